@@ -1,0 +1,71 @@
+"""Markov decision processes as checked linear programs.
+
+The names here and in `mdpopt.maintenance` are the public interface. Each loads on
+first use, so that `import mdpopt` stays quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from mdpopt.errors import InfeasibleError, MdpoptError, ModelError, SolverError
+
+if TYPE_CHECKING:
+    from mdpopt.api import build_lp, evaluate, solve
+    from mdpopt.core.criteria import Average, Discounted, FiniteHorizon
+    from mdpopt.core.limits import Limit
+    from mdpopt.core.mdp import MDP
+    from mdpopt.core.results import Result
+    from mdpopt.files.examples import copy_example, examples
+    from mdpopt.files.loading import load
+    from mdpopt.files.saving import save
+    from mdpopt.lp.solver import solvers
+
+_HOMES = {
+    "MDP": "core.mdp",
+    "Average": "core.criteria",
+    "Discounted": "core.criteria",
+    "FiniteHorizon": "core.criteria",
+    "Limit": "core.limits",
+    "Result": "core.results",
+    "build_lp": "api",
+    "copy_example": "files.examples",
+    "evaluate": "api",
+    "examples": "files.examples",
+    "load": "files.loading",
+    "save": "files.saving",
+    "solve": "api",
+    "solvers": "lp.solver",
+}
+
+__all__ = [
+    "MDP",
+    "Average",
+    "Discounted",
+    "FiniteHorizon",
+    "InfeasibleError",
+    "Limit",
+    "MdpoptError",
+    "ModelError",
+    "Result",
+    "SolverError",
+    "build_lp",
+    "copy_example",
+    "evaluate",
+    "examples",
+    "load",
+    "save",
+    "solve",
+    "solvers",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("mdpopt")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'mdpopt' has no attribute {name!r}")
+    return getattr(import_module(f"mdpopt.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

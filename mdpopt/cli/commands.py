@@ -1,0 +1,117 @@
+"""The commands. Each imports what it needs when it runs, so that `--help` is quick."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option, Typer
+
+from mdpopt.cli.options import ModelPath, Options, with_options
+from mdpopt.cli.output import deliver, print_json, tell_notices
+from mdpopt.monitor import collect_notices
+
+app = Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"mdpopt {version('mdpopt')}")
+        raise Exit
+
+
+@app.callback()
+def mdpopt(
+    version: Annotated[
+        bool, Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+    debug: Annotated[bool, Option("--debug", hidden=True)] = False,
+) -> None:
+    """Solve Markov decision processes as linear programs, and check every answer."""
+
+
+@app.command()
+@with_options()
+def solve(model: ModelPath, options: Options) -> None:
+    """Find the optimal policy, with its certificate."""
+    deliver(options, lambda: options.load(model).solve(**options.settings()))
+
+
+@app.command()
+@with_options()
+def evaluate(
+    model: ModelPath,
+    policy: Annotated[str, Option(help="A stored policy, or a [[policies]] entry's name.")],
+    options: Options,
+) -> None:
+    """Give the figures of one policy, and the limits that it breaks."""
+    deliver(options, lambda: options.load(model).evaluate(policy, **options.settings()))
+
+
+@app.command()
+@with_options("overrides", "max_memory", "json", "debug")
+def export(
+    model: ModelPath,
+    file: Annotated[Path, Argument(metavar="FILE", help="A name that ends in .lp or .mps.")],
+    options: Options,
+) -> None:
+    """Write the linear program for another solver."""
+    from mdpopt.files.study import notices_of
+    from mdpopt.lp.export import check_suffix
+
+    check_suffix(file)
+    study = options.load(model)
+    with collect_notices(*notices_of(study)) as notices:
+        lp = study.build_lp(max_memory=options.max_memory)
+        lp.write(file)
+    tell_notices(notices)
+    size = {"variables": lp.model.nvariables(), "constraints": lp.model.nconstraints()}
+    if options.json:
+        print_json({"file": str(file), **size, "notices": notices})
+    else:
+        print(
+            f"Wrote {file}: {size['variables']:,} variables, {size['constraints']:,} constraints."
+        )
+
+
+def _print_listing(options: Options, header: tuple[str, str], items: dict[str, str | None]) -> None:
+    from mdpopt.report.summary import Grid
+    from mdpopt.report.terminal import print_grid
+
+    if options.json:
+        print_json(items)
+    else:
+        print_grid(Grid("", header, [(key, text or "not found") for key, text in items.items()]))
+
+
+@app.command()
+@with_options("json", "debug")
+def examples(
+    name: Annotated[str | None, Argument(help="The example to copy here.")] = None,
+    *,
+    options: Options,
+) -> None:
+    """List the shipped models, or copy one into this folder."""
+    from mdpopt.files import examples as shipped
+
+    if name is None:
+        _print_listing(options, ("example", "what it is"), dict(shipped.examples()))
+    elif options.json:
+        print_json({"files": list(map(str, shipped.copy_example(name)))})
+    else:
+        print(f"Wrote {', '.join(map(str, shipped.copy_example(name)))}.")
+
+
+@app.command()
+@with_options("json", "debug")
+def solvers(options: Options) -> None:
+    """List the LP solvers found on this machine."""
+    from mdpopt.lp.solver import solvers as found
+
+    _print_listing(options, ("solver", "version"), found())

@@ -1,0 +1,1 @@
+"""Models, criteria, limits, policies and results."""

@@ -1,0 +1,82 @@
+"""Array types, and operations on arrays that are cut into consecutive segments."""
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mdpopt.errors import ModelError
+
+Vector = NDArray[np.float64]
+Indices = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+Sparse = Any
+"""A `scipy.sparse` array."""
+
+
+def offsets_of(counts: NDArray[np.integer]) -> Indices:
+    offsets = np.zeros(len(counts) + 1, dtype=np.int64)
+    np.cumsum(counts, out=offsets[1:])
+    return offsets
+
+
+def owners(offsets: NDArray[np.integer]) -> Indices:
+    """The segment of each element."""
+    return np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
+
+
+def segment_argmin(values: Vector, offsets: Indices) -> tuple[Vector, Indices]:
+    """The least value of each non-empty segment, and where it first stands."""
+    least = np.minimum.reduceat(values, offsets[:-1])
+    hits = np.flatnonzero(values <= np.repeat(least, np.diff(offsets)))
+    return least, hits[np.searchsorted(hits, offsets[:-1])]
+
+
+def sum_by(groups: NDArray[np.integer], values: Vector, size: int) -> Vector:
+    return np.bincount(groups, weights=values, minlength=size).astype(float, copy=False)
+
+
+def typical_size(values: Vector) -> float:
+    """A magnitude that a few huge penalties do not sway: the median of the non-zero sizes."""
+    sizes = np.abs(values[:: max(1, len(values) // 999) | 1])
+    if not sizes.any():
+        sizes = np.abs(values)
+    sizes = np.sort(sizes[(sizes > 0) & np.isfinite(sizes)])
+    return float(sizes[(len(sizes) - 1) // 2]) if len(sizes) else 1.0
+
+
+def finite_number(value: object, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise ModelError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def non_negative(value: object, name: str) -> float:
+    number = finite_number(value, name)
+    if number < 0:
+        raise ModelError(f"{name} must not be negative, and is {value}.")
+    return number
+
+
+def whole_number(value: object, name: str, least: int, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise ModelError(f"{name} must be a whole number, not {value!r}.")
+    if not least <= int(value) <= most:
+        raise ModelError(f"{name} must be from {least:,} to {most:,}, not {int(value):,}.")
+    return int(value)
+
+
+def float_array(values: object, name: str) -> Vector:
+    """A copy, so that a model does not change when the caller's array does."""
+    try:
+        if np.iscomplexobj(values):  # type: ignore[arg-type]
+            raise ValueError
+        return np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise ModelError(f"{name} must be a rectangular array of real numbers.") from None
+
+
+def count_text(count: int) -> str:
+    return f"{count:,}" if count < 10**15 else f"about 10^{math.log10(count):.0f}"

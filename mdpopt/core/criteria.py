@@ -1,0 +1,97 @@
+"""What is optimised: the long-run average, a discounted sum, or a sum over a horizon."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mdpopt.core.arrays import Vector, finite_number, non_negative, whole_number
+from mdpopt.errors import ModelError
+
+MAX_HORIZON = 100_000
+
+
+def _discount(factor: float | None, rate: float | None) -> float:
+    if factor is not None and rate is not None:
+        raise ModelError("Give a discount factor or a discount rate, not both.")
+    if rate is not None:
+        return 1 / (1 + non_negative(rate, "The discount rate"))
+    if factor is not None and not 0 <= finite_number(factor, "The discount factor") <= 1:
+        raise ModelError(f"The discount factor must be between 0 and 1, not {factor}.")
+    return 1.0 if factor is None else float(factor)
+
+
+def _rate_notices(rate: float | None) -> tuple[str, ...]:
+    if rate is None or rate < 0.5:
+        return ()
+    return (
+        f"A discount rate of {rate:g} is {rate:.0%} a period, a factor of {1 / (1 + rate):.4g}. "
+        + ("Was a discount factor meant?" if rate <= 1 else f"Was {rate / 100:g} meant?"),
+    )
+
+
+@dataclass(frozen=True)
+class Average:
+    """The long-run average per period, or per unit of time where steps have durations."""
+
+    name = "average"
+    factor = 1.0
+    periods = 1
+    notices = ()
+
+    @property
+    def weights(self) -> Vector:
+        """What the objective counts for the mean cost of each decision rule."""
+        return np.ones(1)
+
+
+@dataclass(frozen=True, init=False)
+class Discounted:
+    """The expected discounted sum. Give `factor`, or `rate` for a factor of 1 / (1 + rate)."""
+
+    factor: float
+    notices: tuple[str, ...]
+    name = "discounted"
+    periods = 1
+
+    def __init__(self, *, factor: float | None = None, rate: float | None = None) -> None:
+        if factor is None and rate is None:
+            raise ModelError("The discounted criterion needs a discount factor or a discount rate.")
+        object.__setattr__(self, "factor", _discount(factor, rate))
+        object.__setattr__(self, "notices", _rate_notices(rate))
+        if self.factor == 1:
+            raise ModelError(
+                "With no discounting the sum over an infinite horizon has no limit. "
+                'Use the criterion "average", or "finite" with a horizon.'
+            )
+
+    @property
+    def weights(self) -> Vector:
+        return np.array([1 / (1 - self.factor)])
+
+
+@dataclass(frozen=True, init=False)
+class FiniteHorizon:
+    """The expected sum over `horizon` periods, discounted if a factor or rate is given."""
+
+    horizon: int
+    factor: float
+    notices: tuple[str, ...]
+    name = "finite"
+
+    def __init__(
+        self, horizon: int, *, factor: float | None = None, rate: float | None = None
+    ) -> None:
+        object.__setattr__(self, "horizon", whole_number(horizon, "The horizon", 1, MAX_HORIZON))
+        object.__setattr__(self, "factor", _discount(factor, rate))
+        object.__setattr__(self, "notices", _rate_notices(rate))
+
+    @property
+    def periods(self) -> int:
+        return self.horizon
+
+    @property
+    def weights(self) -> Vector:
+        return self.factor ** np.arange(self.horizon, dtype=float)
+
+
+Criterion = Average | Discounted | FiniteHorizon

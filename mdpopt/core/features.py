@@ -1,0 +1,79 @@
+"""The quantities that methods price: functions of a metric, and weighted sums of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mdpopt.core.arrays import Sparse, Vector
+from mdpopt.core.criteria import Criterion, FiniteHorizon
+
+
+def exceeds(values: Vector, threshold: float | Vector) -> np.ndarray:
+    """Strictly above, but not by rounding alone: 0.1 + 0.2 does not exceed 0.3."""
+    return values > threshold + 1e-12 * np.abs(threshold)
+
+
+@dataclass(frozen=True)
+class Feature:
+    """A metric itself, whether it exceeds `threshold`, or its squared distance from `centre`."""
+
+    metric: str
+    threshold: float | None = None
+    centre: float | None = None
+    per_period: bool = False
+    """Whether it is averaged, as in a limit; with durations that changes its unit."""
+
+    def of(self, values: Vector) -> Vector:
+        if self.threshold is not None:
+            return exceeds(values, self.threshold).astype(float)
+        return values if self.centre is None else (values - self.centre) ** 2
+
+    def at(self, period: int) -> "Feature":
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class PairFeature:
+    """A number for each period and state-action pair: the left side of a user's own row."""
+
+    weights: Sparse
+
+    def at(self, period: int) -> "PairFeature":
+        return PairFeature(self.weights[[period]])
+
+    @property
+    def dense(self) -> Vector:
+        return self.weights.toarray()[0]
+
+
+AnyFeature = Feature | PairFeature
+Stage = tuple[tuple[AnyFeature, float], ...]
+"""The cost of one period, as features with their weights."""
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What is minimised: `total`, summed as the criterion sums, plus `average` per period."""
+
+    total: Stage = ()
+    average: Stage = ()
+
+    def plus(self, average: Stage) -> "Goal":
+        return Goal(self.total, self.average + tuple((f, w) for f, w in average if w))
+
+    def discount(self, criterion: Criterion) -> float:
+        """The factor between the periods of `stage`."""
+        return 1.0 if self.average and isinstance(criterion, FiniteHorizon) else criterion.factor
+
+    def stage(self, criterion: Criterion, period: int = 0) -> Stage:
+        if not self.average:
+            return self.total
+        if isinstance(criterion, FiniteHorizon):
+            # A mean over the horizon is undiscounted, so both parts go into present values.
+            on_total, on_average = criterion.factor**period, 1 / criterion.horizon
+        else:
+            on_total, on_average = 1.0, 1 / float(criterion.weights[0])
+        return (
+            *((feature, weight * on_total) for feature, weight in self.total),
+            *((feature.at(period), weight * on_average) for feature, weight in self.average),
+        )

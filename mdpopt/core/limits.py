@@ -1,0 +1,140 @@
+"""Limits on averages, as users state them and as methods see them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field
+
+import numpy as np
+
+from mdpopt.core.arrays import Mask, Vector, finite_number
+from mdpopt.core.features import AnyFeature, Feature, Stage
+from mdpopt.errors import ModelError
+
+
+@dataclass(frozen=True)
+class Limit:
+    """Bound a metric's average per period or, with `threshold`, the share of periods above it."""
+
+    metric: str
+    _: KW_ONLY
+    at_most: float | None = None
+    at_least: float | None = None
+    threshold: float | None = None
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        if (self.at_most is None) == (self.at_least is None):
+            raise ModelError(
+                f"The limit on {self.metric!r} needs exactly one of at_most and at_least. "
+                "For a range, give two limits."
+            )
+        for key in ("at_most", "at_least", "threshold"):
+            if getattr(self, key) is not None:
+                finite_number(getattr(self, key), f"{key} in the limit on {self.metric!r}")
+        if self.threshold is not None and self.bound > 1:
+            raise ModelError(
+                f"The limit {self.label!r} bounds a share of periods, so {self.bound:g} is too "
+                "large. Write 2% as 0.02."
+            )
+
+    @property
+    def bound(self) -> float:
+        return float(self.at_most if self.at_most is not None else self.at_least or 0.0)
+
+    @property
+    def label(self) -> str:
+        if self.name:
+            return self.name
+        return self.metric if self.threshold is None else f"{self.metric} over {self.threshold:g}"
+
+
+@dataclass(frozen=True)
+class Row:
+    """lower <= the feature's average per period <= upper."""
+
+    name: str
+    feature: AnyFeature
+    lower: float = -math.inf
+    upper: float = math.inf
+
+    @classmethod
+    def of(cls, limit: Limit, metric: str) -> "Row":
+        feature = Feature(metric, limit.threshold, per_period=True)
+        if limit.at_most is None:
+            return cls(limit.label, feature, lower=limit.bound)
+        return cls(limit.label, feature, upper=limit.bound)
+
+    def __str__(self) -> str:
+        if self.lower == self.upper:
+            return f"{self.name} equal to {self.upper:.10g}"
+        sides = [("at least", self.lower), ("at most", self.upper)]
+        bounds = [f"{word} {bound:.10g}" for word, bound in sides if math.isfinite(bound)]
+        return f"{self.name} {' and '.join(bounds)}"
+
+
+@dataclass(frozen=True)
+class Extras:
+    """A user's own variables: their entries in the rows, their costs and their bounds."""
+
+    matrix: Vector
+    cost: Vector = field(default_factory=lambda: np.zeros(0))
+    lower: Vector = field(default_factory=lambda: np.zeros(0))
+    upper: Vector = field(default_factory=lambda: np.zeros(0))
+    integer: Mask = field(default_factory=lambda: np.zeros(0, dtype=bool))
+
+
+@dataclass(frozen=True)
+class Sides:
+    """All that an LP holds beside the flow of probability."""
+
+    rows: tuple[Row, ...]
+    extras: Extras
+
+    @classmethod
+    def of(cls, rows: Sequence[Row]) -> "Sides":
+        return cls(tuple(rows), Extras(np.zeros((len(rows), 0))))
+
+    def __bool__(self) -> bool:
+        return bool(self.rows) or bool(len(self.extras.cost))
+
+    @property
+    def lower(self) -> Vector:
+        return np.array([row.lower for row in self.rows])
+
+    @property
+    def upper(self) -> Vector:
+        return np.array([row.upper for row in self.rows])
+
+    def only(self, kept: Sequence[int]) -> "Sides":
+        extras = self.extras
+        return Sides(
+            tuple(self.rows[i] for i in kept),
+            Extras(extras.matrix[list(kept)], extras.cost, extras.lower, extras.upper,
+                   extras.integer),
+        )  # fmt: skip
+
+    def valid_prices(self, prices: Vector) -> Vector:
+        """Zero any price whose sign points to a side that its row does not have."""
+        open_side = np.isinf(np.where(prices > 0, self.lower, self.upper))
+        return np.where(open_side, 0.0, prices)
+
+    def priced(self, prices: Vector) -> Stage:
+        return tuple((row.feature, -float(y)) for row, y in zip(self.rows, prices, strict=True))
+
+    def dual_constant(self, prices: Vector, cost_weight: float = 1.0) -> float:
+        """What turns the optimum at these prices into a lower bound on the limited optimum."""
+        sides = np.where(prices > 0, self.lower, self.upper)
+        extras = self.extras
+        reduced = cost_weight * extras.cost - prices @ extras.matrix
+        noise = 1e-9 * (np.abs(extras.cost) + np.abs(prices) @ np.abs(extras.matrix))
+        ends = np.where(reduced > 0, extras.lower, extras.upper)
+        counts = np.isfinite(ends) | (np.abs(reduced) > noise)
+        return float(prices[prices != 0] @ sides[prices != 0] + reduced[counts] @ ends[counts])
+
+    def excess(self, values: Vector) -> Vector:
+        return np.maximum(0.0, np.maximum(self.lower - values, values - self.upper))
+
+    def scales(self, sizes: Vector) -> Vector:
+        """The unit in which each row's excess is judged; `sizes` are its feature's magnitudes."""
+        bounds = np.abs(np.nan_to_num([self.lower, self.upper], posinf=0, neginf=0)).max(axis=0)
+        return np.where(bounds > 0, np.maximum(bounds, 1e-6 * sizes), 1e-3 * sizes)

@@ -1,0 +1,147 @@
+"""Policies: as arrays for methods, and as labelled mappings for users."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from mdpopt.core.arrays import Indices, Sparse, Vector, sum_by
+from mdpopt.core.model import Model
+from mdpopt.errors import ModelError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+CHUNK = 50_000
+
+
+@dataclass(frozen=True, eq=False)
+class DecisionRule:
+    """The choices of one period: entries sorted by state, at least one for each."""
+
+    states: Indices
+    choices: Indices
+    chances: Vector
+
+    @classmethod
+    def pure(cls, choices: Indices) -> "DecisionRule":
+        return cls(np.arange(len(choices)), choices, np.broadcast_to(1.0, len(choices)))
+
+    @classmethod
+    def from_masses(
+        cls, states: Indices, choices: Indices, masses: Vector, fallback: Indices
+    ) -> "DecisionRule":
+        """Choose in proportion to the masses, and as `fallback` does in states with none."""
+        totals = sum_by(states, np.maximum(masses, 0), len(fallback))
+        kept = masses > 1e-13 * totals[states]
+        empty = np.flatnonzero(totals <= 0)
+        states = np.concatenate([states[kept], empty])
+        choices = np.concatenate([choices[kept], fallback[empty]])
+        masses = np.concatenate([masses[kept], np.ones(len(empty))])
+        order = np.lexsort((choices, states))
+        states, choices = states[order], choices[order]
+        first = np.flatnonzero(np.diff(states, prepend=-1) | np.diff(choices, prepend=-1))
+        states, masses = states[first], np.add.reduceat(masses[order], first)
+        return cls(states, choices[first], masses / sum_by(states, masses, len(fallback))[states])
+
+    @property
+    def n_states(self) -> int:
+        return int(self.states[-1]) + 1
+
+    @property
+    def is_pure(self) -> bool:
+        return len(self.states) == self.n_states
+
+    def per_state(self, entry_values: Vector) -> Vector:
+        if self.is_pure:
+            return entry_values
+        return sum_by(self.states, self.chances * entry_values, self.n_states)
+
+    def moves(self, model: Model) -> Sparse:
+        """From each state to the next node."""
+        successors = model.successors(self.states, self.choices)
+        if self.is_pure:
+            return successors
+        entries = np.arange(len(self.states))
+        return sparse.csr_array((self.chances, (self.states, entries))) @ successors
+
+
+Schedule = tuple[DecisionRule, ...]
+"""One rule for ever, or one for each period of a finite horizon."""
+
+Mixture = tuple[tuple[float, Schedule], ...]
+"""Schedules, with the chance of drawing each, once, at the start."""
+
+
+class Policy(Mapping[str, dict[str, float]]):
+    """`{state: {action: probability}}`. Labels are made only when they are asked for."""
+
+    def __init__(self, model: Model, rule: DecisionRule) -> None:
+        self._model, self._rule = model, rule
+
+    @cached_property
+    def _listed(self) -> Indices:
+        return self._model.listed_states()
+
+    def __len__(self) -> int:
+        return len(self._listed)
+
+    def __iter__(self) -> Iterator[str]:
+        for start in range(0, len(self), CHUNK):
+            yield from self._model.state_labels(self._listed[start : start + CHUNK])
+
+    def __getitem__(self, state: str) -> dict[str, float]:
+        try:
+            index = self._model.find_state(str(state))
+        except ModelError:
+            raise KeyError(state) from None
+        rule = self._rule
+        span = slice(*np.searchsorted(rule.states, [index, index + 1]))
+        actions = self._model.action_labels(rule.states[span], rule.choices[span])
+        return dict(zip(actions, rule.chances[span].tolist(), strict=True))
+
+    def __repr__(self) -> str:
+        return repr(dict(self)) if len(self) <= 50 else f"<Policy for {len(self):,} states>"
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each state and action."""
+        import pandas as pd
+
+        return pd.concat(map(pd.DataFrame, policy_columns(self)), ignore_index=True)
+
+    def _repr_html_(self) -> str:
+        import pandas as pd
+
+        head = pd.DataFrame(next(policy_columns(self, 50))).to_html(index=False)
+        return head + (f"<p>The first 50 of {len(self):,} states.</p>" if len(self) > 50 else "")
+
+
+def rule_of(policy: Policy) -> DecisionRule:
+    return policy._rule
+
+
+def policy_columns(policy: Policy, chunk: int = CHUNK) -> Iterator[dict[str, Sequence[Any]]]:
+    """The policy as labelled columns, `chunk` states at a time."""
+    model, rule, listed = policy._model, policy._rule, policy._listed
+    for start in range(0, len(listed), chunk):
+        some = listed[start : start + chunk]
+        entries = np.arange(*np.searchsorted(rule.states, [some[0], some[-1] + 1]))
+        entries = entries[np.isin(rule.states[entries], some)]
+        yield entry_columns(model, rule, entries)
+
+
+def entry_columns(model: Model, rule: DecisionRule, entries: Indices) -> dict[str, Sequence[Any]]:
+    states, choices = rule.states[entries], rule.choices[entries]
+    return {
+        "state": model.state_labels(states),
+        "action": model.action_labels(states, choices),
+        "probability": rule.chances[entries].tolist(),
+        **model.action_details(states, choices),
+    }
+
+
+def model_of(policy: Policy) -> Model:
+    return policy._model

@@ -1,0 +1,76 @@
+"""Check a policy that a user gives, in any of its forms."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from mdpopt.core.arrays import Indices, Vector, finite_number, non_negative, sum_by
+from mdpopt.core.model import Model
+from mdpopt.core.policy import DecisionRule, Mixture, Policy, model_of, rule_of
+from mdpopt.core.probabilities import rescale_rows
+from mdpopt.core.results import MixtureEntry, Result
+from mdpopt.errors import ModelError
+from mdpopt.monitor import notice
+
+
+def rule_from_entries(
+    model: Model, states: Indices, choices: Indices, chances: Vector, name: str
+) -> DecisionRule:
+    """Check a user's entries, and fill in the states that they leave out."""
+
+    def place(state: int) -> str:
+        return f"{name}, state {model.state_labels(np.array([state]))[0]!r}"
+
+    if (chances < 0).any():
+        raise ModelError(f"{place(states[np.argmax(chances < 0)])}: a probability is negative.")
+    present = np.unique(states)
+    rescale_rows(sum_by(states, chances, model.n_states)[present], lambda i: place(present[i]))
+    fallback = model.default_choices()
+    missing = np.setdiff1d(model.listed_states(), present)
+    if (fallback[missing] < 0).any():
+        raise ModelError(f"{place(missing[np.argmax(fallback[missing] < 0)])}: no action is given.")
+    if len(missing):
+        notice(f"{name} leaves out {len(missing):,} states; only what is forced is done in them.")
+    return DecisionRule.from_masses(states, choices, chances, fallback)
+
+
+def as_rule(model: Model, policy: object) -> DecisionRule:
+    """From a Policy, or `{state: action}`, or `{state: {action: probability}}`."""
+    if isinstance(policy, Policy) and model_of(policy) is model:
+        return rule_of(policy)
+    if not isinstance(policy, Mapping):
+        raise ModelError(
+            "A policy is a mapping from each state to an action or to {action: probability}, "
+            f"not {type(policy).__name__}."
+        )
+    states, choices, chances = [], [], []
+    for label, actions in policy.items():
+        state = model.find_state(str(label))
+        for action, chance in (actions if isinstance(actions, Mapping) else {actions: 1}).items():
+            states.append(state)
+            choices.append(model.find_choice(state, str(action)))
+            chances.append(finite_number(chance, f"The probability of {action!r} in {label!r}"))
+    entries = np.array([states, choices], dtype=np.int64)
+    return rule_from_entries(model, entries[0], entries[1], np.array(chances), "The policy")
+
+
+def as_mixture(model: Model, policy: object) -> Mixture:
+    if isinstance(policy, Result):
+        policy = policy.mixture or policy.policy_by_period or policy.policy
+    if isinstance(policy, str) or not isinstance(policy, Sequence) or not policy:
+        return ((1.0, (as_rule(model, policy),)),)
+    entries = [
+        {"probability": each.probability, "policy": each.policy}
+        if isinstance(each, MixtureEntry)
+        else each
+        for each in policy
+    ]
+    if not all(isinstance(e, dict) and set(e) == {"probability", "policy"} for e in entries):
+        return ((1.0, tuple(as_rule(model, each) for each in policy)),)
+    chances = [non_negative(entry["probability"], "A mixture's probability") for entry in entries]
+    return normalised(chances, [(as_rule(model, entry["policy"]),) for entry in entries])
+
+
+def normalised(chances: Sequence[float], schedules: Sequence[tuple[DecisionRule, ...]]) -> Mixture:
+    factor = float(rescale_rows(np.array([sum(chances)]), lambda _: "The mixture")[0])
+    return tuple((factor * p, rules) for p, rules in zip(chances, schedules, strict=True) if p)

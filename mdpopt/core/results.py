@@ -1,0 +1,303 @@
+"""What a solve or an evaluation returns."""
+
+import html
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mdpopt.core.arrays import Vector
+from mdpopt.core.policy import Policy, policy_columns, rule_of
+from mdpopt.core.problem import Problem
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMAT = 1
+OPTIMAL_GAP = 1e-6
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """Bounds on the optimum, computed from the model's own data."""
+
+    lower: float
+    upper: float
+    gap: float
+    reference: float | None = None
+    """Policy iteration's objective, where it checked an LP."""
+
+    @classmethod
+    def between(
+        cls, one: float, other: float, reference: float | None = None, floor: float = 0.0
+    ) -> "Certificate":
+        """`floor` stands in for the size of an optimum that is zero but for rounding."""
+        lower, upper = sorted((float(one) + 0.0, float(other) + 0.0))
+        size = max(abs(lower), abs(upper), floor)
+        gap = 1.0 if np.isinf(size) else (upper - lower) / size if size else 0.0
+        return cls(lower, upper, gap, reference)
+
+    @property
+    def status(self) -> str:
+        return "optimal" if self.gap <= OPTIMAL_GAP else "feasible"
+
+
+@dataclass(frozen=True)
+class LimitResult:
+    name: str
+    value: float
+    bound: float
+    shadow_price: float | None
+    """The objective's derivative by the bound; None where no optimum defines one."""
+
+
+@dataclass(frozen=True)
+class MixtureEntry:
+    probability: float
+    policy: Policy
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Answer:
+    """What every kind of result can do."""
+
+    seconds: float = 0.0
+    notices: tuple[str, ...] = ()
+
+    def _document(self) -> dict[str, Any]:
+        """The JSON keys of this kind. Large mappings may be lazy."""
+        raise NotImplementedError
+
+    def _tables(self) -> Mapping[str, Callable[[], Iterator[Mapping[str, Sequence[Any]]]]]:
+        """The tables of this kind by name, the main one first, each in chunks of columns."""
+        raise NotImplementedError
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        return _plain(document_of(self))
+
+    def to_frame(self, table: str | None = None) -> "pd.DataFrame":
+        """The main table, or the one that `--out` writes under the given name."""
+        import pandas as pd
+
+        tables = self._tables()
+        if table is not None and table not in tables:
+            raise KeyError(f"There is no table {table!r}. There are: {', '.join(tables)}.")
+        chunks = tables[table or next(iter(tables))]()
+        return pd.concat(map(pd.DataFrame, chunks), ignore_index=True)
+
+    def _repr_html_(self) -> str:
+        import pandas as pd
+
+        rows = "".join(
+            f"<tr><th>{html.escape(key)}</th><td>{html.escape(str(value))}</td></tr>"
+            for key, value in scalars_of(self).items()
+            if value is not None
+        )
+        frames = [pd.DataFrame(next(chunks())) for chunks in list(self._tables().values())[:1]]
+        return f"<table>{rows}</table>" + "".join(f.to_html(max_rows=40) for f in frames)
+
+
+def document_of(answer: Answer) -> dict[str, Any]:
+    closing = {"seconds": answer.seconds, "notices": list(answer.notices)}
+    return {"format": FORMAT, **answer._document(), **closing}
+
+
+def scalars_of(answer: Answer) -> dict[str, Any]:
+    """The keys of the JSON that hold one value, with the certificate's among them."""
+    document = document_of(answer)
+    document |= document.get("certificate") or {}
+    scalar = (str, int, float, bool)
+    return {k: v for k, v in document.items() if isinstance(v, scalar) and k != "format"}
+
+
+def tables_of(answer: Answer) -> Mapping[str, Callable[[], Iterator[Mapping[str, Sequence[Any]]]]]:
+    return answer._tables()
+
+
+def one_chunk(rows: Sequence[Mapping[str, Any]]) -> Callable[[], Iterator[dict[str, list[Any]]]]:
+    """A small table, given by rows, in the form that `Answer._tables` returns."""
+    keys = dict.fromkeys(key for row in rows for key in row)
+    return lambda: iter([{key: [row.get(key) for row in rows] for key in keys}])
+
+
+def policy_items(policy: Policy) -> Iterator[dict[str, dict[str, float]]]:
+    for columns in policy_columns(policy):
+        chunk: dict[str, dict[str, float]] = {}
+        entries = zip(columns["state"], columns["action"], columns["probability"], strict=True)
+        for state, action, chance in entries:
+            chunk.setdefault(state, {})[action] = chance
+        yield chunk
+
+
+@dataclass(frozen=True)
+class LazyMapping:
+    """A JSON object too large to hold at once."""
+
+    chunks: Callable[[], Iterator[Mapping[str, Any]]]
+
+    @classmethod
+    def of(cls, policy: Policy) -> "LazyMapping":
+        return cls(lambda: policy_items(policy))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, LazyMapping):
+        return {key: item for chunk in value.chunks() for key, item in chunk.items()}
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Result(Answer):
+    """A policy with its figures. The reference manual describes each field."""
+
+    status: str
+    objective: float
+    method: str
+    solver: str | None = None
+    policy: Policy | None = None
+    policy_by_period: tuple[Policy, ...] | None = None
+    mixture: tuple[MixtureEntry, ...] | None = None
+    values: Vector | None = None
+    gains: Vector | None = None
+    limits: tuple[LimitResult, ...] = ()
+    certificate: Certificate | None = None
+    violations: tuple[str, ...] | None = None
+    standard_error: float | None = None
+    details: Mapping[str, Any] = field(default_factory=dict)
+    """Further keys of the JSON, which only some methods give."""
+    _problem: Problem
+    _moments: Callable[[], tuple[float | None, float | None]]
+    _shown: Problem | None = None
+    """The problem whose states the policy and values name, where that is a smaller one."""
+
+    def __post_init__(self) -> None:
+        for array in (self.values, self.gains):
+            if array is not None:
+                array.flags.writeable = False
+
+    def __repr__(self) -> str:
+        return (
+            f"Result(status={self.status!r}, objective={self.objective!r}, method={self.method!r})"
+        )
+
+    @cached_property
+    def _mean_and_variance(self) -> tuple[float | None, float | None]:
+        return self._moments()
+
+    @property
+    def mean(self) -> float | None:
+        return self._mean_and_variance[0]
+
+    @property
+    def variance(self) -> float | None:
+        return self._mean_and_variance[1]
+
+    @cached_property
+    def states(self) -> list[str]:
+        """The labels that go with `values` and `gains`."""
+        count = 0 if self.values is None else len(self.values)
+        return (self._shown or self._problem).model.node_labels(np.arange(count)) if count else []
+
+    def _by_state(self, array: Vector | None) -> LazyMapping | None:
+        if array is None:
+            return None
+        return LazyMapping(lambda: iter([dict(zip(self.states, array.tolist(), strict=True))]))
+
+    def _document(self) -> dict[str, Any]:
+        optional = {
+            "policy_by_period": self.policy_by_period
+            and [LazyMapping.of(policy) for policy in self.policy_by_period],
+            "mixture": self.mixture
+            and [
+                {"probability": entry.probability, "policy": LazyMapping.of(entry.policy)}
+                for entry in self.mixture
+            ],
+            "gains": self._by_state(self.gains),
+            "violations": None if self.violations is None else list(self.violations),
+            "standard_error": self.standard_error,
+        }
+        return {
+            "status": self.status,
+            "objective": self.objective,
+            "criterion": self._problem.criterion.name,
+            "method": self.method,
+            "solver": self.solver,
+            "mean": self.mean,
+            "variance": self.variance,
+            "limits": [asdict(limit) for limit in self.limits],
+            "certificate": self.certificate and asdict(self.certificate),
+            **self.details,
+            "policy": None if self.policy is None else LazyMapping.of(self.policy),
+            **self._action_details(),
+            "values": self._by_state(self.values),
+            **{key: value for key, value in optional.items() if value is not None},
+        }
+
+    def _action_details(self) -> dict[str, LazyMapping]:
+        """Each further column of the policy, as `{state: {action: detail}}`."""
+        policy = self.policy
+        if policy is None:
+            return {}
+
+        def chunks(name: str) -> Iterator[dict[str, dict[str, Any]]]:
+            for columns in policy_columns(policy):
+                chunk: dict[str, dict[str, Any]] = {}
+                entries = zip(columns["state"], columns["action"], columns[name], strict=True)
+                for state, action, detail in entries:
+                    chunk.setdefault(state, {})[action] = detail
+                yield chunk
+
+        names = list(next(policy_columns(policy, 1)))[3:]
+        return {name: LazyMapping(lambda name=name: chunks(name)) for name in names}  # type: ignore[misc]
+
+    def _policy_chunks(self) -> Iterator[Mapping[str, Sequence[Any]]]:
+        parts: list[tuple[dict[str, Any], Policy]] = []
+        if self.mixture:
+            parts = [
+                ({"mixture": number, "mixture_probability": entry.probability}, entry.policy)
+                for number, entry in enumerate(self.mixture, 1)
+            ]
+        elif self.policy_by_period:
+            parts = [({"period": t}, policy) for t, policy in enumerate(self.policy_by_period, 1)]
+        elif self.policy is not None:
+            parts = [({}, self.policy)]
+        for tags, policy in parts:
+            for columns in policy_columns(policy):
+                yield {**{k: [v] * len(columns["state"]) for k, v in tags.items()}, **columns}
+
+    def _value_chunks(self) -> Iterator[Mapping[str, Sequence[Any]]]:
+        arrays = {"value": self.values, "gain": self.gains}
+        yield {"state": self.states, **{k: a.tolist() for k, a in arrays.items() if a is not None}}
+
+    def _tables(self) -> dict[str, Callable[[], Iterator[Mapping[str, Sequence[Any]]]]]:
+        tables: dict[str, Callable[[], Iterator[Mapping[str, Sequence[Any]]]]] = {}
+        if self.policy is not None or self.mixture:
+            tables["policy"] = self._policy_chunks
+        if self.values is not None:
+            tables["values"] = self._value_chunks
+        if self.limits:
+            tables["limits"] = one_chunk([asdict(limit) for limit in self.limits])
+        return tables or {"figures": one_chunk([scalars_of(self)])}
+
+
+def problem_of(result: Result) -> Problem:
+    return result._problem
+
+
+def shown_problem_of(result: Result) -> Problem:
+    return result._shown or result._problem
+
+
+def mixture_of(result: Result) -> tuple[tuple[float, tuple[Any, ...]], ...]:
+    """The result's policy in the form that methods use."""
+    if result.mixture:
+        return tuple((entry.probability, (rule_of(entry.policy),)) for entry in result.mixture)
+    policies = result.policy_by_period or (() if result.policy is None else (result.policy,))
+    return ((1.0, tuple(map(rule_of, policies))),)

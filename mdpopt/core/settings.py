@@ -1,0 +1,25 @@
+"""How a problem is to be solved, as opposed to what it is."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from mdpopt.core.arrays import whole_number
+from mdpopt.errors import ModelError
+
+METHODS = ("auto", "lp", "pi", "vi", "decomposition")
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: str = "auto"
+    solver: str | None = None
+    solver_options: Mapping[str, Any] | None = None
+    time_limit: float | None = None
+    max_memory: float | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise ModelError(f"There is no method {self.method!r}. Choose: {', '.join(METHODS)}.")
+        whole_number(self.seed, "The seed", 0, 2**63 - 1)

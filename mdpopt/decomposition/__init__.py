@@ -1,0 +1,1 @@
+"""Column generation, and the check of every answer."""

@@ -1,0 +1,50 @@
+"""Explain why limits cannot be met."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mdpopt.core.features import Goal
+from mdpopt.core.limits import Sides
+from mdpopt.decomposition.columns import ColumnGeneration
+from mdpopt.errors import InfeasibleError
+
+MOST_EXPLAINED = 6
+
+
+def explain_conflict(columns: ColumnGeneration, sides: Sides) -> InfeasibleError:
+    """Drop each limit that the conflict can do without; then ask how far each other must give."""
+    kept = list(range(len(sides.rows)))
+    for index in reversed(range(len(sides.rows))):
+        rest = [i for i in kept if i != index]
+        if rest and columns.meet(Goal(), sides.only(rest)) is None:
+            kept = rest
+    remedies = [
+        _remedy(columns, sides, index, [i for i in kept if i != index])
+        for index in kept[:MOST_EXPLAINED]
+    ]
+    names = "; ".join(str(sides.rows[i]) for i in kept)
+    if len(kept) == 1:
+        return InfeasibleError(f"No policy meets the limit {names}: {remedies[0]}.")
+    return InfeasibleError(
+        f"No policy meets these limits together: {names}. "
+        f"With the others kept, {'; or '.join(remedies)}."
+    )
+
+
+def _remedy(columns: ColumnGeneration, sides: Sides, index: int, others: list[int]) -> str:
+    row = sides.rows[index]
+    rest = sides.only(others)
+    for direction, bound in ((1.0, row.upper), (-1.0, row.lower)):
+        if not np.isfinite(bound):
+            continue
+        goal = Goal(average=((row.feature, direction),))
+        extras = replace(rest.extras, cost=direction * sides.extras.matrix[index])
+        if (allowed := columns.meet(goal, rest)) is None:
+            break
+        best = (
+            direction * columns.optimise(goal, replace(rest, extras=extras), allowed)[0].objective
+        )
+        if direction * best > direction * bound:
+            return f"the best that {row.name} can reach is {best + 0.0:.10g}"
+    return f"{row.name} must be relaxed"

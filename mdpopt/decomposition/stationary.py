@@ -1,0 +1,91 @@
+"""Turn an occupation measure into one policy that has it, where there is such a policy."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from mdpopt.core.arrays import Indices, Vector, sum_by
+from mdpopt.core.criteria import Average
+from mdpopt.core.policy import DecisionRule, Schedule
+from mdpopt.core.problem import Problem
+from mdpopt.core.structure import recurrent_classes
+from mdpopt.dp.evaluation import Blend
+from mdpopt.lp.network import Network
+from mdpopt.lp.program import Program
+from mdpopt.lp.solver import Solver
+
+NEGLIGIBLE = 1e-13
+ROUTED_ENTRIES = 300_000
+
+
+@dataclass(frozen=True)
+class Measure:
+    """The masses of some choices in one period."""
+
+    states: Indices
+    choices: Indices
+    masses: Vector
+
+    def rule(self, fallback: Indices, negligible: float) -> DecisionRule:
+        held = sum_by(self.states, self.masses, len(fallback))[self.states] > negligible
+        return DecisionRule.from_masses(self.states, self.choices, self.masses * held, fallback)
+
+
+def measures_of(blend: Blend) -> list[Measure]:
+    return [
+        Measure(
+            np.concatenate([usage.schedule[t].states for _, usage in blend.parts]),
+            np.concatenate([usage.schedule[t].choices for _, usage in blend.parts]),
+            np.concatenate([chance * usage.masses[t] for chance, usage in blend.parts]),
+        )
+        for t in range(len(blend.parts[0][1].schedule))
+    ]
+
+
+def candidates(
+    problem: Problem, measures: Sequence[Measure], priced: Schedule, solver: Solver
+) -> Iterator[Schedule]:
+    """Policies that may have these measures, the likeliest first.
+
+    Where a state has no mass, they take the action that is best at the limits' prices.
+    """
+    for negligible in (NEGLIGIBLE, 0.0):
+        pairs = zip(measures, priced, strict=True)
+        yield tuple(measure.rule(rule.choices, negligible) for measure, rule in pairs)
+    model = problem.model
+    if isinstance(problem.criterion, Average) and model.n_entries + model.n_pairs <= ROUTED_ENTRIES:
+        routed = _routed(problem, measures[0], priced[0].choices, solver)
+        if routed is not None:
+            yield (routed,)
+
+
+def _routed(
+    problem: Problem, measure: Measure, fallback: Indices, solver: Solver
+) -> DecisionRule | None:
+    """Steer the start into each recurrent class, so that it gets the mass that it should have."""
+    model, network = problem.model, Network(problem.model)
+    shares = np.zeros(network.n_columns)
+    np.add.at(shares, model.pair_index(measure.states, measure.choices), measure.masses)
+    shares[shares <= NEGLIGIBLE] = 0
+    mass = sum_by(network.origins, shares, network.n_rows)
+    used = sparse.diags_array(((shares > 0) | ~network.is_pair).astype(float))
+    classes = recurrent_classes(network.outflow @ used @ network.moves)
+    class_mass = sum_by(classes[classes >= 0], mass[classes >= 0], classes.max() + 1)
+    settled = (classes >= 0) & (class_mass[classes] > 0)
+    usable = np.flatnonzero(~settled[network.origins])
+    if not len(usable):
+        return None
+    # A policy cannot leave a class that it keeps, so each class acts as a single sink.
+    rows = np.arange(network.n_rows)
+    group = np.unique(np.where(settled, -1 - classes, rows), return_inverse=True)[1]
+    merge = sparse.csr_array((np.ones(network.n_rows), (group, rows)))
+    supply = merge @ (network.supply(problem.start_mass) - mass * settled)
+    matrix = merge @ network.balance(1.0)[:, usable]
+    found = solver.solve(Program.flows(np.ones(len(usable)), matrix, supply))
+    if found.x is None:
+        return None
+    shares[usable] = found.x
+    pairs = network.pairs
+    return Measure(pairs.states, pairs.choices, shares[: len(pairs)]).rule(fallback, NEGLIGIBLE)

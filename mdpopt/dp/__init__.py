@@ -1,0 +1,1 @@
+"""Dynamic programming: evaluation, policy and value iteration, backward induction."""

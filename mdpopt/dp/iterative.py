@@ -1,0 +1,140 @@
+"""Linear algebra on a Markov chain that is known only through its products.
+
+Each function returns None when it does not converge, so that another can try.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, bicgstab, gmres
+
+from mdpopt.core.arrays import Vector
+from mdpopt.core.optimum import Values
+
+Product = Callable[[Vector], Vector]
+
+ROUNDING = 4 * np.finfo(float).eps
+GMRES_UP_TO = 50_000
+"""Beyond this many nodes GMRES's basis costs more than BiCGSTAB's extra products."""
+
+
+def _settled(values: Vector, change: Vector, discount: float, exact: bool) -> Values:
+    """Account for the constant that is left in the residual `change`."""
+    middle = (change.min() + change.max()) / 2
+    if discount < 1:
+        return Values(values + middle / (1 - discount), exact=exact)
+    return Values(values - values[0], np.full(len(values), middle), exact=exact)
+
+
+def _floor(values: Vector, costs: Vector) -> float:
+    return float(ROUNDING * (np.abs(values).max() + np.abs(costs).max()))
+
+
+def by_sweeps(
+    ahead: Product, costs: Vector, discount: float, values: Vector, tolerance: float, most: int
+) -> Values | None:
+    """Successive approximation, until the residual's span is within `tolerance`."""
+    spans: list[float] = []
+    floor = 0.0
+    while True:
+        following = ahead(values)
+        following *= discount
+        following += costs
+        change = following - values
+        spans.append(float(np.ptp(change)))
+        if len(spans) % 8 == 1:
+            floor = _floor(following, costs)
+        if spans[-1] <= max(tolerance, floor):
+            return _settled(following, discount * change, discount, spans[-1] <= floor)
+        if len(spans) > 4:
+            rate = (spans[-1] / spans[-4]) ** (1 / 3)
+            needed = math.log(max(tolerance, floor) / spans[-1])
+            if rate >= 1 or len(spans) + needed / math.log(rate) > most:
+                return None
+        values = following
+
+
+def _krylov(product: Product, rhs: Vector, tolerance: float, patience: int) -> Vector:
+    size = len(rhs)
+    operator = LinearOperator((size, size), matvec=product, dtype=float)
+    scale = float(np.abs(rhs).max()) or 1.0
+    reduction = min(max(0.3 * tolerance / scale, 1e-11), 0.1)
+    with np.errstate(all="ignore"):
+        if size <= GMRES_UP_TO:
+            found = gmres(operator, rhs / scale, rtol=reduction, restart=patience, maxiter=1)[0]
+        else:
+            found = bicgstab(operator, rhs / scale, rtol=reduction, maxiter=patience)[0]
+    return scale * found if np.isfinite(found).all() else np.zeros(size)
+
+
+def _refined(
+    residual: Callable[[Vector], tuple[Vector, float]],
+    product: Product,
+    guess: Vector,
+    tolerance: float,
+    patience: int,
+) -> tuple[Vector, bool] | None:
+    """Correct `guess` until its residual is within `tolerance`, or at the rounding floor."""
+    before = math.inf
+    while True:
+        left, floor = residual(guess)
+        size = float(np.abs(left).max())
+        if size <= max(tolerance, floor):
+            return guess, size <= floor
+        if size > before / 2:
+            return (guess, True) if size <= 1e3 * floor else None
+        guess = guess + _krylov(product, left, max(tolerance, floor), patience)
+        before = size
+
+
+def by_krylov(
+    ahead: Product, costs: Vector, discount: float, values: Vector, tolerance: float, patience: int
+) -> Values | None:
+    """Solves for the values up to a constant, which removes the slowest mode of the chain."""
+    changes = []
+
+    def residual(guess: Vector) -> tuple[Vector, float]:
+        change = costs + discount * ahead(guess) - guess
+        changes.append(change)
+        return change - (change.min() + change.max()) / 2, _floor(guess, costs)
+
+    def deflated(vector: Vector) -> Vector:
+        return vector - discount * (ahead(vector) - vector.mean())
+
+    found = _refined(residual, deflated, values, tolerance / 2, patience)
+    return found and _settled(found[0], changes[-1], discount, found[1])
+
+
+def _solve_net(
+    step: Product, rhs: Vector, discount: float, guess: Vector, patience: int
+) -> Vector | None:
+    """Solves x - discount * step(x) = rhs.
+
+    Undiscounted, this is singular. Krylov corrections then stay in the range of
+    I - P, so the solution keeps the long-run part of `guess`, whatever the classes.
+    """
+
+    def net(vector: Vector) -> Vector:
+        return vector - discount * step(vector)
+
+    found = _refined(lambda x: (rhs - net(x), _floor(x, rhs)), net, guess, 0.0, patience)
+    return found and found[0]
+
+
+def multichain_values(ahead: Product, costs: Vector, patience: int) -> Values | None:
+    zeros = np.zeros(len(costs))
+    gains = _solve_net(ahead, zeros, 1.0, costs, patience)
+    values = None if gains is None else _solve_net(ahead, costs - gains, 1.0, zeros, patience)
+    return None if values is None else Values(values, gains)
+
+
+def shares(forward: Product, start: Vector, discount: float, patience: int) -> Vector | None:
+    source = (1 - discount) * start
+    found = _solve_net(forward, source, discount, start, patience)
+    if found is None:
+        return None
+    # Plain steps wash the solver's noise out of nodes that are all but never visited.
+    for _ in range(4):
+        found = source + discount * forward(np.maximum(found, 0))
+    return found

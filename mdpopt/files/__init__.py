@@ -1,0 +1,1 @@
+"""Model files, policy files and result files."""

@@ -1,0 +1,48 @@
+"""The model files that ship with the package."""
+
+import os
+import re
+from pathlib import Path
+
+from mdpopt.errors import ModelError
+from mdpopt.tables.writer import whole_file
+
+
+def _folder() -> Path:
+    package = Path(__file__).parent.parent
+    installed = package / "_models"
+    return installed if installed.is_dir() else package.parent / "models"
+
+
+def examples() -> dict[str, str]:
+    """Each example's name, with the first line of its file."""
+    return {
+        path.stem: path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
+        for path in sorted(_folder().glob("*.toml"), key=lambda path: path.stem)
+    }
+
+
+def _with_what_it_names(name: str) -> list[str]:
+    if not name.endswith(".toml"):
+        return [name]
+    text = (_folder() / name).read_text(encoding="utf-8")
+    named = re.findall(r'(?m)^(?:transitions|model|file) = "(.+?)"', text)
+    return list(dict.fromkeys([name, *(n for each in named for n in _with_what_it_names(each))]))
+
+
+def copy_example(name: str, folder: str | os.PathLike[str] = ".") -> list[Path]:
+    """Copy an example and the files that it needs. A changed copy is never overwritten."""
+    stem = name.removesuffix(".toml")
+    if stem not in examples():
+        raise ModelError(f"There is no example {name!r}. There are: {', '.join(examples())}.")
+    contents = {
+        Path(folder) / each: (_folder() / each).read_bytes()
+        for each in _with_what_it_names(f"{stem}.toml")
+    }
+    for path, data in contents.items():
+        if path.exists() and (not path.is_file() or path.read_bytes() != data):
+            raise ModelError(f"{path} exists and differs from the example. Move it away first.")
+    for path, data in contents.items():
+        with whole_file(path) as scratch:
+            scratch.write_bytes(data)
+    return list(contents)

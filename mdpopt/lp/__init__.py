@@ -1,0 +1,1 @@
+"""Pyomo formulations, solver adapters and export."""

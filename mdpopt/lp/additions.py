@@ -1,0 +1,135 @@
+"""Read back what a user has added to an occupation LP, so that the check can cover it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+from pyomo.repn import generate_standard_repn
+from scipy import sparse
+
+from mdpopt.core.arrays import Vector
+from mdpopt.core.features import Goal, PairFeature
+from mdpopt.core.limits import Extras, Row, Sides
+from mdpopt.errors import ModelError
+from mdpopt.lp.occupation import OccupationLP
+
+CORE = ("flow_balance", "total_share", "settling")
+
+
+@dataclass(frozen=True)
+class Additions:
+    sides: Sides
+    variables: list[Any]
+    goal: Goal | None
+    """The user's own objective, to be minimised, if the built one is no longer in force."""
+    sign: float
+    constant: float
+
+
+class Snapshot:
+    """The LP as it was built."""
+
+    def __init__(self, lp: OccupationLP, sides: Sides) -> None:
+        model = lp.pyomo
+        self.lp = lp
+        self.core = [
+            (row, row.expr) for name in CORE for row in (model.component(name) or {}).values()
+        ]
+        built = zip(model.limits.values(), sides.rows, strict=True) if sides.rows else ()
+        self.limits = {id(row): (row, row.expr, side) for row, side in built}
+        self.objective = (model.objective, model.objective.expr, model.objective.sense)
+        self.position = {id(column): i for i, column in enumerate(lp.occupancy)}
+        inner = (model.component(name) or {} for name in ("arrival", "transit"))
+        self.inner = {id(column): column for each in inner for column in each.values()}
+
+    def additions(self) -> Additions:
+        model = self.lp.pyomo
+        active = {id(row): row for row in model.component_data_objects(pyo.Constraint, active=True)}
+        untouched = all(id(row) in active and row.expr is expr for row, expr in self.core)
+        if not untouched or any(c.fixed or c.bounds != (0, None) for c in self.inner.values()):
+            raise ModelError("The flow rows were changed, so the LP no longer describes the model.")
+        if any(True for _ in model.component_data_objects(pyo.SOSConstraint, active=True)):
+            raise ModelError("SOS constraints cannot be checked. Write them with binary variables.")
+        for row, _ in self.core:
+            del active[id(row)]
+        own: dict[int, Any] = {}
+        rows, entries = [], []
+        for row in active.values():
+            _, expr, side = self.limits.get(id(row), (None, None, None))
+            if side is not None and row.expr is expr:
+                rows.append(side)
+                entries.append({})
+                continue
+            feature, entry, constant = self._split(row.body, row.name, own)
+            lower = -np.inf if row.lb is None else row.lb - constant
+            upper = np.inf if row.ub is None else row.ub - constant
+            rows.append(Row(row.name, feature, lower, upper))
+            entries.append(entry)
+        for row in self._bounds_as_rows():
+            rows.append(row)
+            entries.append({})
+        goal, cost, sign, constant = self._objective(own)
+        columns = list(own.values())
+        bounds = np.array([column.bounds for column in columns], dtype=float).reshape(-1, 2)
+        matrix = np.array([[entry.get(key, 0.0) for key in own] for entry in entries])
+        extras = Extras(
+            matrix.reshape(len(rows), len(own)),
+            np.array([cost.get(key, 0.0) for key in own]),
+            np.where(np.isnan(bounds[:, 0]), -np.inf, bounds[:, 0]),
+            np.where(np.isnan(bounds[:, 1]), np.inf, bounds[:, 1]),
+            np.array([not column.is_continuous() for column in columns], dtype=bool),
+        )
+        return Additions(Sides(tuple(rows), extras), columns, goal, sign, constant)
+
+    def _feature(self, positions: list[int], coefficients: list[float] | Vector) -> PairFeature:
+        periods, n_pairs = self.lp.criterion.periods, self.lp.network.n_pairs
+        where = np.divmod(np.array(positions, dtype=np.int64), n_pairs)
+        # A feature is averaged over the periods, where a row sums over them.
+        entries = (periods * np.array(coefficients, dtype=float), where)
+        return PairFeature(sparse.csr_array(entries, shape=(periods, n_pairs)))
+
+    def _split(
+        self, expression: Any, name: str, own: dict[int, Any], sign: float = 1.0
+    ) -> tuple[PairFeature, dict[int, float], float]:
+        """The part over pairs, the part over the user's own variables, and the constant."""
+        form = generate_standard_repn(expression, quadratic=False)
+        if not form.is_linear():
+            raise ModelError(f"{name} is not linear.")
+        if not np.isfinite([*form.linear_coefs, form.constant]).all():
+            raise ModelError(f"{name} holds a coefficient that is NaN or infinite.")
+        positions, coefficients, entry = [], [], {}
+        for column, coefficient in zip(form.linear_vars, form.linear_coefs, strict=True):
+            if id(column) in self.inner:
+                raise ModelError(f"{name} uses {column.name}; write it in terms of occupancy.")
+            if id(column) in self.position:
+                positions.append(self.position[id(column)])
+                coefficients.append(sign * coefficient)
+            else:
+                own[id(column)], entry[id(column)] = column, sign * coefficient
+        return self._feature(positions, coefficients), entry, float(form.constant)
+
+    def _bounds_as_rows(self) -> list[Row]:
+        rows = []
+        for position, column in enumerate(self.lp.occupancy):
+            if not column.is_continuous():
+                raise ModelError(f"{column.name} is a share, and must stay continuous.")
+            lower, upper = (column.value,) * 2 if column.fixed else column.bounds
+            if lower or upper is not None:
+                feature = self._feature([position], [1.0])
+                rows.append(
+                    Row(column.name, feature, lower or -np.inf, np.inf if upper is None else upper)
+                )
+        return rows
+
+    def _objective(self, own: dict[int, Any]) -> tuple[Goal | None, dict[int, float], float, float]:
+        active = list(self.lp.pyomo.component_data_objects(pyo.Objective, active=True))
+        if len(active) != 1:
+            raise ModelError(f"The LP needs exactly one active objective, and has {len(active)}.")
+        objective = active[0]
+        sign = -1.0 if objective.sense == pyo.maximize else 1.0
+        built, expr, sense = self.objective
+        if objective is built and objective.expr is expr and objective.sense == sense:
+            return None, {}, sign, 0.0
+        feature, cost, constant = self._split(objective.expr, objective.name, own, sign)
+        return Goal(average=((feature, 1.0),)), cost, sign, constant

@@ -1,0 +1,55 @@
+"""Write an occupation LP as an LP or MPS file."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mdpopt.errors import ModelError
+from mdpopt.monitor import notice
+from mdpopt.tables.writer import whole_file
+
+
+def check_suffix(path: Path) -> None:
+    if path.suffix.lower() not in (".lp", ".mps"):
+        raise ModelError(f"Cannot export to {path}: the name must end in .lp or .mps.")
+
+
+def _safe(label: str) -> str:
+    return re.sub(r"[^A-Za-z0-9]+", "_", label)[:30]
+
+
+def write_lp(lp: Any, path: Path) -> None:
+    """Columns are named by their index, which keeps them distinct, then by state and action."""
+    import pyomo.environ as pyo
+
+    check_suffix(path)
+    model, pairs, pyomo = lp.network.model, lp.network.pairs, lp.pyomo
+    states = model.state_labels(pairs.states)
+    actions = model.action_labels(pairs.states, pairs.choices)
+    names = {
+        id(column): f"x{i}_{_safe(states[i % len(pairs)])}_{_safe(actions[i % len(pairs)])}"
+        for i, column in enumerate(lp.occupancy)
+    }
+
+    def name(component: Any) -> str:
+        number = len(names)
+        return names.setdefault(id(component), f"{_safe(component.name).strip('_')}_n{number}")
+
+    options: dict[str, Any] = {"labeler": name}
+    if path.suffix.lower() == ".mps":
+        maximises = any(
+            o.sense == pyo.maximize for o in pyomo.component_data_objects(pyo.Objective)
+        )
+        options["skip_objective_sense"] = not maximises
+        if maximises:
+            notice("The MPS file maximises through OBJSENSE, which GLPK and CBC do not read.")
+    entries = lp.network.moves.data
+    if tiny := int(np.count_nonzero(entries <= 1e-9)):
+        notice(
+            f"{tiny:,} of the {len(entries):,} probabilities are 1e-9 or less. Most solvers drop "
+            "such entries when they read the file, which can shift the optimum."
+        )
+    with whole_file(path) as scratch:
+        pyomo.write(str(scratch), format=path.suffix.lower()[1:], io_options=options)

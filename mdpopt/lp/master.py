@@ -1,0 +1,64 @@
+"""The Dantzig-Wolfe master in Pyomo: the best mixture of the policies found so far."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyomo.core as pyo
+
+from mdpopt.core.arrays import Vector
+from mdpopt.core.limits import Sides
+from mdpopt.lp.occupation import add_extras
+from mdpopt.lp.program import linear, non_negative_variables, rows
+from mdpopt.lp.solver import Solver
+
+
+@dataclass(frozen=True)
+class Mix:
+    weights: Vector
+    extras: Vector
+    prices: Vector
+    objective: float
+
+
+def best_mix(
+    solver: Solver,
+    costs: Vector,
+    averages: Vector,
+    sides: Sides,
+    allowed: Vector | None = None,
+    excess_costs: Vector | None = None,
+) -> Mix:
+    """`averages` has a row per limit and a column per policy.
+
+    Each limit may be missed by its `allowed` amount for free. With `excess_costs`,
+    it may be missed by any amount at that cost per unit, and nothing else costs.
+    """
+    n_rows = len(sides.rows)
+    allowed = np.zeros(n_rows) if allowed is None else allowed
+    model = pyo.ConcreteModel(name="master")
+    model.weight = non_negative_variables(len(costs))
+    weights, extras = list(model.weight.values()), add_extras(model, sides)
+    model.convexity = pyo.Constraint(expr=linear(np.ones(len(costs)), weights) == 1)
+    # Policies differ in late digits, so costs and averages are taken from the latest one's.
+    origin = averages[:, -1]
+    matrix = np.hstack([averages - origin[:, None], sides.extras.matrix])
+    columns, objective = weights + extras, np.append(costs - costs[-1], sides.extras.cost)
+    if excess_costs is not None:
+        model.excess = non_negative_variables(2 * n_rows)
+        columns += list(model.excess.values())
+        matrix = np.hstack([matrix, np.diag(1 / excess_costs), -np.diag(1 / excess_costs)])
+        objective = np.append(0 * objective, np.ones(2 * n_rows))
+    lower, upper = sides.lower - allowed - origin, sides.upper + allowed - origin
+    model.limits = rows(matrix, columns, lower, upper)
+    model.objective = pyo.Objective(expr=linear(objective, columns))
+    found = solver.solve_model(model)
+    if found.status != "optimal":
+        raise solver.failure(found.status)
+    chances = found.values(model.weight)
+    chances[chances < 1e-14] = 0
+    return Mix(
+        chances / chances.sum(),
+        found.values(model.extra) if extras else np.zeros(0),
+        sides.valid_prices(found.duals(model.limits)),
+        found.objective + (0.0 if excess_costs is not None else float(costs[-1])),
+    )

@@ -1,0 +1,161 @@
+"""The occupation-measure LP in Pyomo, with one function per constraint family.
+
+`occupancy[t * n_pairs + k]` is the share of periods in which pair k is chosen: in
+the long run, discounted, or in period t of a finite horizon. `arrival` is the same
+for nodes, in models with a chance step.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+from scipy import sparse
+
+from mdpopt.core.arrays import Vector
+from mdpopt.core.criteria import Average, Criterion, FiniteHorizon
+from mdpopt.core.features import AnyFeature, Goal
+from mdpopt.core.limits import Sides
+from mdpopt.core.model import BYTES_PER_PAIR, Model
+from mdpopt.lp.network import Network
+from mdpopt.lp.program import linear, non_negative_variables, rows, variables
+from mdpopt.monitor import require_memory
+
+BYTES_PER_ENTRY = 400
+BYTES_PER_COLUMN = 1200
+
+
+def require_lp_room(model: Model, periods: int = 1) -> None:
+    need = periods * (BYTES_PER_ENTRY * model.n_entries + BYTES_PER_COLUMN * model.n_pairs)
+    require_memory(
+        min(need + BYTES_PER_PAIR * model.n_pairs, 10**300),
+        f"{model.sized()} written out as an LP,",
+        "Policy iteration needs far less: solve with --method pi, or with --method decomposition "
+        "if there are limits.",
+    )
+
+
+class OccupationLP:
+    """Minimises the goal; with `maximise`, maximises its negative."""
+
+    def __init__(
+        self,
+        network: Network,
+        criterion: Criterion,
+        start: Vector,
+        goal: Goal,
+        sides: Sides,
+        maximise: bool = False,
+    ) -> None:
+        self.network, self.criterion = network, criterion
+        model = self.pyomo = pyo.ConcreteModel(name="mdpopt")
+        periods, n_pairs = criterion.periods, network.n_pairs
+        n_arrivals = network.n_columns - n_pairs
+        model.occupancy = non_negative_variables(periods * n_pairs)
+        self.occupancy = list(model.occupancy.values())
+        self._columns = self.occupancy
+        if n_arrivals:
+            model.arrival = non_negative_variables(periods * n_arrivals)
+            arrival = list(model.arrival.values())
+            self._columns = []
+            for t in range(periods):
+                self._columns += self.occupancy[t * n_pairs : (t + 1) * n_pairs]
+                self._columns += arrival[t * n_arrivals : (t + 1) * n_arrivals]
+        self._add_flow_balance(start)
+        if isinstance(criterion, Average):
+            if network.has_one_gain:
+                self._add_total_share()
+            else:
+                self._add_settling(start)
+        extras = self._add_limits(sides)
+        costs = np.concatenate([self.goal_coefficients(goal), sides.extras.cost])
+        model.objective = pyo.Objective(
+            expr=linear(-costs if maximise else costs, self.occupancy + extras),
+            sense=pyo.maximize if maximise else pyo.minimize,
+        )
+
+    def average_coefficients(self, feature: AnyFeature) -> Vector:
+        """Over `occupancy`, the coefficients of a feature's average per period."""
+        periods, figure = self.criterion.periods, self.network.model.pair_figure
+        return np.concatenate([figure(feature.at(t)) for t in range(periods)]) / periods
+
+    def goal_coefficients(self, goal: Goal) -> Vector:
+        costs = np.kron(self.criterion.weights, self.network.model.pair_costs(goal.total))
+        for feature, weight in goal.average:
+            costs += weight * self.average_coefficients(feature)
+        return costs
+
+    def spread_over_optima(self, optimum: float) -> None:
+        """Hold the objective at its minimum, and give a small share to as many pairs as can be."""
+        model, count = self.pyomo, len(self.occupancy)
+        model.optimal = pyo.Constraint(expr=model.objective.expr <= optimum + 1e-13 * abs(optimum))
+        model.use = variables(np.zeros(count), np.full(count, 1e-2 / count))
+        use = list(model.use.values())
+        within = sparse.hstack([sparse.eye_array(count), -sparse.eye_array(count)])
+        model.used = rows(within, self.occupancy + use, np.zeros(count), np.full(count, np.inf))
+        model.objective.set_value(linear(-np.ones(count), use))
+
+    def _add_flow_balance(self, start: Vector) -> None:
+        """For each state j: sum_a x(j, a) - discount * sum_k p(j | k) x(k) = supply(j).
+
+        The supply is (1 - discount) * start. Over a finite horizon, the inflow
+        comes from the period before, and the first period's from the start.
+        """
+        network, criterion = self.network, self.criterion
+        supply = network.supply(start)
+        if isinstance(criterion, FiniteHorizon):
+            matrix = network.balance_over(criterion.horizon, 1.0)
+            supply = np.concatenate([supply, np.zeros(matrix.shape[0] - len(supply))])
+        else:
+            matrix, supply = network.balance(criterion.factor), (1 - criterion.factor) * supply
+        if isinstance(criterion, Average) and network.has_one_gain and network.n_rows > 1:
+            # These rows sum to zero. With one left out, no dropped entry can make them conflict.
+            kept = np.arange(network.n_rows) != redundant_row(network)
+            matrix, supply = matrix[kept], supply[kept]
+        self.pyomo.flow_balance = rows(matrix, self._columns, supply, supply)
+
+    def _add_total_share(self) -> None:
+        """The shares sum to 1."""
+        ones = np.ones(len(self.occupancy))
+        self.pyomo.total_share = pyo.Constraint(expr=linear(ones, self.occupancy) == 1)
+
+    def _add_settling(self, start: Vector) -> None:
+        """With several end components, `transit` carries the start to where it stays.
+
+        For each state j: sum_a x(j, a) + sum_a y(j, a) - sum_k p(j | k) y(k) = start(j).
+        """
+        network, supply = self.network, self.network.supply(start)
+        self.pyomo.transit = non_negative_variables(network.n_columns)
+        columns = self._columns + list(self.pyomo.transit.values())
+        self.pyomo.settling = rows(settling_matrix(network), columns, supply, supply)
+
+    def _add_limits(self, sides: Sides) -> list[Any]:
+        """For each limit: lower <= the feature's average per period <= upper."""
+        extras = add_extras(self.pyomo, sides)
+        if sides.rows:
+            averages = [self.average_coefficients(row.feature) for row in sides.rows]
+            add_limit_rows(self.pyomo, np.array(averages), self.occupancy + extras, sides)
+        return extras
+
+
+def redundant_row(network: Network) -> int:
+    """The most entered row of the end component, which best absorbs what rounding leaks."""
+    return int(np.argmax(np.where(network.components == 0, network.moves.sum(axis=0), -1)))
+
+
+def settling_matrix(network: Network) -> Any:
+    staying = network.outflow @ sparse.diags_array(network.is_pair.astype(float))
+    return sparse.hstack([staying, network.balance(1.0)])
+
+
+def add_extras(model: Any, sides: Sides) -> list[Any]:
+    extras = sides.extras
+    if not len(extras.cost):
+        return []
+    model.extra = variables(extras.lower, extras.upper, extras.integer)
+    return list(model.extra.values())
+
+
+def add_limit_rows(model: Any, averages: Vector, columns: Sequence[Any], sides: Sides) -> None:
+    matrix = np.hstack([averages, sides.extras.matrix])
+    model.limits = rows(matrix, columns, sides.lower, sides.upper)

@@ -1,0 +1,165 @@
+"""The optimal policy and the value of every state, from LPs alone.
+
+An LP says nothing about states that it never visits, so these put weight on all.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from mdpopt.core.arrays import Indices, Vector, segment_argmin, sum_by, typical_size
+from mdpopt.core.criteria import Average, Criterion, FiniteHorizon
+from mdpopt.core.features import Goal
+from mdpopt.core.model import Model
+from mdpopt.core.optimum import Optimum, Values
+from mdpopt.core.policy import DecisionRule
+from mdpopt.core.structure import drift
+from mdpopt.lp.network import Network
+from mdpopt.lp.occupation import redundant_row, settling_matrix
+from mdpopt.lp.program import Program, to_pyomo
+from mdpopt.lp.solver import Solver
+from mdpopt.monitor import progress
+
+ENTRIES_AT_ONCE = 100_000
+"""A longer finite horizon is solved in blocks of periods, from the last block back."""
+
+
+@dataclass(frozen=True)
+class FlowSolver:
+    solver: Solver
+    refine: bool = True
+    through_pyomo: bool = True
+    """The many small LPs of column generation skip Pyomo where the solver can."""
+
+    def attempt(self, program: Program) -> tuple[Vector, Vector] | str:
+        """Flows and duals, or the status of a failure."""
+        if self.through_pyomo and self.solver.name == "highs":
+            model = to_pyomo(program)
+            solved = self.solver.solve_model(model, self.refine)
+            if solved.status != "optimal":
+                return solved.status
+            return solved.values(model.x), solved.duals(model.rows)
+        found = self.solver.solve(program, self.refine)
+        return found.status if found.x is None or found.duals is None else (found.x, found.duals)
+
+    def solve(self, program: Program) -> tuple[Vector, Vector]:
+        if isinstance(found := self.attempt(program), str):
+            raise self.solver.failure(found)
+        return found
+
+
+def optimum_by_lp(
+    model: Model, criterion: Criterion, goal: Goal, start: Vector, flows: FlowSolver
+) -> Optimum:
+    if isinstance(criterion, FiniteHorizon):
+        choices, values = _finite(model, criterion, goal, flows)
+    else:
+        network = Network(model)
+        costs = network.per_column(model.pair_costs(goal.stage(criterion)))
+        if isinstance(criterion, Average):
+            columns, values = _average(network, costs, flows)
+        else:
+            program = Program.flows(
+                costs, network.balance(criterion.factor), np.ones(network.n_rows)
+            )
+            x, duals = flows.solve(program)
+            columns, values = network.busiest(x), Values(duals[network.node_rows])
+        choices = [network.choices(columns)]
+    objective = float(start @ values.worth)
+    schedule = tuple(map(DecisionRule.pure, choices))
+    return Optimum(schedule, values, objective, objective, objective)
+
+
+def _average(network: Network, costs: Vector, flows: FlowSolver) -> tuple[Indices, Values]:
+    """First the gains and where the chain settles; then the cheapest way there from each state."""
+    balance = network.balance(1.0)
+    if network.has_one_gain:
+        # States outside the end component have no share, so this LP does without them.
+        inside = network.components == 0
+        usable = np.flatnonzero(inside[network.origins])
+        inside[redundant_row(network)] = False
+        total = sparse.csr_array(network.is_pair[None, usable].astype(float))
+        supply = np.append(np.zeros(inside.sum()), 1.0)
+        matrix = sparse.vstack([balance[inside][:, usable], total])
+        shares = np.zeros(network.n_columns)
+        shares[usable], duals = flows.solve(Program.flows(costs[usable], matrix, supply))
+        gains = np.full(network.n_rows, duals[-1])
+    else:
+        matrix = sparse.vstack(
+            [sparse.hstack([balance, sparse.csr_array(balance.shape)]), settling_matrix(network)]
+        )
+        supply = np.repeat([0.0, 1.0], network.n_rows)
+        x, duals = flows.solve(Program.flows(np.append(costs, 0 * costs), matrix, supply))
+        shares, gains = x[: network.n_columns], duals[network.n_rows :]
+    anchors = _anchors(network, shares)
+    columns, values = _cheapest_way(network, costs, gains, anchors, flows)
+    columns[anchors] = network.busiest(shares)[anchors]
+    return columns, Values(values[network.node_rows], gains[network.node_rows])
+
+
+def _anchors(network: Network, shares: Vector) -> Indices:
+    """The busiest state of each end component in which the chain stays."""
+    mass = sum_by(network.origins, shares * network.is_pair, network.n_rows)
+    ranked = np.argsort(-mass, kind="stable")
+    ranked = ranked[network.components[ranked] >= 0]
+    labels, first = np.unique(network.components[ranked], return_index=True)
+    held = sum_by(network.components[ranked], mass[ranked], len(labels))
+    return ranked[first][held > 1e-6]
+
+
+def _cheapest_way(
+    network: Network, costs: Vector, gains: Vector, anchors: Indices, flows: FlowSolver
+) -> tuple[Indices, Vector]:
+    """With the gain fixed, the least excess cost of reaching an anchor: the relative values."""
+    free = np.ones(network.n_rows, dtype=bool)
+    free[anchors] = False
+    x, values = np.zeros(network.n_columns), np.zeros(network.n_rows)
+    if not free.any():
+        return network.busiest(x), values
+    balance = network.balance(1.0)
+    leaving = balance[network.origins, np.arange(network.n_columns)]
+    rise = drift(network.origins, network.moves, gains)
+    excess = costs - gains[network.origins] * network.is_pair
+    size = float(np.abs(gains).max()) or typical_size(costs)
+    # A gain that is a hair too high makes a cycle profitable; a margin takes that away.
+    for margin in (1e-14, 1e-11, 1e-8, 1e-6):
+        keeps_gain = rise <= max(margin, 1e-11) * size * leaving
+        usable = np.flatnonzero(free[network.origins] & keeps_gain & (leaving > 0))
+        # Counting departures rather than periods keeps rarely left states in scale.
+        per_departure = 1 / leaving[usable]
+        matrix = balance[free][:, usable] @ sparse.diags_array(per_departure)
+        step_costs = (excess[usable] + margin * size) * per_departure
+        found = flows.attempt(Program.flows(step_costs, matrix, np.ones(free.sum())))
+        if not isinstance(found, str):
+            x[usable], values[free] = found
+            return network.busiest(x), values
+    raise flows.solver.failure(found)
+
+
+def _finite(
+    model: Model, criterion: FiniteHorizon, goal: Goal, flows: FlowSolver
+) -> tuple[list[Indices], Values]:
+    pairs, discount = model.pairs, goal.discount(criterion)
+    block = max(1, ENTRIES_AT_ONCE // (model.n_entries + model.n_pairs))
+    network = Network(model) if block > 1 else None
+    values, choices = np.zeros(model.n_nodes), list[Indices]()
+    for end in range(criterion.horizon, 0, -block):
+        progress("Linear program", "", len(choices), criterion.horizon)
+        periods = range(max(0, end - block), end)
+        costs = [model.pair_costs(goal.stage(criterion, period)) for period in periods]
+        costs[-1] += discount * (pairs.successors @ values)
+        if network is None:
+            entries = (np.ones(len(pairs)), np.arange(len(pairs)), pairs.offsets)
+            program = Program.flows(costs[0], sparse.csr_array(entries), np.ones(model.n_states))
+            values = model.expect(flows.solve(program)[1])
+            choices.insert(0, pairs.choices[segment_argmin(costs[0], pairs.offsets)[1]])
+        else:
+            matrix = network.balance_over(len(periods), discount)
+            cost = np.concatenate([network.per_column(each) for each in costs])
+            duals = flows.solve(Program.flows(cost, matrix, np.ones(matrix.shape[0])))[1]
+            # Reduced costs, unlike flows, are equal for equal actions, so the first one wins.
+            reduced = (cost - duals @ matrix).reshape(len(periods), -1)
+            choices[:0] = [network.choices(network.busiest(-each)) for each in reduced]
+            values = duals[: network.n_rows][network.node_rows]
+    return choices, Values(values)

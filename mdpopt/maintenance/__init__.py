@@ -1,0 +1,8 @@
+"""The maintenance models, for use from Python."""
+
+from mdpopt.maintenance.bridge import Bridge
+from mdpopt.maintenance.deterioration import Deterioration
+from mdpopt.maintenance.group import Group
+from mdpopt.maintenance.repairs import Repair
+
+__all__ = ["Bridge", "Deterioration", "Group", "Repair"]

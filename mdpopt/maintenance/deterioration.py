@@ -1,0 +1,93 @@
+"""How one asset worsens between two inspections."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import expm
+
+from mdpopt.core.arrays import Vector, finite_number, float_array
+from mdpopt.core.probabilities import rescale_rows
+from mdpopt.errors import ModelError
+from mdpopt.monitor import collect_notices
+
+MAX_GRADES = 1_000
+
+
+def generator(rates: Vector) -> Vector:
+    """Grade i worsens to i + 1 at `rates[i - 1]`, and the last grade is final."""
+    return np.diag(np.append(-rates, 0.0)) + np.diag(rates, 1)
+
+
+def transition_matrix(rates: Vector, interval: float) -> Vector:
+    # The closed form divides by differences of rates, so equal rates need the exponential.
+    matrix = np.triu(np.maximum(expm(generator(rates) * interval), 0))
+    return matrix / matrix.sum(axis=1, keepdims=True)
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Deterioration:
+    """Give the one-period `matrix`, or hazard `rates` with the `interval` between inspections."""
+
+    matrix: Vector
+    interval: float
+    notices: tuple[str, ...]
+
+    def __init__(self, matrix: Any = None, *, rates: Any = None, interval: float | None = None):
+        if (matrix is None) == (rates is None):
+            raise ModelError("deterioration needs exactly one of matrix and rates.")
+        if matrix is not None and interval not in (None, 1):
+            raise ModelError("deterioration.interval goes with rates; a matrix spans one period.")
+        interval = 1.0 if interval is None else finite_number(interval, "deterioration.interval")
+        with collect_notices() as notices:
+            checked = _from_rates(rates, interval) if matrix is None else _checked(matrix)
+        checked.flags.writeable = False
+        for name, value in (("matrix", checked), ("interval", interval), ("notices", (*notices,))):
+            object.__setattr__(self, name, value)
+
+    @property
+    def grades(self) -> int:
+        return len(self.matrix)
+
+
+def as_deterioration(value: Any) -> Deterioration:
+    return value if isinstance(value, Deterioration) else Deterioration(value)
+
+
+def _from_rates(rates: Any, interval: float) -> Vector:
+    rates = float_array(rates, "deterioration.rates")
+    if rates.ndim != 1 or not 1 <= len(rates) < MAX_GRADES:
+        raise ModelError(
+            "deterioration.rates must list one rate for each grade but the last, "
+            f"for 2 to {MAX_GRADES:,} grades."
+        )
+    if interval <= 0:
+        raise ModelError(f"deterioration.interval must be positive, not {interval:g}.")
+    for grade, rate in enumerate(rates.tolist(), 1):
+        if not 0 <= rate * interval <= 1e9:
+            raise ModelError(
+                f"deterioration.rates: the rate of grade {grade} is {rate:g}; times the interval "
+                "it must be between 0 and 1e9."
+            )
+    return transition_matrix(rates, interval)
+
+
+def _checked(values: Any) -> Vector:
+    matrix = float_array(values, "deterioration.matrix")
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not 2 <= len(matrix) <= MAX_GRADES:
+        raise ModelError(
+            f"deterioration.matrix must be square, with 2 to {MAX_GRADES:,} grades; "
+            f"its shape is {matrix.shape}."
+        )
+    faults = {
+        "is not a probability": ~(np.isfinite(matrix) & (matrix >= 0)),
+        "would let a grade improve without repair (grade 1 is best)": np.tril(matrix, -1) != 0,
+    }
+    for fault, where in faults.items():
+        for row, column in np.argwhere(where)[:1]:
+            raise ModelError(
+                f"deterioration.matrix, row {row + 1}, column {column + 1}: "
+                f"{matrix[row, column]:g} {fault}."
+            )
+    factors = rescale_rows(matrix.sum(axis=1), lambda row: f"deterioration.matrix, row {row + 1}")
+    return matrix * factors[:, None]

@@ -1,0 +1,189 @@
+"""A group of identical facilities, described by the count in each grade.
+
+After Fukuyama, "Optimal Management Policies for Infrastructure Facilities
+Considering Annual Cost Leveling".
+"""
+
+from collections.abc import Collection, Iterable
+from functools import cached_property
+from math import comb
+from typing import Any
+
+import numpy as np
+
+from mdpopt.core.arrays import Indices, Vector, offsets_of, owners, whole_number
+from mdpopt.core.model import BYTES_PER_PAIR
+from mdpopt.errors import ModelError, TooLargeError
+from mdpopt.maintenance.assets import (
+    AssetModel,
+    Ceilings,
+    join_counts,
+    parse_counts,
+    refuse_worst_grade,
+)
+from mdpopt.maintenance.deterioration import as_deterioration
+from mdpopt.maintenance.health_vectors import HealthVectors, Thinnings
+from mdpopt.maintenance.repairs import Repair, checked_repairs
+
+MAX_FACILITIES = 10**12
+MOST_PAIRS = 5 * 10**9
+"""Past this a single sweep over the choices takes many seconds."""
+
+
+class Group(AssetModel):
+    """N facilities that deteriorate independently. A choice counts the repairs in each grade.
+
+    Choices are numbered as the health vectors are, with grade 1 standing for "not repaired".
+    """
+
+    too_large_advice = (
+        "Use fewer facilities or raise --max-memory. `mdpopt compare` and `mdpopt frontier` still "
+        "run the preventive rule and the aggregation at this size, by simulation."
+    )
+
+    def __init__(
+        self,
+        facilities: int,
+        deterioration: Any,
+        repairs: Iterable[Repair],
+        *,
+        risk_limit: float | None = None,
+        budget_cap: float | None = None,
+    ) -> None:
+        super().__init__(as_deterioration(deterioration), risk_limit, budget_cap)
+        self.facilities = whole_number(facilities, "facilities", 1, MAX_FACILITIES)
+        self.repairs = checked_repairs(repairs, self.grades)
+        self.repairable_grades = tuple(sorted({repair.from_grade for repair in self.repairs}))
+        grades = self.grades
+        self.unit_costs, self.targets = np.zeros(grades), np.arange(grades)
+        for repair in self.repairs:
+            grade = repair.from_grade - 1
+            if self.targets[grade] != grade:
+                raise ModelError(
+                    f"repairs: a group takes one repair per grade; grade {grade + 1} has two."
+                )
+            self.unit_costs[grade], self.targets[grade] = repair.cost, repair.to_grade - 1
+        self.repairable = self.targets != np.arange(grades)
+        self.n_states = self.n_choices = comb(self.facilities + grades - 1, grades - 1)
+        self.n_nodes = comb(self.facilities + grades - 2, grades - 2)
+        self.n_pairs = comb(self.facilities + grades + len(self.repairs) - 2, self.facilities)
+        self.n_entries = self.n_nodes * self.n_states
+
+    def describe(self) -> str:
+        return f"A group of {self.facilities:,} facilities in {self.grades} grades"
+
+    def resized(self, facilities: int, **period_limits: float | None) -> "Group":
+        return Group(facilities, self.deterioration, self.repairs, **period_limits)
+
+    def working_bytes(self) -> float:
+        thinnings = int(np.count_nonzero(np.triu(self.deterioration.matrix, 1)))
+        tables = self.n_states * (300 + 32 * thinnings + 20 * self.grades) + 1700 * self.n_nodes
+        tables += 16 * thinnings * (self.facilities + 1) ** 2
+        return float(min(tables + BYTES_PER_PAIR * self.n_pairs * self.is_listed, 10**300))
+
+    def require_room(self) -> None:
+        super().require_room()
+        if self.n_pairs > MOST_PAIRS:
+            raise TooLargeError(
+                f"{self.sized()} is too large to solve exactly: the limit is {MOST_PAIRS:,} pairs. "
+                + self.too_large_advice.replace(" or raise --max-memory", "")
+            )
+
+    @cached_property
+    def vectors(self) -> HealthVectors:
+        return HealthVectors(self.facilities, self.grades)
+
+    @cached_property
+    def _thinnings(self) -> Thinnings:
+        return Thinnings(self.vectors, self.deterioration.matrix)
+
+    def expect(self, state_values: Vector) -> Vector:
+        return self._thinnings.expect(state_values, self.n_nodes)
+
+    def push(self, node_mass: Vector) -> Vector:
+        mass = np.zeros((self.n_states, *node_mass.shape[1:]))
+        mass[: self.n_nodes] = node_mass
+        return self._thinnings.push(mass)
+
+    def repaired(self, found: np.ndarray, repairs: np.ndarray) -> np.ndarray:
+        """The counts after repair. Rows go together; the repairs' first column is not read."""
+        counts = found.copy()
+        for grade in np.flatnonzero(self.repairable):
+            counts[:, grade] -= repairs[:, grade]
+            counts[:, self.targets[grade]] += repairs[:, grade]
+        return counts
+
+    def nodes_after(self, states: Indices, choices: Indices) -> Indices:
+        counts = self.vectors.counts
+        return self.vectors.rank(self.repaired(counts.take(states, 0), counts.take(choices, 0)))
+
+    @cached_property
+    def choice_bills(self) -> Vector:
+        return self.vectors.counts @ self.unit_costs
+
+    def bills(self, choices: Indices) -> Vector:
+        return self.choice_bills[choices]
+
+    @cached_property
+    def node_shares(self) -> Vector:
+        return self.vectors.counts[: self.n_nodes] / self.facilities
+
+    def list_choices(self) -> tuple[Indices, Indices]:
+        counts, ways = self.vectors.counts, self.vectors.ways
+        states, left = np.arange(self.n_states), self.facilities - counts[:, -1].astype(np.int64)
+        choices = ways[-1, -1] - ways[-1, left]
+        for grade in np.flatnonzero(self.repairable[:-1])[::-1]:
+            offsets = offsets_of(counts[states, grade] + 1)
+            parents = owners(offsets)
+            states, choices = states[parents], (choices + ways[grade][left])[parents]
+            left = left[parents] - (np.arange(len(parents)) - offsets[parents])
+            choices -= ways[grade][left]
+        return offsets_of(np.bincount(states)), choices
+
+    def compiled_search(
+        self, choice_costs: Vector, node_costs: Vector, ceilings: Ceilings
+    ) -> tuple[Vector, Indices]:
+        from mdpopt.maintenance.group_kernels import search
+
+        return search(self, choice_costs, node_costs, ceilings)
+
+    def grade_repairs(self, found: np.ndarray, grades: Collection[int]) -> np.ndarray:
+        return found * np.isin(np.arange(1, self.grades + 1), [*grades, self.grades])
+
+    def grade_choices(self, grades: Collection[int]) -> Indices:
+        return self.vectors.rank(self.grade_repairs(self.vectors.counts, grades))
+
+    def state_labels(self, states: Indices) -> list[str]:
+        return join_counts(self.vectors.counts[states])
+
+    def action_labels(self, states: Indices, choices: Indices) -> list[str]:
+        repairs = self.vectors.counts[choices]
+        repairs[:, 0] = 0
+        return join_counts(repairs)
+
+    def parse_vector(self, label: str) -> list[int]:
+        counts = parse_counts(label, self.grades, "A group's state")
+        if sum(counts) != self.facilities:
+            raise ModelError(
+                f"{label!r} counts {sum(counts):,} facilities, not {self.facilities:,}."
+            )
+        return counts
+
+    def find_state(self, label: str) -> int:
+        return int(self.vectors.rank(np.array([self.parse_vector(label)]))[0])
+
+    def find_node(self, label: str) -> int:
+        if (node := self.find_state(label)) >= self.n_nodes:
+            raise refuse_worst_grade(label)
+        return node
+
+    def find_choice(self, state: int, label: str) -> int:
+        repairs = np.array(parse_counts(label, self.grades, "A group's action"))
+        found = self.vectors.counts[state]
+        if (repairs > found * self.repairable).any() or repairs[-1] != found[-1]:
+            raise ModelError(
+                f"The action {label!r} is impossible in state {join_counts(found[None])[0]!r}: it "
+                "must repair all of the worst grade, no more than is found, and only grades that "
+                "have a repair."
+            )
+        return int(self.vectors.rank(repairs[None])[0])

@@ -1,0 +1,1 @@
+"""Summaries for the terminal, plots and the HTML page."""

@@ -1,0 +1,175 @@
+"""The summary of a solve or an evaluation."""
+
+import numpy as np
+
+from mdpopt.core.arrays import Vector, sum_by
+from mdpopt.core.criteria import Average, FiniteHorizon
+from mdpopt.core.policy import Policy, entry_columns, model_of, rule_of
+from mdpopt.core.results import Certificate, Result, problem_of
+from mdpopt.decomposition.labelling import usage_of
+from mdpopt.maintenance import Bridge
+from mdpopt.report.summary import Grid, Summary, cut, figure, listing, summarise
+
+SOLVER_NAMES = {"highs": "HiGHS", "glpk": "GLPK", "cbc": "CBC"}
+
+
+@summarise.register
+def _(result: Result, most_rows: int) -> Summary:
+    findings = [headline(result), *_policy_words(result)]
+    if result.variance is not None and result.mean is not None:
+        finite = isinstance(problem_of(result).criterion, FiniteHorizon)
+        model = problem_of(result).model
+        findings.append(
+            f"{model.metrics[0].capitalize()} per {model.period_name}, "
+            f"{'over the horizon' if finite else 'in the long run'}: mean {figure(result.mean)}, "
+            f"variance {figure(result.variance)} (standard deviation "
+            f"{figure(result.variance**0.5, 4)})."
+        )
+    if parameters := result.details.get("parameters"):
+        findings.append(f"Parameters: {parameter_text(parameters)}.")
+    if result.violations is not None:
+        broken = listing(result.violations)
+        findings.append(f"It breaks {broken}." if broken else "It breaks no limit.")
+    grids = _policy_grids(result, most_rows)
+    if result.limits:
+        rows = [(x.name, x.value, x.bound, x.shadow_price) for x in result.limits]
+        grids.append(
+            cut("Limits", ("limit", "value", "bound", "shadow price"), rows, 2 * most_rows)
+        )
+    return Summary(problem_of(result).model.describe(), findings, grids, check_words(result))
+
+
+def parameter_text(parameters: dict[str, object]) -> str:
+    def text(value: object) -> str:
+        return f"[{', '.join(map(text, value))}]" if isinstance(value, list) else figure(value, 4)
+
+    return ", ".join(f"{key} {text(value)}" for key, value in parameters.items())
+
+
+def headline(result: Result) -> str:
+    problem = problem_of(result)
+    model, criterion, metric = problem.model, problem.criterion, problem.model.metrics[0]
+    what, unit = f"average {metric}", f" a {model.period_name}"
+    if model.durations is not None:
+        unit = " per unit of time"
+    if isinstance(criterion, FiniteHorizon):
+        discounted = "discounted " * (criterion.factor < 1)
+        what, unit = (
+            f"expected {discounted}{metric}",
+            f" over {criterion.horizon} {model.period_name}s",
+        )
+    elif not isinstance(criterion, Average):
+        what, unit = f"expected discounted {metric}", f" (factor {criterion.factor:.6g})"
+    if weight := problem.variance_weight:
+        what = f"{1 - weight:g} x mean {'+' if model.sign > 0 else '-'} {weight:g} x variance"
+        what, unit = (what, "") if isinstance(criterion, Average) else (f"discounted {what}", unit)
+    best = "least " if model.sign > 0 else "greatest "
+    text = f"{best * (result.status == 'optimal')}{what}"
+    return (
+        f"{text[0].upper()}{text[1:]}: {with_error(result.objective, result.standard_error)}{unit}"
+    )
+
+
+def with_error(value: float, standard_error: float | None) -> str:
+    if standard_error is None:
+        return figure(value, 10)
+    return f"{figure(value)} (simulated, standard error {figure(standard_error, 2)})"
+
+
+def _policy_words(result: Result) -> list[str]:
+    if result.mixture:
+        return [f"Draw one of {len(result.mixture)} policies at the start, and keep to it."]
+    if result.policy is None:
+        return []
+    model, rule, words = model_of(result.policy), rule_of(result.policy), []
+    if isinstance(model, Bridge):
+        grades = np.unique(rule.states[rule.choices > 0] + 1).tolist()
+        first = " in the first year" * bool(result.policy_by_period)
+        words.append(f"Repair at grade{'s' * (len(grades) > 1)} {listing(grades)}{first}.")
+    if count := int((np.bincount(rule.states) > 1).sum()):
+        words.append(f"The policy randomises in {count:,} state{'s' * (count > 1)}.")
+    return words
+
+
+def _policy_grids(result: Result, most_rows: int) -> list[Grid]:
+    if result.mixture:
+        return [
+            _policy_grid(result, entry.policy, f"Policy drawn with chance {entry.probability:.6g}",
+                         number, most_rows)
+            for number, entry in enumerate(result.mixture[:4])
+        ]  # fmt: skip
+    if result.policy is None:
+        return []
+    title = "Policy in the first period" if result.policy_by_period else "Policy"
+    return [_policy_grid(result, result.policy, title, 0, most_rows)]
+
+
+def _visits(result: Result, part: int) -> Vector:
+    usage = usage_of(result).parts[part][1]
+    return sum_by(usage.schedule[0].states, usage.masses[0], usage.model.n_states)
+
+
+def _policy_grid(result: Result, policy: Policy, title: str, part: int, most_rows: int) -> Grid:
+    model, rule, note = model_of(policy), rule_of(policy), ""
+    states = model.listed_states()
+    if len(states) > most_rows:
+        # States with a random choice come first, as they are where a limit bites.
+        visits = _visits(result, part)[states]
+        rank = visits + (np.bincount(rule.states)[states] > 1)
+        order = np.argsort(-rank, kind="stable")[: most_rows // 2]
+        which = "those with a random choice, then " * (not rule.is_pure) + "the most visited"
+        note = f"{len(order)} of {len(states):,} states: {which}. --out writes them all."
+        states = states[order]
+    spans = np.searchsorted(rule.states, [states, states + 1]).T
+    entries = np.concatenate([np.arange(*span) for span in spans])
+    columns = entry_columns(model, rule, entries)
+    if rule.is_pure:
+        del columns["probability"]
+    shown = rule.states[entries]
+    if model.has_chance_step:
+        columns["bill"] = model.figure(
+            problem_of(result).bill, shown, rule.choices[entries]
+        ).tolist()
+    if result.values is not None and not result.mixture:
+        name = "relative value" if isinstance(problem_of(result).criterion, Average) else "value"
+        if not model.has_chance_step:
+            columns[name] = result.values[shown].tolist()
+            if result.gains is not None and np.ptp(result.gains):
+                columns["gain"] = result.gains[shown].tolist()
+        elif isinstance(model, Bridge):
+            columns[f"{name} of the grade"] = [[*result.values.tolist(), None][s] for s in shown]
+    return Grid(title, list(columns), list(zip(*columns.values(), strict=True)), note)
+
+
+def bounds_words(certificate: Certificate) -> str:
+    return (
+        f"The optimum lies between {figure(certificate.lower, 10)} and "
+        f"{figure(certificate.upper, 10)} (relative gap {certificate.gap:.2g})."
+    )
+
+
+def solver_name(name: str | None) -> str:
+    return SOLVER_NAMES.get(name or "", name or "")
+
+
+def check_words(result: Result) -> list[str]:
+    solver, certificate = solver_name(result.solver), result.certificate
+    finite = isinstance(problem_of(result).criterion, FiniteHorizon)
+    reference = "backward induction" if finite else "policy iteration"
+    how = {
+        "lp": f"Solved as an LP by {solver}",
+        "pi": f"Solved by {reference}",
+        "vi": f"Solved by {reference if finite else 'value iteration'}",
+        "decomposition": f"Solved by {reference}"
+        + (f", with a master LP on {solver}" if solver else ""),
+        "evaluation": "Evaluated exactly",
+        "simulation": "Evaluated by simulation",
+    }.get(result.method, f"Solved by {result.method}")
+    if certificate and certificate.reference is not None and result.method == "lp":
+        how += f" and confirmed by {reference}"
+    words = [f"{how}, in {result.seconds:.2f} s."]
+    if certificate:
+        words.append(f"Status: {result.status}. {bounds_words(certificate)}")
+    elif result.violations is None:
+        words.append(f"Status: {result.status}. There is no proof that this policy is optimal.")
+    return words

@@ -1,0 +1,55 @@
+"""An answer in plain words and small tables, for the terminal and the page alike."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import singledispatch
+
+from mdpopt.core.results import Answer
+
+
+@dataclass(frozen=True)
+class Grid:
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[object]]
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Summary:
+    title: str
+    findings: Sequence[str]
+    grids: Sequence[Grid] = ()
+    checks: Sequence[str] = field(default_factory=tuple)
+
+
+@singledispatch
+def summarise(answer: Answer, most_rows: int) -> Summary:
+    """`most_rows` is the length at which a table is cut."""
+    raise NotImplementedError(type(answer))
+
+
+def figure(value: object, digits: int = 7) -> str:
+    if value is None:
+        return "-"
+    if isinstance(value, float):
+        return f"{value:.0f}" if 10**digits <= abs(value) < 1e12 else f"{value + 0.0:.{digits}g}"
+    return str(value)
+
+
+def listing(items: Sequence[object]) -> str:
+    words = [str(item) for item in items]
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def cut(title: str, header: Sequence[str], rows: Sequence[Sequence[object]], most: int) -> Grid:
+    note = f"The first {most} of {len(rows):,} rows; --out writes them all." * (len(rows) > most)
+    return Grid(title, header, rows[:most], note)
+
+
+def printable(text: str) -> str:
+    """Control characters in a label could drive a terminal, so they are spelt out."""
+    return "".join(
+        c if c.isprintable() or c in "\u3000\u00a0" else c.encode("unicode_escape").decode()
+        for c in text
+    )
