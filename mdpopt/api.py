@@ -141,7 +141,6 @@ def solve_problem(problem: Problem, settings: Settings) -> Result:
     if (special := problem.model.solve_without_states(problem, settings)) is not None:
         return special
     require_room(problem)
-    problem.model.require_feasible(problem.start_mass)
     method = _method(problem, settings)
     try:
         return _solve_by(method, problem, settings)
@@ -159,12 +158,13 @@ def _solve_by(method: str, problem: Problem, settings: Settings) -> Result:
     even, sides = in_even_steps(problem), problem.sides
     solver = make_solver(settings) if method == "lp" or sides else None
     engine = Engine(even, sides, method, solver)
+    problem.model.require_feasible(problem.start_mass)
     found = level(engine, even) if problem.variance_weight else engine.solve(even.goal())
     if sides and method in ("pi", "vi"):
         notice(f"Limits need an LP, so {method} priced the policies of a decomposition.")
         method = "decomposition"
     result = solved_result(
-        problem, even, sides, found, method, solver and solver.name, problem.model.sign
+        problem, even, sides, found, method, solver.name if solver else None, problem.model.sign
     )
     if result.status != "optimal" and result.certificate:
         cause = "The time limit ran out" if out_of_time() else "The search ended"

@@ -8,7 +8,14 @@ from mdpopt.core.limits import Sides
 from mdpopt.core.optimum import Optimum
 from mdpopt.core.policy import Schedule
 from mdpopt.core.problem import Problem
-from mdpopt.decomposition.found import FEASIBLE, Found, near_zero, row_averages, row_scales
+from mdpopt.decomposition.found import (
+    FEASIBLE,
+    Found,
+    failed_check,
+    near_zero,
+    row_averages,
+    row_scales,
+)
 from mdpopt.decomposition.oracles import Oracle
 from mdpopt.dp.evaluation import Blend, Usage
 from mdpopt.errors import SolverError
@@ -59,10 +66,13 @@ class ColumnGeneration:
             progress("Meeting the limits", f"round {number}")
             optimum = self.oracle(Goal().plus(sides.priced(mix.prices)))
             proven = optimum.lower + sides.dual_constant(mix.prices, cost_weight=0.0) > FEASIBLE
-            if not self._add(optimum.schedule) or proven:
-                if out_of_time() and not proven:
-                    break
-                return excess if (excess <= FEASIBLE * scales).all() else None
+            is_new = self._add(optimum.schedule)
+            if proven:
+                return None
+            if not (is_new or out_of_time()):
+                if (excess <= 5 * FEASIBLE * scales).all():
+                    return excess
+                raise failed_check(self.solver.name, "it neither meets the limits nor refutes them")
         raise SolverError("The time ran out before a policy that meets the limits was found.")
 
     def optimise(self, goal: Goal, sides: Sides, allowed: Vector) -> tuple[Found, Optimum]:

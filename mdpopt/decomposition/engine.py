@@ -26,8 +26,14 @@ if TYPE_CHECKING:  # these load Pyomo, which dynamic programming does without
 
 class Engine:
     def __init__(self, problem: Problem, sides: Sides, method: str, solver: "Solver | None"):
-        self.problem, self.sides, self.method, self.solver = problem, sides, method, solver
+        self.problem, self.sides, self.solver = problem, sides, solver
         self.dynamic = DynamicOracle(problem, by_values=method == "vi")
+        self._linear: LinearOracle | None = None
+        if method == "lp":
+            from mdpopt.decomposition import rule_generation
+
+            assert solver is not None
+            self._linear = rule_generation.LinearOracle(problem, solver)
 
     def blend(self, schedule: Schedule) -> Blend:
         problem = self.problem
@@ -37,26 +43,18 @@ class Engine:
         """`guess` and `enough` speed up dynamic programming; an LP never sees them."""
         if self.sides:
             return self._limited.solve(goal)
-        if self.method == "lp":
+        if self._linear:
             return self._checked(goal, self._linear(goal))
         best = self.dynamic(goal, guess, enough)
         blend = self.blend(best.schedule)
         return Found(goal, blend, best.objective, best.lower, best.upper, best.values)
 
     @cached_property
-    def _linear(self) -> "LinearOracle":
-        from mdpopt.decomposition.rule_generation import LinearOracle
-
-        assert self.solver is not None
-        return LinearOracle(self.problem, self.solver)
-
-    @cached_property
     def _limited(self) -> "LimitedSolver":
         from mdpopt.decomposition.limited import LimitedSolver
 
         assert self.solver is not None
-        linear = self._linear if self.method == "lp" else None
-        return LimitedSolver(self.problem, self.sides, self.solver, self.dynamic, linear)
+        return LimitedSolver(self.problem, self.sides, self.solver, self.dynamic, self._linear)
 
     def _checked(self, goal: Goal, claimed: Optimum) -> Found:
         """Evaluate the LP's policy exactly, and compare it with policy iteration in every state."""

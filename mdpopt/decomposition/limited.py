@@ -9,6 +9,7 @@ from mdpopt.core.features import Goal
 from mdpopt.core.limits import Sides
 from mdpopt.core.policy import Schedule
 from mdpopt.core.problem import Problem
+from mdpopt.decomposition.adjacent import adjacent_pair
 from mdpopt.decomposition.columns import ColumnGeneration
 from mdpopt.decomposition.conflict import explain_conflict
 from mdpopt.decomposition.found import (
@@ -23,6 +24,7 @@ from mdpopt.decomposition.oracles import DynamicOracle
 from mdpopt.decomposition.rule_generation import LinearOracle, generates_rules
 from mdpopt.decomposition.stationary import ROUTED_ENTRIES, Measure, candidates, measures_of
 from mdpopt.dp.evaluation import Blend
+from mdpopt.errors import SolverError
 from mdpopt.lp.network import Network
 from mdpopt.lp.occupation import OccupationLP, require_lp_room
 from mdpopt.lp.solver import ModelSolution, Solver
@@ -45,9 +47,15 @@ class LimitedSolver:
 
     def solve(self, goal: Goal) -> Found:
         whole = self.linear is not None and not generates_rules(self.problem.model)
-        found = (whole and self._by_occupation(goal)) or self._by_columns(goal)
-        if self.linear is not None:
-            found = self._checked(found)
+        found = self._by_occupation(goal) if whole else None
+        if found is not None:
+            try:
+                found = self._checked(found)
+            except SolverError:
+                found = None  # smaller, better scaled LPs may succeed; they are checked in turn
+        if found is None:
+            found = self._by_columns(goal)
+            found = self._checked(found) if self.linear else found
         if (relative_excess(found.blend, self.sides, found.extras) > 100 * FEASIBLE).any():
             raise failed_check(self.solver.name, "evaluated exactly, its policy breaks a limit")
         floor = near_zero(found.blend.parts[0][1], goal)
@@ -71,10 +79,11 @@ class LimitedSolver:
         assert self.linear is not None
         lp, sides = self._occupation_lp(goal), self.sides
         solved = self.solver.solve_model(lp.pyomo)
-        if solved.status == "infeasible":
-            self._require_feasible(goal)
-            return None
         if solved.status != "optimal":
+            if not out_of_time():
+                self._require_feasible(goal)
+            if solved.status == "infeasible":
+                return None
             raise self.solver.failure(solved.status)
         prices = sides.valid_prices(solved.duals(lp.pyomo.limits)) if sides.rows else np.zeros(0)
         extras = solved.values(lp.pyomo.extra) if len(sides.extras.cost) else np.zeros(0)
@@ -95,7 +104,10 @@ class LimitedSolver:
             raise failed_check(self.solver.name, "it finds no solution, yet there is one")
         found, priced = self.columns.optimise(goal, self.sides, allowed)
         with no_deadline():
-            single = self._as_one_policy(found, measures_of(found.blend), priced.schedule)
+            single = None
+            if adjacent := adjacent_pair(found, self.sides):
+                single = self._as_one_policy(found, measures_of(adjacent), priced.schedule)
+            single = single or self._as_one_policy(found, measures_of(found.blend), priced.schedule)
             if single is None and len(found.blend.parts) > 1:
                 single = self._among_equal_optima(found, priced.schedule)
         return single or found

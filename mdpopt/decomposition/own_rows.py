@@ -50,6 +50,6 @@ def load_occupancy(lp: OccupationLP, found: Found) -> None:
     shares = np.zeros((lp.criterion.periods, n_pairs))
     for share, measure in zip(shares, measures_of(found.blend), strict=True):
         np.add.at(share, model.pair_index(measure.states, measure.choices), measure.masses)
-    for column, share in zip(lp.occupancy, shares.ravel().tolist(), strict=True):
+    for column, value in zip(lp.occupancy, shares.ravel().tolist(), strict=True):
         if not column.fixed:
-            column.set_value(share, skip_validation=True)
+            column.set_value(value, skip_validation=True)

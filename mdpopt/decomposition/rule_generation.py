@@ -89,11 +89,13 @@ class LinearOracle:
                 if flows.refine:
                     break
                 flows = replace(flows, refine=True)
-            basic = found.choices
-            fresh = np.arange(model.n_nodes) if stands else np.flatnonzero(improves)
-            nodes = np.concatenate([nodes[basic], fresh])
-            costs = np.concatenate([costs[basic], pricing.node_costs(choices)[fresh]])
-            moves = np.concatenate([moves[basic], _node_moves(model, choices)[fresh]])
+            costs, moves = costs[found.choices], moves[found.choices]
+            new_costs, new_moves = pricing.node_costs(choices), _node_moves(model, choices)
+            differs = (new_costs != costs) | (new_moves != moves).any(axis=1)
+            fresh = np.flatnonzero(differs if stands else differs & improves)
+            nodes = np.concatenate([np.arange(model.n_nodes), fresh])
+            costs = np.concatenate([costs, new_costs[fresh]])
+            moves = np.concatenate([moves, new_moves[fresh]])
         self.last = choices
         return replace(found, schedule=(DecisionRule.pure(choices),))
 

@@ -76,7 +76,7 @@ class Chain:
         if self.model.has_chance_step:
             return False
         far = np.abs(self.moves.indices - owners(self.moves.indptr)) > NARROW_BAND
-        return np.count_nonzero(np.bincount(self.moves.indices[far])) <= NARROW_BAND
+        return int(np.count_nonzero(np.bincount(self.moves.indices[far]))) <= NARROW_BAND
 
     def values(
         self, costs: Vector, discount: float, guess: Vector | None = None, tolerance: float = 0.0

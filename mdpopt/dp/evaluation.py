@@ -14,9 +14,7 @@ from mdpopt.core.policy import Mixture, Schedule
 from mdpopt.dp.chain import Chain
 
 
-def policy_values(
-    model: Model, criterion: Criterion, schedule: Schedule, goal: Goal, guess: Values | None = None
-) -> Values:
+def policy_values(model: Model, criterion: Criterion, schedule: Schedule, goal: Goal) -> Values:
     def state_costs(period: int) -> Vector:
         rule = schedule[period]
         stage = goal.stage(criterion, period)
@@ -25,7 +23,7 @@ def policy_values(
     discount = goal.discount(criterion)
     if not isinstance(criterion, FiniteHorizon):
         chain = Chain(model, schedule[0])
-        return chain.values(model.expect(state_costs(0)), discount, guess and guess.values)
+        return chain.values(model.expect(state_costs(0)), discount)
     values = np.zeros(model.n_nodes)
     for period in reversed(range(criterion.horizon)):
         ahead = schedule[period].moves(model) @ values

@@ -54,7 +54,7 @@ class Snapshot:
         for row, _ in self.core:
             del active[id(row)]
         own: dict[int, Any] = {}
-        rows, entries = [], []
+        rows, entries = [], list[dict[int, float]]()
         for row in active.values():
             _, expr, side = self.limits.get(id(row), (None, None, None))
             if side is not None and row.expr is expr:

@@ -24,9 +24,12 @@ _TIME_OPTIONS = {
     "xpress": "maxtime",
     "scip": "limits/time",
 }
-_DEFAULTS: dict[str, dict[str, Any]] = {"cbc": {"primalT": 1e-9, "dualT": 1e-9}}
+_DEFAULTS: dict[str, dict[str, Any]] = {
+    "cbc": {"primalT": 1e-9, "dualT": 1e-9},
+    "glpk": {"nopresol": ""},  # after its presolver, GLPK reports an infeasible LP as undefined
+}
 _RETRIES: dict[str, tuple[dict[str, Any], ...]] = {
-    "glpk": ({"noscale": ""}, {"nopresol": "", "noscale": "", "dual": ""}, {}, {"xcheck": ""}),
+    "glpk": ({"noscale": ""}, {"noscale": "", "dual": ""}, {}, {"xcheck": ""}),
     "cbc": ({}, {"presolve": "off", "scaling": "off"}, {"primalT": 1e-7, "dualT": 1e-7}),
 }
 _STATUS = {"infeasibleOrUnbounded": "infeasible", "maxTimeLimit": "time limit reached"}

@@ -33,9 +33,11 @@ _DEFAULTS = {
     "mip_rel_gap": 1e-8,
     "mip_abs_gap": 0.0,
 }
+# The LP arrives scaled. HiGHS's own scaling and presolve, misled by tiny entries, slow it fourfold.
+_SIMPLEX = {"solver": "simplex", "presolve": "off", "simplex_scale_strategy": 0}
 _RETRIES: tuple[dict[str, Any], ...] = (
     {},
-    {"presolve": "off", "solver": "simplex", "simplex_strategy": 4},
+    {"presolve": "on", "solver": "simplex", "simplex_strategy": 4, "simplex_scale_strategy": 2},
     {"solver": "ipm", "primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7},
 )
 
@@ -79,7 +81,8 @@ class Highs:
         settings: dict[str, Any] = {"time_limit": min(max(seconds_left(), 1e-3), 1e30)}
         if not whole:
             large = program.matrix.shape[0] >= INTERIOR_POINT_ROWS and basis is None
-            settings |= {"solver": "ipm" if large else "simplex", **_RETRIES[attempt]}
+            settings |= {"solver": "ipm"} if large else _SIMPLEX
+            settings |= _RETRIES[attempt]
         highs = self.load(program, settings)
         if basis is not None and not attempt:
             highs.setBasis(basis)

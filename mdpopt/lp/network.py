@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import Indices, Sparse, Vector, segment_argmin
+from mdpopt.core.arrays import Indices, Mask, Sparse, Vector, owners, segment_argmin
 from mdpopt.core.model import Model
 from mdpopt.core.structure import end_components, outflow_minus_inflow
 
@@ -59,6 +59,27 @@ class Network:
     @cached_property
     def components(self) -> Indices:
         return end_components(self.origins, self.moves)
+
+    @cached_property
+    def stays_inside(self) -> Mask:
+        """The columns that never leave the end component in which they start."""
+        homes, column = self.components[self.origins], owners(self.moves.indptr)
+        strays = np.bincount(column, self.components[self.moves.indices] != homes[column])
+        return (homes >= 0) & (strays == 0)
+
+    def heaviest_rows(self, mass: Vector) -> Indices:
+        """The row with the most mass in each end component."""
+        ranked = np.argsort(-mass, kind="stable")
+        ranked = ranked[self.components[ranked] >= 0]
+        return ranked[np.unique(self.components[ranked], return_index=True)[1]]
+
+    @cached_property
+    def redundant_rows(self) -> Indices:
+        """A component's undiscounted rows sum to zero, so a dropped entry would make them conflict.
+
+        Leaving out its most entered row prevents that.
+        """
+        return self.heaviest_rows(self.moves.sum(axis=0))
 
     @property
     def has_one_gain(self) -> bool:

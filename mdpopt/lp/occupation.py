@@ -80,7 +80,7 @@ class OccupationLP:
         return np.concatenate([figure(feature.at(t)) for t in range(periods)]) / periods
 
     def goal_coefficients(self, goal: Goal) -> Vector:
-        costs = np.kron(self.criterion.weights, self.network.model.pair_costs(goal.total))
+        costs: Any = np.kron(self.criterion.weights, self.network.model.pair_costs(goal.total))
         for feature, weight in goal.average:
             costs += weight * self.average_coefficients(feature)
         return costs
@@ -109,8 +109,7 @@ class OccupationLP:
         else:
             matrix, supply = network.balance(criterion.factor), (1 - criterion.factor) * supply
         if isinstance(criterion, Average) and network.has_one_gain and network.n_rows > 1:
-            # These rows sum to zero. With one left out, no dropped entry can make them conflict.
-            kept = np.arange(network.n_rows) != redundant_row(network)
+            kept = np.arange(network.n_rows) != network.redundant_rows[0]
             matrix, supply = matrix[kept], supply[kept]
         self.pyomo.flow_balance = rows(matrix, self._columns, supply, supply)
 
@@ -127,7 +126,9 @@ class OccupationLP:
         network, supply = self.network, self.network.supply(start)
         self.pyomo.transit = non_negative_variables(network.n_columns)
         columns = self._columns + list(self.pyomo.transit.values())
-        self.pyomo.settling = rows(settling_matrix(network), columns, supply, supply)
+        staying = network.outflow @ sparse.diags_array(network.is_pair.astype(float))
+        matrix = sparse.hstack([staying, network.balance(1.0)])
+        self.pyomo.settling = rows(matrix, columns, supply, supply)
 
     def _add_limits(self, sides: Sides) -> list[Any]:
         """For each limit: lower <= the feature's average per period <= upper."""
@@ -136,16 +137,6 @@ class OccupationLP:
             averages = [self.average_coefficients(row.feature) for row in sides.rows]
             add_limit_rows(self.pyomo, np.array(averages), self.occupancy + extras, sides)
         return extras
-
-
-def redundant_row(network: Network) -> int:
-    """The most entered row of the end component, which best absorbs what rounding leaks."""
-    return int(np.argmax(np.where(network.components == 0, network.moves.sum(axis=0), -1)))
-
-
-def settling_matrix(network: Network) -> Any:
-    staying = network.outflow @ sparse.diags_array(network.is_pair.astype(float))
-    return sparse.hstack([staying, network.balance(1.0)])
 
 
 def add_extras(model: Any, sides: Sides) -> list[Any]:

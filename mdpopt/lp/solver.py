@@ -178,7 +178,8 @@ class _Errors:
         dual = wrong / (np.abs(program.cost) + np.abs(duals) @ sizes + 1e-2)
         return cls(
             x, duals, residual, reduced,
-            float(primal.max(initial=0)), float(np.abs(residual[primal > PRECISION]).max(initial=0)),
+            float(primal.max(initial=0)),
+            float(np.abs(residual[primal > PRECISION]).max(initial=0)),
             float(dual.max(initial=0)), float(wrong[dual > PRECISION].max(initial=0)),
         )  # fmt: skip
 

@@ -8,15 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import Indices, Vector, segment_argmin, sum_by, typical_size
+from mdpopt.core.arrays import Indices, Mask, Vector, segment_argmin, sum_by, typical_size
 from mdpopt.core.criteria import Average, Criterion, FiniteHorizon
 from mdpopt.core.features import Goal
 from mdpopt.core.model import Model
 from mdpopt.core.optimum import Optimum, Values
 from mdpopt.core.policy import DecisionRule
-from mdpopt.core.structure import drift
+from mdpopt.core.structure import drift, outflow_minus_inflow
 from mdpopt.lp.network import Network
-from mdpopt.lp.occupation import redundant_row, settling_matrix
 from mdpopt.lp.program import Program, to_pyomo
 from mdpopt.lp.solver import Solver
 from mdpopt.monitor import progress
@@ -72,40 +71,54 @@ def optimum_by_lp(
 
 
 def _average(network: Network, costs: Vector, flows: FlowSolver) -> tuple[Indices, Values]:
-    """First the gains and where the chain settles; then the cheapest way there from each state."""
-    balance = network.balance(1.0)
-    if network.has_one_gain:
-        # States outside the end component have no share, so this LP does without them.
-        inside = network.components == 0
-        usable = np.flatnonzero(inside[network.origins])
-        inside[redundant_row(network)] = False
-        total = sparse.csr_array(network.is_pair[None, usable].astype(float))
-        supply = np.append(np.zeros(inside.sum()), 1.0)
-        matrix = sparse.vstack([balance[inside][:, usable], total])
-        shares = np.zeros(network.n_columns)
-        shares[usable], duals = flows.solve(Program.flows(costs[usable], matrix, supply))
-        gains = np.full(network.n_rows, duals[-1])
-    else:
-        matrix = sparse.vstack(
-            [sparse.hstack([balance, sparse.csr_array(balance.shape)]), settling_matrix(network)]
-        )
-        supply = np.repeat([0.0, 1.0], network.n_rows)
-        x, duals = flows.solve(Program.flows(np.append(costs, 0 * costs), matrix, supply))
-        shares, gains = x[: network.n_columns], duals[network.n_rows :]
-    anchors = _anchors(network, shares)
+    """The best gain of each end component; where to stay; and the cheapest way to get there.
+
+    One LP can say all of this, but it has rays of zero cost, on which noise sends a solver astray.
+    """
+    shares, own_gains = _component_gains(network, costs, flows)
+    gains, stays = _where_to_stay(network, own_gains, flows)
+    mass = sum_by(network.origins, shares * network.is_pair, network.n_rows)
+    anchors = network.heaviest_rows(mass)[stays]
     columns, values = _cheapest_way(network, costs, gains, anchors, flows)
     columns[anchors] = network.busiest(shares)[anchors]
     return columns, Values(values[network.node_rows], gains[network.node_rows])
 
 
-def _anchors(network: Network, shares: Vector) -> Indices:
-    """The busiest state of each end component in which the chain stays."""
-    mass = sum_by(network.origins, shares * network.is_pair, network.n_rows)
-    ranked = np.argsort(-mass, kind="stable")
-    ranked = ranked[network.components[ranked] >= 0]
-    labels, first = np.unique(network.components[ranked], return_index=True)
-    held = sum_by(network.components[ranked], mass[ranked], len(labels))
-    return ranked[first][held > 1e-6]
+def _component_gains(network: Network, costs: Vector, flows: FlowSolver) -> tuple[Vector, Vector]:
+    """The occupation LP within every end component, with shares that sum to one in each."""
+    usable = np.flatnonzero(network.stays_inside)
+    kept = network.components >= 0
+    kept[network.redundant_rows] = False
+    count = len(network.redundant_rows)
+    owner = (network.components[network.origins[usable]], np.arange(len(usable)))
+    totals = sparse.csr_array((network.is_pair[usable].astype(float), owner))
+    matrix = sparse.vstack([network.balance(1.0)[kept][:, usable], totals])
+    supply = np.append(np.zeros(kept.sum()), np.ones(count))
+    shares = np.zeros(network.n_columns)
+    shares[usable], duals = flows.solve(Program.flows(costs[usable], matrix, supply))
+    return shares, duals[-count:]
+
+
+def _where_to_stay(network: Network, own_gains: Vector, flows: FlowSolver) -> tuple[Vector, Mask]:
+    """Each row's least gain, and the components to stay in. A component counts as one state."""
+    count = len(own_gains)
+    if count == 1:
+        return np.full(network.n_rows, own_gains[0]), np.ones(1, dtype=bool)
+    places = network.components.copy()
+    places[places < 0] = count + np.arange(np.count_nonzero(places < 0))
+    usable = np.flatnonzero(~network.stays_inside)
+    merge = sparse.csr_array((np.ones(len(places)), (np.arange(len(places)), places)))
+    origins = places[network.origins[usable]]
+    net = outflow_minus_inflow(origins, network.moves[usable] @ merge, 1.0)
+    size = merge.shape[1]
+    net = sparse.diags_array(1 / net.multiply(net > 0).sum(axis=1)) @ net if len(usable) else net
+    matrix = sparse.hstack([sparse.eye_array(size, count), net.T])
+    x, duals = flows.solve(
+        Program.flows(np.append(own_gains, np.zeros(len(usable))), matrix, np.ones(size))
+    )
+    stays = x[:count] > 1e-3
+    duals[:count][stays] = own_gains[stays]
+    return duals[places], stays
 
 
 def _cheapest_way(
@@ -134,7 +147,7 @@ def _cheapest_way(
         if not isinstance(found, str):
             x[usable], values[free] = found
             return network.busiest(x), values
-    raise flows.solver.failure(found)
+    raise flows.solver.failure(str(found))
 
 
 def _finite(

@@ -13,8 +13,16 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import Indices, Mask, Sparse, Vector, non_negative, offsets_of, owners
-from mdpopt.core.arrays import segment_argmin
+from mdpopt.core.arrays import (
+    Indices,
+    Mask,
+    Sparse,
+    Vector,
+    non_negative,
+    offsets_of,
+    owners,
+    segment_argmin,
+)
 from mdpopt.core.features import Feature, Stage
 from mdpopt.core.model import BYTES_PER_PAIR, Chooser, Model, Pairs
 from mdpopt.errors import ModelError

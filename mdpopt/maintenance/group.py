@@ -75,6 +75,10 @@ class Group(AssetModel):
     def resized(self, facilities: int, **period_limits: float | None) -> "Group":
         return Group(facilities, self.deterioration, self.repairs, **period_limits)
 
+    @property
+    def is_listed(self) -> bool:
+        return super().is_listed or self.grades == 2
+
     def working_bytes(self) -> float:
         thinnings = int(np.count_nonzero(np.triu(self.deterioration.matrix, 1)))
         tables = self.n_states * (300 + 32 * thinnings + 20 * self.grades) + 1700 * self.n_nodes

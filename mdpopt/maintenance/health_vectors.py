@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -109,7 +110,7 @@ def _thinning(vectors: HealthVectors, better: int, worse: int, chances: Vector) 
     offsets = offsets_of(np.bincount(totals)).tolist()
     blocks = [
         (slice(begin, end), chances[: total + 1, : total + 1])
-        for total, (begin, end) in enumerate(zip(offsets, offsets[1:], strict=False))
+        for total, (begin, end) in enumerate(pairwise(offsets))
         if end > begin
     ]
     return _Thinning(order, blocks)

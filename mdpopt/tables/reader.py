@@ -10,6 +10,7 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -24,7 +25,7 @@ MAX_ROWS = 100_000_000
 MAX_COLUMNS = 2_000
 HEADER_WITHIN = 50
 
-Source = str | os.PathLike[str] | pd.DataFrame | FileContent
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | FileContent
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ def _find_header(name: str, rows: Sequence[Sequence[object]], layout: Layout) ->
 def _records(data: bytes, separator: str, quoted: bool) -> Iterator[tuple[int, list[str]]]:
     """Each record, with the line on which it starts."""
     text = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="")
-    quoting = csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE
+    quoting: Any = csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE
     reader = csv.reader(text, delimiter=separator, skipinitialspace=True, quoting=quoting)
     line = 1
     try:

@@ -1,0 +1,39 @@
+"""Compile a hot loop with Numba. Import this late: loading Numba takes half a second."""
+
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numba
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    try:
+        return numba.njit(cache=True, nogil=True)(function)
+    except RuntimeError:  # there is no folder in which the cache may be written
+        return numba.njit(nogil=True)(function)
+
+
+def thread_count() -> int:
+    return int(numba.config.NUMBA_NUM_THREADS)
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One per process, because a forked child has none of its parent's threads."""
+    return ThreadPoolExecutor(max(1, thread_count() - 1))
+
+
+def in_threads(kernel: Callable[..., Any], *arguments: Any) -> list[Any]:
+    """Run `kernel(part, parts, *arguments)` for every part.
+
+    Plain threads around a kernel that releases the GIL may be entered from several
+    threads at once and survive a fork, which Numba's own thread pools do not all do.
+    """
+    parts = thread_count()
+    others = [
+        _pool(os.getpid()).submit(kernel, part, parts, *arguments) for part in range(1, parts)
+    ]
+    return [kernel(0, parts, *arguments), *(other.result() for other in others)]

@@ -1,0 +1,57 @@
+"""Helpers that tests share."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+
+import mdpopt
+
+ROOT = Path(__file__).parent.parent
+MODELS = ROOT / "models"
+SHARED = ROOT.parent / "shared"
+METHODS = ["lp", "pi", "vi", "decomposition"]
+
+_FOUND = mdpopt.solvers()
+SOLVERS = [
+    pytest.param(
+        name, marks=pytest.mark.skipif(not _FOUND[name], reason=f"{name} is not installed")
+    )
+    for name in ("highs", "glpk", "cbc")
+]
+
+
+def printed(figure):
+    """Matches a figure given as text, to its last digit but one."""
+    decimals = len(figure.partition(".")[2])
+    return pytest.approx(float(figure), abs=10.0 ** (1 - decimals))
+
+
+def example(name, **overrides):
+    """A shipped model; `objective__horizon=3` sets `objective.horizon`."""
+    return mdpopt.load(
+        MODELS / f"{name}.toml", {k.replace("__", "."): v for k, v in overrides.items()}
+    )
+
+
+def shared_file(name):
+    if not (SHARED / name).exists():
+        pytest.skip(f"the reference file {name} is not distributed with the project")
+    return SHARED / name
+
+
+def action_of(result, state):
+    (action,) = result.policy[state]
+    return action
+
+
+@dataclass
+class Outcome:
+    code: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        return json.loads(self.out, parse_constant=pytest.fail)

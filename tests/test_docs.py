@@ -1,0 +1,72 @@
+"""Run the code in the manual. An `output` block holds lines that the block before it prints."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+from support import MODELS, ROOT, shared_file
+
+import mdpopt
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(\w+)( slow)?\n(.*?)^```$", re.M | re.S)
+
+
+def run_page(page, cli, with_slow):
+    shutil.copytree(MODELS, "models")
+    names, printed = {}, None
+    for language, slow, code in BLOCK.findall(page.read_text(encoding="utf-8")):
+        if slow and not with_slow:
+            printed = None
+        elif language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        elif language == "sh":
+            printed = "".join(run_line(line, cli) for line in code.replace("\\\n", "").splitlines())
+        elif language == "toml" and code.startswith("# "):
+            Path(code[2:].partition("\n")[0]).write_text(code)
+        elif language == "output" and printed is not None:
+            for line in code.splitlines():
+                # Times and rounding noise differ between runs; "..." ends the part to compare.
+                assert " ".join(line.partition("...")[0].split()) in " ".join(printed.split())
+
+
+def run_line(line, cli):
+    words = shlex.split(line, comments=True)
+    if words[:1] != ["mdpopt"]:
+        return ""
+    for name in {"MD07.txt", "MD17.txt"} & set(words):
+        shutil.copyfile(shared_file(f"data/nbi/{name}"), name)
+    outcome = cli(*words[1:])
+    assert outcome.code == 0, outcome.err
+    return outcome.out
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, cli):
+    run_page(page, cli, with_slow=False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if " slow\n" in p.read_text(encoding="utf-8")], ids=lambda p: p.name
+)
+def test_page_with_its_long_runs(page, cli):
+    run_page(page, cli, with_slow=True)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists(), target
+
+
+def test_every_public_name_is_documented():
+    from mdpopt import maintenance
+
+    text = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    for module in (mdpopt, maintenance):
+        assert [
+            name for name in module.__all__ if not (getattr(module, name) and name in text)
+        ] == []
