@@ -15,24 +15,29 @@ if TYPE_CHECKING:
     from mdpopt.core.limits import Limit
     from mdpopt.core.mdp import MDP
     from mdpopt.core.results import Result
+    from mdpopt.experiments.comparison import compare
+    from mdpopt.experiments.fronts import frontier
     from mdpopt.files.examples import copy_example, examples
     from mdpopt.files.loading import load
-    from mdpopt.files.saving import save
     from mdpopt.lp.solver import solvers
+    from mdpopt.report.publishing import plots, save
 
 _HOMES = {
-    "MDP": "core.mdp",
     "Average": "core.criteria",
     "Discounted": "core.criteria",
     "FiniteHorizon": "core.criteria",
     "Limit": "core.limits",
+    "MDP": "core.mdp",
     "Result": "core.results",
     "build_lp": "api",
+    "compare": "experiments.comparison",
     "copy_example": "files.examples",
     "evaluate": "api",
     "examples": "files.examples",
+    "frontier": "experiments.fronts",
     "load": "files.loading",
-    "save": "files.saving",
+    "plots": "report.publishing",
+    "save": "report.publishing",
     "solve": "api",
     "solvers": "lp.solver",
 }
@@ -49,10 +54,13 @@ __all__ = [
     "Result",
     "SolverError",
     "build_lp",
+    "compare",
     "copy_example",
     "evaluate",
     "examples",
+    "frontier",
     "load",
+    "plots",
     "save",
     "solve",
     "solvers",

@@ -16,6 +16,11 @@ class ModelError(MdpoptError, ValueError):
 class TooLargeError(ModelError):
     """The model is sound, but too large for the method or the memory allowed."""
 
+    @property
+    def cause(self) -> str:
+        """The message's first sentence, without the advice."""
+        return str(self).partition(". ")[0].removesuffix(".") + "."
+
 
 class InfeasibleError(MdpoptError):
     """No policy meets the limits. The message names them, and what can be met."""

@@ -7,6 +7,7 @@ from typer import Argument, Exit, Option, Typer
 
 from mdpopt.cli.options import ModelPath, Options, with_options
 from mdpopt.cli.output import deliver, print_json, tell_notices
+from mdpopt.errors import ModelError
 from mdpopt.monitor import collect_notices
 
 app = Typer(
@@ -52,6 +53,35 @@ def evaluate(
 ) -> None:
     """Give the figures of one policy, and the limits that it breaks."""
     deliver(options, lambda: options.load(model).evaluate(policy, **options.settings()))
+
+
+@app.command()
+@with_options()
+def compare(model: ModelPath, options: Options) -> None:
+    """Set the optimum beside every [[policies]] entry."""
+    from mdpopt.experiments import comparison
+
+    deliver(options, lambda: comparison.compare(options.load(model), **options.settings()))
+
+
+@app.command()
+@with_options()
+def frontier(
+    model: ModelPath,
+    weights: Annotated[
+        str | None, Option(metavar="0,1e-4,1", help="The variance weights to solve for.")
+    ] = None,
+    *,
+    options: Options,
+) -> None:
+    """Trace the mean of the bill against its variance, exactly and by the shortcuts."""
+    from mdpopt.experiments import fronts
+
+    try:
+        listed = None if weights is None else [float(each) for each in weights.split(",")]
+    except ValueError:
+        raise ModelError(f"--weights takes numbers with commas between, not {weights!r}.") from None
+    deliver(options, lambda: fronts.frontier(options.load(model), listed, **options.settings()))
 
 
 @app.command()

@@ -35,7 +35,7 @@ def print_json(document: Any) -> None:
 
 def deliver(options: Options, work: Callable[[], "Answer"]) -> None:
     from mdpopt.core.results import document_of
-    from mdpopt.files.saving import save
+    from mdpopt.report.publishing import save
 
     if options.out and options.out.exists() and not options.out.is_dir():
         raise ModelError(f"--out takes a folder, and {options.out} is a file.")
@@ -46,9 +46,9 @@ def deliver(options: Options, work: Callable[[], "Answer"]) -> None:
     if options.json:
         print_json(document_of(answer))
     else:
-        from mdpopt.report.kinds import summarise
+        from mdpopt.report.kinds import summary_of
         from mdpopt.report.terminal import print_summary
 
-        print_summary(summarise(answer, TERMINAL_ROWS))
+        print_summary(summary_of(answer, TERMINAL_ROWS))
     if written:
         tell("Wrote", ", ".join(map(str, written)))

@@ -111,7 +111,10 @@ class Model(ABC):
     def describe(self) -> str: ...
 
     def expect(self, state_values: Vector) -> Vector:
-        """The chance step, backwards: each node's expectation of the state found."""
+        """The chance step, backwards: each node's expectation of the state found.
+
+        Given single precision, a model may answer in it, for speed.
+        """
         return state_values
 
     def push(self, node_mass: Vector) -> Vector:

@@ -76,6 +76,13 @@ Mixture = tuple[tuple[float, Schedule], ...]
 """Schedules, with the chance of drawing each, once, at the start."""
 
 
+def same_schedule(one: Schedule, other: Schedule) -> bool:
+    return all(
+        np.array_equal(a.choices, b.choices) and np.array_equal(a.chances, b.chances)
+        for a, b in zip(one, other, strict=True)
+    )
+
+
 class Policy(Mapping[str, dict[str, float]]):
     """`{state: {action: probability}}`. Labels are made only when they are asked for."""
 

@@ -119,8 +119,13 @@ def tables_of(answer: Answer) -> Mapping[str, Callable[[], Iterator[Mapping[str,
 
 def one_chunk(rows: Sequence[Mapping[str, Any]]) -> Callable[[], Iterator[dict[str, list[Any]]]]:
     """A small table, given by rows, in the form that `Answer._tables` returns."""
-    keys = dict.fromkeys(key for row in rows for key in row)
-    return lambda: iter([{key: [row.get(key) for row in rows] for key in keys}])
+    flat = [{**row, **row.get("parameters", {})} for row in rows]
+    keys = dict.fromkeys(key for row in flat for key in row if key != "parameters")
+
+    def cell(value: Any) -> Any:
+        return "; ".join(map(str, value)) if isinstance(value, list | tuple) else value
+
+    return lambda: iter([{key: [cell(row.get(key)) for row in flat] for key in keys}])
 
 
 def policy_items(policy: Policy) -> Iterator[dict[str, dict[str, float]]]:
@@ -186,6 +191,11 @@ class Result(Answer):
         return (
             f"Result(status={self.status!r}, objective={self.objective!r}, method={self.method!r})"
         )
+
+    @property
+    def sense(self) -> float:
+        """1 where the objective is minimised, and -1 where it is maximised."""
+        return self._problem.model.sign
 
     @cached_property
     def _mean_and_variance(self) -> tuple[float | None, float | None]:
@@ -287,12 +297,23 @@ class Result(Answer):
         return tables or {"figures": one_chunk([scalars_of(self)])}
 
 
+@dataclass(frozen=True)
+class KnownMoments:
+    mean: float | None
+    variance: float | None
+    sample: Vector | None = None
+    """Simulated bills, from which to draw their distribution."""
+
+    def __call__(self) -> tuple[float | None, float | None]:
+        return self.mean, self.variance
+
+
+def sample_of(result: Result) -> Vector | None:
+    return result._moments.sample if isinstance(result._moments, KnownMoments) else None
+
+
 def problem_of(result: Result) -> Problem:
     return result._problem
-
-
-def shown_problem_of(result: Result) -> Problem:
-    return result._shown or result._problem
 
 
 def mixture_of(result: Result) -> tuple[tuple[float, tuple[Any, ...]], ...]:

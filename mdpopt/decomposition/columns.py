@@ -6,7 +6,7 @@ from mdpopt.core.arrays import Vector
 from mdpopt.core.features import Goal
 from mdpopt.core.limits import Sides
 from mdpopt.core.optimum import Optimum
-from mdpopt.core.policy import Schedule
+from mdpopt.core.policy import Schedule, same_schedule
 from mdpopt.core.problem import Problem
 from mdpopt.decomposition.found import (
     FEASIBLE,
@@ -35,10 +35,8 @@ class ColumnGeneration:
         self.usages: list[Usage] = []
 
     def _add(self, schedule: Schedule) -> Usage | None:
-        for usage in self.usages:
-            rules = zip(usage.schedule, schedule, strict=True)
-            if all(np.array_equal(one.choices, other.choices) for one, other in rules):
-                return None
+        if any(same_schedule(usage.schedule, schedule) for usage in self.usages):
+            return None
         problem = self.problem
         self.usages.append(Usage(problem.model, problem.criterion, schedule, problem.start_mass))
         return self.usages[-1]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mdpopt.core.arrays import Vector, typical_size
-from mdpopt.core.features import Goal
+from mdpopt.core.features import Feature, Goal
 from mdpopt.core.limits import Sides
 from mdpopt.core.optimum import Values
 from mdpopt.core.results import OPTIMAL_GAP
@@ -38,7 +38,15 @@ def near_zero(usage: Usage, goal: Goal) -> float:
     rule, criterion = usage.schedule[0], usage.criterion
     some = slice(None, None, max(1, len(rule.states) // 999) | 1)
     costs = usage.model.stage_costs(goal.stage(criterion), rule.states[some], rule.choices[some])
-    return 1e-6 * typical_size(costs) * float(criterion.weights.sum())
+    size, model = typical_size(costs), usage.model
+    for feature, weight in goal.total:
+        if isinstance(feature, Feature) and feature.centre is not None:
+            # A bill that equals the centre leaves only rounding, which is no measure of size.
+            bill = abs(feature.centre)
+            if not model.has_chance_step:
+                bill = max(bill, typical_size(model.pair_figure(Feature(feature.metric))))
+            size = max(size, 1e-3 * weight * bill**2)
+    return 1e-6 * size * float(criterion.weights.sum())
 
 
 def row_averages(usage: Usage | Blend, sides: Sides) -> Vector:

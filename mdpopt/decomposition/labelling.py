@@ -55,11 +55,9 @@ class Moments:
         return self.long_run.average(bill), None
 
 
-def usage_of(result: Result) -> Blend:
+def usage_of(result: Result) -> Blend | None:
     """How often an exactly evaluated policy makes each choice, undiscounted."""
-    moments = result._moments
-    assert isinstance(moments, Moments)
-    return moments.long_run
+    return result._moments.long_run if isinstance(result._moments, Moments) else None
 
 
 def _values(even: Problem, blend: Blend, goal: Goal, known: Values | None) -> Values:

@@ -7,21 +7,23 @@ minimum of linear functions, hence concave, so chords bound it from below, and
 branch and bound on m finds the global minimum with a proof.
 """
 
-import heapq
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
 from mdpopt.core.criteria import Average
 from mdpopt.core.features import Goal
 from mdpopt.core.optimum import Values
+from mdpopt.core.policy import same_schedule
 from mdpopt.core.problem import Problem
 from mdpopt.decomposition.engine import Engine
 from mdpopt.decomposition.found import Found, near_zero
 from mdpopt.dp.policy_iteration import Enough
 from mdpopt.monitor import notice, out_of_time, progress
 
-MOST_TARGETS = 5_000
+ROUGH = 0.05
+MOST_TARGETS = 2_000
 MOST_FIXED_POINT_ROUNDS = 300
 
 
@@ -66,6 +68,7 @@ def _fixed_point(engine: Engine, problem: Problem) -> Found:
 class _Target:
     mean: float
     lower: float
+    upper: float
     values: Values | None
 
 
@@ -73,85 +76,91 @@ class _GlobalSearch:
     def __init__(self, engine: Engine, problem: Problem) -> None:
         self.engine, self.problem, self.weight = engine, problem, problem.variance_weight
         self.best: Found | None = None
-        self.best_mean = 0.0
         # Each further digit costs a few solves, which only large models notice.
-        self.gap = 1e-9 if problem.model.n_states < 20_000 else 4e-7
+        self.gap = 1e-9 if problem.model.n_states < 20_000 else 5e-7
 
-    def _try(self, mean: float, guess: Values | None = None) -> _Target:
-        cutoff = np.inf if self.best is None else self.best.objective
-        enough = Enough(gap=self.gap / 8, cutoff=cutoff)
-        found = self.engine.solve(self.problem.goal(mean), guess, enough)
-        if self.best is None or found.objective < cutoff:
-            own = _long_run_mean(found, self.problem)
-            value = found.blend.value(self.problem.goal(own))
-            if value < cutoff:
-                self.best = replace(found, objective=value, upper=value)
-                self.best_mean = own
-        return _Target(mean, found.lower, found.values)
+    @property
+    def upper(self) -> float:
+        return np.inf if self.best is None else self.best.upper
+
+    def _try(self, mean: float, gap: float, guess: Values | None = None) -> _Target:
+        found = self.engine.solve(self.problem.goal(mean), guess, Enough(gap, self.upper))
+        if found.upper < self.upper or self.best is None:
+            self.best = found
+        return _Target(mean, found.lower, found.upper, found.values)
 
     def _bound(self, left: _Target, right: _Target) -> tuple[float, float]:
         """The least that F can be between two targets, and the share of the way to it."""
         sag, rise = self.weight * (right.mean - left.mean) ** 2, right.lower - left.lower
         if not np.isfinite(rise):
             return -np.inf, 0.5
-        share = float(np.clip(0.5 - rise / (2 * sag), 0, 1)) if sag else 0.5
-        return min(left.lower + share * (rise - sag * (1 - share)), left.lower, right.lower), share
+        share = float(np.clip(0.5 - rise / (2 * sag), 0, 1)) if sag else float(rise < 0)
+        return left.lower + share * (rise - sag * (1 - share)), share
 
-    def _range_of_means(self) -> tuple[float, float]:
-        bill, rough = self.problem.bill, Enough(gap=1e-4)
-        ends = [self.engine.dynamic(Goal(((bill, side),)), None, rough) for side in (1.0, -1.0)]
-        return ends[0].lower, -ends[1].lower
+    def _ends(self) -> list[_Target]:
+        """Targets at or beyond the least and the greatest mean that a policy can have."""
+        bill, sign = self.problem.bill, self.problem.model.sign
+
+        def extreme(side: float) -> float:
+            goal = Goal(((bill, side),))
+            return side * self.engine.dynamic(goal, None, Enough(gap=1e-3)).lower
+
+        far, near = extreme(-sign), self._try(extreme(sign), ROUGH)
+        if self.weight < 1:  # past this mean, its share alone is worse than the best so far
+            far = sign * min(sign * far, self.upper / (1 - self.weight))
+        return sorted((near, self._try(far, ROUGH)), key=lambda target: target.mean)
 
     def run(self) -> Found:
-        low, high = self._range_of_means()
-        sign, weight = self.problem.model.sign, self.weight
-        first = self._try(low if sign > 0 else high)
+        targets = self._ends()
         assert self.best is not None
-        if weight < 1:  # past this mean, the mean's share alone is worse than the best so far
-            furthest = sign * self.best.objective / (1 - weight)
-            low, high = (low, min(high, furthest)) if sign > 0 else (max(low, furthest), high)
-        second = self._try(high if sign > 0 else low)
-        queue: list[tuple[float, int, float, _Target, _Target]] = []
-
-        def enqueue(number: int, left: _Target, right: _Target) -> None:
-            bound, share = self._bound(left, right)
-            heapq.heappush(queue, (bound, number, share, left, right))
-
-        enqueue(0, *sorted((first, second), key=lambda target: target.mean))
-        floor, closed = near_zero(self.best.blend.parts[0][1], self.best.goal), np.inf
+        floor = near_zero(self.best.blend.parts[0][1], self.best.goal)
         for number in range(1, MOST_TARGETS):
-            slack = self.gap * max(abs(self.best.objective), floor)
-            if not queue or queue[0][0] >= self.best.objective - slack or out_of_time():
+            bounds = [self._bound(*pair) for pair in pairwise(targets)]
+            index = bounds.index(min(bounds))
+            (lower, share), left, right = bounds[index], targets[index], targets[index + 1]
+            size, open_by = max(abs(self.upper), floor), self.upper - lower
+            progress("Levelling", f"target {number}, between {lower:.8g} and {self.upper:.8g}")
+            if open_by <= self.gap * size or out_of_time():
                 break
-            bound, _, share, left, right = heapq.heappop(queue)
-            progress("Levelling", f"target {number}: {bound:.8g} to {self.best.objective:.8g}")
-            if bound >= min(left.lower, right.lower) - slack / 2 and np.isfinite(bound):
-                closed = min(closed, bound)  # only the solves' own gaps are left here
-                continue
-            own = (self.best_mean - left.mean) / (right.mean - left.mean)
-            share = own if 0.1 < own < 0.9 else float(np.clip(share, 0.1, 0.9))
-            guess = _between(left.values, right.values, share)
-            middle = self._try(left.mean + share * (right.mean - left.mean), guess)
-            enqueue(2 * number, left, middle)
-            enqueue(2 * number + 1, middle, right)
-        return self._polished(min(closed, queue[0][0] if queue else np.inf))
+            # Solve only as precisely as the gap that is still open calls for.
+            gap = float(np.clip(0.02 * open_by / size, self.gap / 4, ROUGH))
+            doubts = [(1 - share) * (left.upper - left.lower), share * (right.upper - right.lower)]
+            if sum(doubts) > 0.7 * open_by:
+                index += int(np.argmax(doubts))
+                loose = targets[index]
+                targets[index] = self._try(loose.mean, gap, loose.values)
+                if targets[index].lower <= loose.lower and targets[index].upper >= loose.upper:
+                    break  # only rounding is left
+            else:
+                share = float(np.clip(share, 0.02, 0.98))
+                mean = left.mean + share * (right.mean - left.mean)
+                guess = _between(left.values, right.values, share)
+                targets.insert(index + 1, self._try(mean, gap, guess))
+        return self._polished(self.best, lower)
 
-    def _polished(self, lower: float) -> Found:
+    def _polished(self, best: Found, lower: float) -> Found:
         """Solve at the best policy's own mean, so that its values and prices belong to it."""
-        assert self.best is not None
-        best, mean, goal = self.best, self.best_mean, self.problem.goal
-        best = replace(best, goal=goal(mean), values=None)
-        for _ in range(0 if out_of_time() else 20):
-            found = self.engine.solve(goal(mean), self.best.values)
-            own = _long_run_mean(found, self.problem)
+        goal, mean = self.problem.goal, _long_run_mean(best, self.problem)
+        guess, value = best.values, best.blend.value(goal(mean))
+        best = replace(best, goal=goal(mean), objective=value, upper=value, values=None)
+        for _ in range(MOST_FIXED_POINT_ROUNDS):
+            if out_of_time():
+                break
+            found = self.engine.solve(goal(mean), guess)
+            if (
+                same_schedule(found.blend.parts[0][1].schedule, best.blend.parts[0][1].schedule)
+                and len(best.blend.parts) == len(found.blend.parts) == 1
+            ):
+                found = replace(found, blend=best.blend)  # its measure is known already
+            own, guess = _long_run_mean(found, self.problem), found.values
             value = found.blend.value(goal(own))
-            if value > best.objective + 1e-10 * abs(best.objective):
+            if value > best.objective + 1e-9 * abs(best.objective):
                 break
             settled = np.isclose(own, mean, rtol=1e-9, atol=0)
             values = found.values if settled else None
             best = replace(found, goal=goal(own), objective=value, upper=value, values=values)
             mean = own
-            if settled or out_of_time():
+            if settled:
                 break
         return replace(best, lower=min(lower, best.objective))
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -41,6 +42,15 @@ class Chain:
 
     def ahead(self, values: Vector) -> Vector:
         return self.model.expect(self.moves @ values)
+
+    def roughly_ahead(self, values: Vector) -> Vector:
+        """In single precision, which is enough for a correction and twice as fast."""
+        single: Any = values.astype(np.float32)
+        return self.model.expect(self._single_moves @ single).astype(float)
+
+    @cached_property
+    def _single_moves(self) -> Sparse:
+        return self.moves.astype(np.float32)
 
     def forward(self, mass: Vector) -> Vector:
         return self._moves_transposed @ self.model.push(mass)
@@ -91,7 +101,8 @@ class Chain:
                 return found
             known.sweeps_fail = True
         if not (known.krylov_fails or self._fills_little):
-            if found := iterative.by_krylov(*task, PATIENCE):
+            rough = self.roughly_ahead if self.model.has_chance_step else None
+            if found := iterative.by_krylov(*task, PATIENCE, rough):
                 return found
             known.krylov_fails = True
         if self._can_factorise:

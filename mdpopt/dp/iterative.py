@@ -59,7 +59,7 @@ def _krylov(product: Product, rhs: Vector, tolerance: float, patience: int) -> V
     size = len(rhs)
     operator = LinearOperator((size, size), matvec=product, dtype=float)
     scale = float(np.abs(rhs).max()) or 1.0
-    reduction = min(max(0.3 * tolerance / scale, 1e-11), 0.1)
+    reduction = min(0.3 * tolerance / scale, 0.1)
     with np.errstate(all="ignore"):
         if size <= GMRES_UP_TO:
             found = gmres(operator, rhs / scale, rtol=reduction, restart=patience, maxiter=1)[0]
@@ -74,8 +74,12 @@ def _refined(
     guess: Vector,
     tolerance: float,
     patience: int,
+    reach: float = 1e-11,
 ) -> tuple[Vector, bool] | None:
-    """Correct `guess` until its residual is within `tolerance`, or at the rounding floor."""
+    """Correct `guess` until its residual is within `tolerance`, or at the rounding floor.
+
+    One correction shrinks the residual by the factor `reach` at best.
+    """
     before = math.inf
     while True:
         left, floor = residual(guess)
@@ -84,14 +88,23 @@ def _refined(
             return guess, size <= floor
         if size > before / 2:
             return (guess, True) if size <= 1e3 * floor else None
-        guess = guess + _krylov(product, left, max(tolerance, floor), patience)
+        guess = guess + _krylov(product, left, max(tolerance, floor, reach * size), patience)
         before = size
 
 
 def by_krylov(
-    ahead: Product, costs: Vector, discount: float, values: Vector, tolerance: float, patience: int
+    ahead: Product,
+    costs: Vector,
+    discount: float,
+    values: Vector,
+    tolerance: float,
+    patience: int,
+    roughly_ahead: Product | None = None,
 ) -> Values | None:
-    """Solves for the values up to a constant, which removes the slowest mode of the chain."""
+    """Solves for the values up to a constant, which removes the slowest mode of the chain.
+
+    Corrections may use `roughly_ahead`; residuals never do.
+    """
     changes = []
 
     def residual(guess: Vector) -> tuple[Vector, float]:
@@ -100,9 +113,10 @@ def by_krylov(
         return change - (change.min() + change.max()) / 2, _floor(guess, costs)
 
     def deflated(vector: Vector) -> Vector:
-        return vector - discount * (ahead(vector) - vector.mean())
+        return vector - discount * ((roughly_ahead or ahead)(vector) - vector.mean())
 
-    found = _refined(residual, deflated, values, tolerance / 2, patience)
+    reach = 1e-5 if roughly_ahead else 1e-11
+    found = _refined(residual, deflated, values, tolerance / 2, patience, reach)
     return found and _settled(found[0], changes[-1], discount, found[1])
 
 

@@ -1,6 +1,5 @@
 """The model files of the kinds with finitely many states."""
 
-from collections.abc import Mapping
 from typing import Any, ClassVar, Literal
 
 from pydantic import Field
@@ -12,10 +11,20 @@ from mdpopt.core.model import Model
 from mdpopt.core.problem import Problem
 from mdpopt.errors import ModelError
 from mdpopt.files.documents import Document, Folder
-from mdpopt.files.policy_schemas import GradesEntry, PolicyEntry, TableEntry, read_policies
+from mdpopt.files.policy_schemas import (
+    AggregatedEntry,
+    GradesEntry,
+    PolicyEntry,
+    PreventiveEntry,
+    TableEntry,
+    read_policies,
+)
 from mdpopt.files.schema import ModelFile, NonNegative, Positive, Section, Share
 from mdpopt.files.study import FiniteStudy, Origin, Study
 from mdpopt.maintenance import Bridge, Deterioration, Group, Repair
+
+PolicyTypes = dict[str, type[PolicyEntry]]
+ASSET_POLICIES: PolicyTypes = {"table": TableEntry, "grades": GradesEntry}
 
 
 class ObjectiveSection(Section):
@@ -53,7 +62,8 @@ class FiniteFile(ModelFile):
     objective: ObjectiveSection = Field(default_factory=ObjectiveSection)
     limits: list[LimitSection] = Field(default_factory=list)
     policies: list[Document] = Field(default_factory=list)
-    policy_types: ClassVar[Mapping[str, type[PolicyEntry]]] = {"table": TableEntry}
+    policy_types: ClassVar[PolicyTypes] = {"table": TableEntry}
+    default_policies: ClassVar[tuple[Document, ...]] = ()
 
     def built_model(self, folder: Folder) -> Model:
         raise NotImplementedError
@@ -75,7 +85,8 @@ class FiniteFile(ModelFile):
             model, criterion, tuple(limits), objective.start, objective.variance_weight,
             objective.deterministic,
         )  # fmt: skip
-        return FiniteStudy(origin, problem, read_policies(self.policies, self.policy_types, origin))
+        entries = self.policies or self.default_policies
+        return FiniteStudy(origin, problem, read_policies(entries, self.policy_types, origin))
 
 
 class MDPFile(FiniteFile):
@@ -108,7 +119,7 @@ class RepairSection(Section):
 class BridgeFile(FiniteFile):
     deterioration: DeteriorationSection
     repairs: list[RepairSection]
-    policy_types = {"table": TableEntry, "grades": GradesEntry}  # noqa: RUF012
+    policy_types: ClassVar[PolicyTypes] = ASSET_POLICIES
 
     def built_model(self, folder: Folder) -> Bridge:
         return Bridge(self.deterioration.built(), [repair.built() for repair in self.repairs])
@@ -120,7 +131,14 @@ class GroupFile(FiniteFile):
     budget_cap: NonNegative | None = None
     deterioration: DeteriorationSection
     repairs: list[RepairSection]
-    policy_types = {"table": TableEntry, "grades": GradesEntry}  # noqa: RUF012
+    policy_types: ClassVar[PolicyTypes] = ASSET_POLICIES | {
+        "preventive": PreventiveEntry,
+        "aggregated": AggregatedEntry,
+    }
+    default_policies: ClassVar[tuple[Document, ...]] = (
+        {"name": "preventive rule", "type": "preventive"},
+        {"name": "aggregation", "type": "aggregated"},
+    )
 
     def built_model(self, folder: Folder) -> Model:
         return Group(

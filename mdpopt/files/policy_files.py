@@ -1,8 +1,10 @@
 """Read a stored policy: a `policy.csv`, or the `result.json` beside it."""
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,9 +18,13 @@ from mdpopt.core.results import FORMAT, Result
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
 from mdpopt.files.documents import Folder
+from mdpopt.maintenance import Group
 from mdpopt.maintenance.strategies import Strategy
 from mdpopt.tables.decoding import FileContent, as_utf8
 from mdpopt.tables.writer import unguard_formula
+
+if TYPE_CHECKING:
+    from mdpopt.tables.table import Table
 
 NUMERIC = ("probability", "period", "mixture", "mixture_probability")
 
@@ -29,15 +35,26 @@ class StoredPolicy(Strategy):
     folder: Folder
 
     def evaluate(self, problem: Problem, settings: Settings) -> Result:
-        file = self.folder.read(self.name)
+        file, model = self.folder.read(self.name), problem.model
+        read: Callable[[Model], Mixture]
+        if self.name.lower().endswith(".json"):
+            stored = read_result(file)
+            policy = stored.get("mixture") or stored.get("policy_by_period") or stored.get("policy")
+            if not policy:
+                raise ModelError(f"{file.name} holds no policy.")
+            per_grade, read = bool(stored.get("per_grade")), partial(as_mixture, policy=policy)
+        else:
+            from mdpopt.tables.reader import Layout, read_table
+
+            table = read_table(file, Layout(("state", "action"), (*NUMERIC, "zones"), NUMERIC))
+            per_grade = all(label.isdigit() for label in table.coded("state")[1])
+            read = partial(_from_table, table=table)
+        if per_grade and isinstance(model, Group):
+            from mdpopt.maintenance.separable import evaluate_per_grade
+
+            return evaluate_per_grade(model, problem, read)
         require_room(problem)
-        if not self.name.lower().endswith(".json"):
-            return evaluate_mixture(problem, read_policy_table(problem.model, file))
-        stored = read_result(file)
-        policy = stored.get("mixture") or stored.get("policy_by_period") or stored.get("policy")
-        if not policy:
-            raise ModelError(f"{file.name} holds no policy.")
-        return evaluate_mixture(problem, as_mixture(problem.model, policy))
+        return evaluate_mixture(problem, read(model))
 
 
 def read_result(file: FileContent) -> dict[str, Any]:
@@ -50,10 +67,7 @@ def read_result(file: FileContent) -> dict[str, Any]:
     return stored
 
 
-def read_policy_table(model: Model, file: FileContent) -> Mixture:
-    from mdpopt.tables.reader import Layout, read_table
-
-    table = read_table(file, Layout(("state", "action"), (*NUMERIC, "zones"), NUMERIC))
+def _from_table(model: Model, table: "Table") -> Mixture:
     size = len(table)
 
     def numbers(column: str) -> Vector:

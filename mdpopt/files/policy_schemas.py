@@ -1,12 +1,14 @@
 """The `[[policies]]` entries of a model file."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Annotated, Any
+
+from pydantic import Field
 
 from mdpopt.errors import ModelError
 from mdpopt.files.documents import Document
 from mdpopt.files.policy_files import StoredPolicy
-from mdpopt.files.schema import Section, validated
+from mdpopt.files.schema import NonNegative, Section, Share, validated
 from mdpopt.files.study import Origin
 from mdpopt.maintenance.strategies import Grades, Strategy
 
@@ -31,6 +33,26 @@ class GradesEntry(PolicyEntry):
 
     def built(self, origin: Origin) -> Strategy:
         return Grades(None if self.repair is None else tuple(self.repair))
+
+
+class PreventiveEntry(PolicyEntry):
+    cap_factor: NonNegative | None = None
+    tight: list[Share] | None = None
+    slack: list[Share] | None = None
+
+    def built(self, origin: Origin) -> Strategy:
+        from mdpopt.maintenance.preventive import Preventive
+
+        return Preventive(self.cap_factor, self.tight, self.slack)
+
+
+class AggregatedEntry(PolicyEntry):
+    unit: Annotated[int, Field(ge=1)] | None = None
+
+    def built(self, origin: Origin) -> Strategy:
+        from mdpopt.maintenance.units import Aggregated
+
+        return Aggregated(self.unit)
 
 
 def read_policies(

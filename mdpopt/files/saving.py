@@ -37,7 +37,7 @@ def json_pieces(value: Any) -> Iterator[str]:
         yield json.dumps(value, default=str)
 
 
-def save(answer: Answer, folder: str | os.PathLike[str]) -> list[Path]:
+def save_data(answer: Answer, folder: str | os.PathLike[str]) -> list[Path]:
     """Write each table as CSV and then `result.json`, each whole or not at all."""
     paths = []
     for name, chunks in tables_of(answer).items():

@@ -145,3 +145,7 @@ def study_problem(study: FiniteStudy) -> Problem:
 
 def notices_of(study: Study) -> tuple[str, ...]:
     return study._notices
+
+
+def strategies_of(study: FiniteStudy) -> Mapping[str, Strategy]:
+    return study._strategies

@@ -25,6 +25,8 @@ from mdpopt.core.arrays import (
 )
 from mdpopt.core.features import Feature, Stage
 from mdpopt.core.model import BYTES_PER_PAIR, Chooser, Model, Pairs
+from mdpopt.core.problem import Problem
+from mdpopt.core.results import Result
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.deterioration import Deterioration
 from mdpopt.maintenance.period_limits import PeriodLimits
@@ -86,6 +88,10 @@ class AssetModel(Model):
     def grade_choices(self, grades: Collection[int]) -> Indices:
         """Repair all that is found in these grades, and in the worst."""
 
+    def simulate_grades(self, problem: Problem, grades: Collection[int], seed: int) -> Result:
+        """The figures of `grade_choices`, for a model too large to list."""
+        raise NotImplementedError
+
     def compiled_search(
         self, choice_costs: Vector, node_costs: Vector, ceilings: Ceilings
     ) -> tuple[Vector, Indices]:
@@ -102,7 +108,7 @@ class AssetModel(Model):
 
     @cached_property
     def node_risks(self) -> Vector:
-        return self.node_shares @ self.deterioration.matrix[:, -1]
+        return self.node_metric("risk")
 
     @cached_property
     def _possible(self) -> tuple[Indices, Indices, Indices, Indices]:
@@ -150,10 +156,13 @@ class AssetModel(Model):
     def successors(self, states: Indices, choices: Indices) -> Sparse:
         return self._one_hot(self.nodes_after(states, choices))
 
-    def node_metric(self, metric: str) -> Vector:
+    def share_metric(self, metric: str, shares: Vector) -> Vector:
         if metric == "risk":
-            return self.node_risks
-        return self.node_shares[:, int(metric.removeprefix("grade_")) - 1]
+            return shares @ self.deterioration.matrix[:, -1]
+        return shares[:, int(metric.removeprefix("grade_")) - 1]
+
+    def node_metric(self, metric: str) -> Vector:
+        return self.share_metric(metric, self.node_shares)
 
     def metric_figure(self, feature: Feature, states: Indices, choices: Indices) -> Vector:
         if feature.metric == "cost":

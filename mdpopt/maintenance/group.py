@@ -4,7 +4,7 @@ After Fukuyama, "Optimal Management Policies for Infrastructure Facilities
 Considering Annual Cost Leveling".
 """
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property
 from math import comb
 from typing import Any
@@ -13,6 +13,9 @@ import numpy as np
 
 from mdpopt.core.arrays import Indices, Vector, offsets_of, owners, whole_number
 from mdpopt.core.model import BYTES_PER_PAIR
+from mdpopt.core.problem import Problem, start_weights
+from mdpopt.core.results import Result
+from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError, TooLargeError
 from mdpopt.maintenance.assets import (
     AssetModel,
@@ -79,6 +82,16 @@ class Group(AssetModel):
     def is_listed(self) -> bool:
         return super().is_listed or self.grades == 2
 
+    def solve_without_states(self, problem: Problem, settings: Settings) -> Result | None:
+        from mdpopt.maintenance.separable import solve_if_separable
+
+        return solve_if_separable(self, problem, settings)
+
+    def simulate_grades(self, problem: Problem, grades: Collection[int], seed: int) -> Result:
+        from mdpopt.maintenance.group_simulation import simulated_group
+
+        return simulated_group(problem, lambda found, *_: self.grade_repairs(found, grades), seed)
+
     def working_bytes(self) -> float:
         thinnings = int(np.count_nonzero(np.triu(self.deterioration.matrix, 1)))
         tables = self.n_states * (300 + 32 * thinnings + 20 * self.grades) + 1700 * self.n_nodes
@@ -102,16 +115,20 @@ class Group(AssetModel):
         return Thinnings(self.vectors, self.deterioration.matrix)
 
     def expect(self, state_values: Vector) -> Vector:
+        if "kernel" in vars(self):  # once it has been formed, one product is quicker
+            return self.kernel @ state_values
         return self._thinnings.expect(state_values, self.n_nodes)
 
     def push(self, node_mass: Vector) -> Vector:
+        if "kernel" in vars(self):
+            return self.kernel.T @ node_mass
         mass = np.zeros((self.n_states, *node_mass.shape[1:]))
         mass[: self.n_nodes] = node_mass
         return self._thinnings.push(mass)
 
     def repaired(self, found: np.ndarray, repairs: np.ndarray) -> np.ndarray:
         """The counts after repair. Rows go together; the repairs' first column is not read."""
-        counts = found.copy()
+        counts = found.copy(order="K")
         for grade in np.flatnonzero(self.repairable):
             counts[:, grade] -= repairs[:, grade]
             counts[:, self.targets[grade]] += repairs[:, grade]
@@ -172,6 +189,18 @@ class Group(AssetModel):
                 f"{label!r} counts {sum(counts):,} facilities, not {self.facilities:,}."
             )
         return counts
+
+    def start_vectors(self, problem: Problem) -> tuple[Indices, Vector]:
+        """The start as health vectors and their chances, without listing any others."""
+        if problem.start is None:
+            return self.facilities * np.eye(1, self.grades, dtype=np.int64), np.ones(1)
+        if not isinstance(problem.start, str | Mapping):
+            raise ModelError("start: a group this large needs its start as labels, not an array.")
+        weights = start_weights(problem.start)
+        vectors = np.array([self.parse_vector(label) for label in weights])
+        if vectors[:, -1].any():
+            raise refuse_worst_grade(list(weights)[int(np.argmax(vectors[:, -1]))])
+        return vectors, np.array(list(weights.values()))
 
     def find_state(self, label: str) -> int:
         return int(self.vectors.rank(np.array([self.parse_vector(label)]))[0])

@@ -16,6 +16,8 @@ from mdpopt.maintenance.assets import Ceilings
 if TYPE_CHECKING:
     from mdpopt.maintenance.group import Group
 
+LANES = 16
+
 
 def search(
     group: "Group", choice_costs: Vector, node_costs: Vector, ceilings: Ceilings
@@ -41,12 +43,24 @@ def _rank(counts: Indices, ways: Indices) -> int:
 
 
 @compiled
-def _improve(cost: float, choice: int, ahead: Vector, best: Vector, choices: Indices) -> None:
-    for i in range(len(best)):
-        total = cost + ahead[i]
-        better = total < best[i]
-        choices[i] = choice if better else choices[i]
-        best[i] = total if better else best[i]
+def _convolve(costs: Vector, ahead: Vector, padded: Vector, least: Vector) -> None:
+    """least[i] = min over j of costs[j] + ahead[i - j].
+
+    Lines are short, so they are padded to whole vector registers. Unsigned indices
+    spare Numba's test for negative ones, which would prevent vectorising.
+    """
+    length = len(ahead)
+    width = np.uint64((length + LANES - 1) // LANES * LANES)
+    for i in range(width):
+        padded[LANES + i], least[i] = np.inf, np.inf
+    for i in range(length):
+        padded[LANES + i] = ahead[i]
+    for j in range(len(costs)):
+        cost, first = costs[j], np.uint64(j // LANES * LANES)
+        shift = np.uint64(LANES - j % LANES)
+        for i in range(width - first):
+            total, held = cost + padded[shift + i], least[first + i]
+            least[first + i] = total if total < held else held
 
 
 @compiled
@@ -55,40 +69,52 @@ def _search_lines(
     choice_costs: Vector, node_costs: Vector, bills: Vector, bill_ceilings: Vector,
     node_levels: Vector, levels: Vector, best: Vector, choices: Indices,
 ) -> None:  # fmt: skip
-    grades = counts.shape[1]
+    grades, room = counts.shape[1], ways.shape[1] + 2 * LANES
     repairs, after = np.zeros(grades, np.int64), np.zeros(grades, np.int64)
+    padded, least, nodes = np.full(room, np.inf), np.empty(room), np.zeros(room, np.int64)
+
+    def barred(state: int, choice: int, node: int) -> bool:
+        if len(bill_ceilings) and bills[choice] > bill_ceilings[state]:
+            return True
+        return len(levels) > 0 and node_levels[node] > levels[state]
+
     for head in heads[part::parts]:
         found = counts[head]
         length = found[0] + 1
+        lights = length if targets[1] == 0 else 1
         repairs[:] = 0
         repairs[-1] = found[-1]
-        while True:
+        grade = 0
+        while grade < grades - 1:
             for grade in range(grades):
                 after[grade] = found[grade] - repairs[grade]
             for grade in range(2, grades):
                 after[targets[grade]] += repairs[grade]
             choice, node = _rank(repairs, ways), _rank(after, ways)
-            for light in range(length if targets[1] == 0 else 1):
-                cost, first, end = choice_costs[choice + light], head + light, head + length
-                if not (len(bill_ceilings) or len(levels)):
-                    ahead = node_costs[node : node + length - light]
-                    _improve(cost, choice + light, ahead, best[first:end], choices[first:end])
-                    continue
-                for state in range(first, end):
-                    total = cost + node_costs[node + state - first]
-                    if not total < best[state]:
-                        continue
-                    if len(bill_ceilings) and bills[choice + light] > bill_ceilings[state]:
-                        continue
-                    if len(levels) and node_levels[node + state - first] > levels[state]:
-                        continue
-                    best[state], choices[state] = total, choice + light
+            costs = choice_costs[choice : choice + lights]
+            _convolve(costs, node_costs[node : node + length], padded, least)
+            for i in range(length):
+                if least[i] < best[head + i] and (len(bill_ceilings) or len(levels)):
+                    least[i] = np.inf
+                    for j in range(min(i + 1, lights)):
+                        if not barred(head + i, choice + j, node + i - j):
+                            least[i] = min(least[i], costs[j] + node_costs[node + i - j])
+                if least[i] < best[head + i]:
+                    best[head + i], choices[head + i], nodes[i] = least[i], choice, node
             grade = 2
             while grade < grades - 1 and (
                 targets[grade] == grade or repairs[grade] == found[grade]
             ):
                 repairs[grade] = 0
                 grade += 1
-            if grade == grades - 1:
-                break
             repairs[grade] += 1
+        # Only the winning repairs of the worse grades need their repairs of grade 2 found.
+        for i in range(length):
+            choice = choices[head + i]
+            for j in range(min(i + 1, lights) if best[head + i] < np.inf else 0):
+                node = nodes[i] + i - j
+                if choice_costs[choice + j] + node_costs[node] == best[head + i] and not barred(
+                    head + i, choice + j, node
+                ):
+                    choices[head + i] = choice + j
+                    break

@@ -1,5 +1,6 @@
 """All the ways to spread N facilities over M grades, and how they deteriorate."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -53,8 +54,24 @@ class _Thinning:
 
     order: Indices
     """Sorts the vectors by the two grades' total, and then by the count in the better one."""
-    blocks: list[tuple[slice, Vector]]
-    """For each total, its place in that order, and the chance of k staying out of n."""
+    offsets: Indices
+    """Where each total begins in that order."""
+    chances: Vector
+    """The chance that k facilities stay out of n, by n and k."""
+    into_worst: bool
+
+    @cached_property
+    def single_chances(self) -> np.ndarray:
+        return np.where(self.chances > 1e-20, self.chances, 0).astype(np.float32)
+
+
+def thinning_chances(matrix: Vector) -> Iterator[tuple[int, int, float, float]]:
+    """Pairs of grades in the order in which they move, with the odds of staying and of moving."""
+    reach = np.cumsum(matrix, axis=1)
+    for better in reversed(range(len(matrix) - 1)):
+        for worse in reversed(range(better + 1, len(matrix))):
+            if matrix[better, worse] > 0:
+                yield better, worse, reach[better, worse - 1], matrix[better, worse]
 
 
 class Thinnings:
@@ -66,13 +83,9 @@ class Thinnings:
 
     def __init__(self, vectors: HealthVectors, matrix: Vector) -> None:
         self.size, self.steps = len(vectors.counts), list[_Thinning]()
-        reach = np.cumsum(matrix, axis=1)
-        for better in reversed(range(vectors.grades - 1)):
-            for worse in reversed(range(better + 1, vectors.grades)):
-                if matrix[better, worse] > 0:
-                    moves, stays = matrix[better, worse], reach[better, worse - 1]
-                    chances = _binomial(vectors.facilities, stays, moves)
-                    self.steps.append(_thinning(vectors, better, worse, chances))
+        for better, worse, stays, moves in thinning_chances(matrix):
+            chances = _binomial(vectors.facilities, stays, moves)
+            self.steps.append(_thinning(vectors, better, worse, chances))
         places = [np.argsort(step.order) for step in self.steps]
         orders = [step.order for step in self.steps]
         natural = np.arange(self.size)
@@ -82,14 +95,19 @@ class Thinnings:
 
     def push(self, mass: Vector) -> Vector:
         """`mass` has a row per vector, and may have several columns."""
+        gathered, result = np.empty((2, *mass.shape), dtype=mass.dtype)
         for step, gather in zip(self.steps, self._onward, strict=False):
-            mass = _apply(step, mass.take(gather, axis=0), transposed=True)
+            mass.take(gather, axis=0, out=gathered, mode="clip")
+            mass = _apply(step, gathered, result, transposed=True)
         return mass.take(self._onward[-1], axis=0)
 
     def expect(self, values: Vector, first: int) -> Vector:
-        """The expectation of `values` from each of the `first` vectors."""
+        """The expectation of `values` from the `first` vectors, which have no worst grade."""
+        gathered, result = np.empty((2, *values.shape), dtype=values.dtype)
         for step, gather in zip(reversed(self.steps), reversed(self._back), strict=False):
-            values = _apply(step, values.take(gather, axis=0), transposed=False)
+            values.take(gather, axis=0, out=gathered, mode="clip")
+            full_only = step is self.steps[0] and step.into_worst
+            values = _apply(step, gathered, result, transposed=False, full_only=full_only)
         return values.take(self._back[0][:first], axis=0)
 
 
@@ -107,19 +125,18 @@ def _thinning(vectors: HealthVectors, better: int, worse: int, chances: Vector) 
     counts = vectors.counts
     totals = counts[:, better].astype(np.int64) + counts[:, worse]
     order = np.lexsort((counts[:, better], totals.astype(counts.dtype)))
-    offsets = offsets_of(np.bincount(totals)).tolist()
-    blocks = [
-        (slice(begin, end), chances[: total + 1, : total + 1])
-        for total, (begin, end) in enumerate(pairwise(offsets))
-        if end > begin
-    ]
-    return _Thinning(order, blocks)
+    return _Thinning(order, offsets_of(np.bincount(totals)), chances, worse == vectors.grades - 1)
 
 
-def _apply(step: _Thinning, values: Vector, transposed: bool) -> Vector:
-    result = np.empty_like(values)
-    for span, chances in step.blocks:
-        shape = (len(chances), -1)
-        factor = chances.T if transposed else chances
-        np.matmul(factor, values[span].reshape(shape), out=result[span].reshape(shape))
+def _apply(
+    step: _Thinning, values: Vector, result: Vector, transposed: bool, full_only: bool = False
+) -> Vector:
+    """With `full_only`, computes just the vectors that have nothing in the worse grade."""
+    chances = step.single_chances if values.dtype == np.float32 else step.chances
+    for size, (begin, end) in enumerate(pairwise(step.offsets.tolist()), 1):
+        if end > begin:
+            factor, block = chances[:size, :size], values[begin:end].reshape(size, -1)
+            rows = slice(-1 if full_only else 0, None)
+            out = result[begin:end].reshape(size, -1)[rows]
+            np.matmul(factor.T if transposed else factor[rows], block, out=out)
     return result

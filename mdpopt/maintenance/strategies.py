@@ -77,8 +77,9 @@ class Grades(Strategy):
     def _one(
         self, problem: Problem, model: AssetModel, grades: tuple[int, ...], settings: Settings
     ) -> Result:
-        require_room(problem)
         if not isinstance(model, Bridge):
+            if not fits(problem):
+                return model.simulate_grades(problem, grades, settings.seed)
             return evaluate_choices(problem, model.grade_choices(grades))
         # A grade may have several methods; which one to use is a parameter left out.
         states = [grade - 1 for grade in {*grades, model.grades}]

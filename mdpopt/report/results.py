@@ -1,4 +1,6 @@
-"""The summary of a solve or an evaluation."""
+"""The summary and plots of a solve or an evaluation."""
+
+from typing import Any
 
 import numpy as np
 
@@ -8,13 +10,15 @@ from mdpopt.core.policy import Policy, entry_columns, model_of, rule_of
 from mdpopt.core.results import Certificate, Result, problem_of
 from mdpopt.decomposition.labelling import usage_of
 from mdpopt.maintenance import Bridge
-from mdpopt.report.summary import Grid, Summary, cut, figure, listing, summarise
+from mdpopt.report.bills import bill_figures
+from mdpopt.report.canvas import label, new_figure
+from mdpopt.report.summary import Grid, Summary, cut, figure, listing
 
+MOST_NAMED_STATES = 30
 SOLVER_NAMES = {"highs": "HiGHS", "glpk": "GLPK", "cbc": "CBC"}
 
 
-@summarise.register
-def _(result: Result, most_rows: int) -> Summary:
+def summarise(result: Result, most_rows: int) -> Summary:
     findings = [headline(result), *_policy_words(result)]
     if result.variance is not None and result.mean is not None:
         finite = isinstance(problem_of(result).criterion, FiniteHorizon)
@@ -24,6 +28,12 @@ def _(result: Result, most_rows: int) -> Summary:
             f"{'over the horizon' if finite else 'in the long run'}: mean {figure(result.mean)}, "
             f"variance {figure(result.variance)} (standard deviation "
             f"{figure(result.variance**0.5, 4)})."
+        )
+    if "scaled_mean" in result.details:
+        findings.append(
+            "The small model's own figures, scaled up: "
+            f"mean {figure(result.details['scaled_mean'])}, "
+            f"variance {figure(result.details['scaled_variance'])}."
         )
     if parameters := result.details.get("parameters"):
         findings.append(f"Parameters: {parameter_text(parameters)}.")
@@ -105,14 +115,16 @@ def _policy_grids(result: Result, most_rows: int) -> list[Grid]:
 
 
 def _visits(result: Result, part: int) -> Vector:
-    usage = usage_of(result).parts[part][1]
+    blend = usage_of(result)
+    assert blend is not None
+    usage = blend.parts[part][1]
     return sum_by(usage.schedule[0].states, usage.masses[0], usage.model.n_states)
 
 
 def _policy_grid(result: Result, policy: Policy, title: str, part: int, most_rows: int) -> Grid:
     model, rule, note = model_of(policy), rule_of(policy), ""
     states = model.listed_states()
-    if len(states) > most_rows:
+    if len(states) > most_rows and usage_of(result):
         # States with a random choice come first, as they are where a limit bites.
         visits = _visits(result, part)[states]
         rank = visits + (np.bincount(rule.states)[states] > 1)
@@ -126,7 +138,7 @@ def _policy_grid(result: Result, policy: Policy, title: str, part: int, most_row
     if rule.is_pure:
         del columns["probability"]
     shown = rule.states[entries]
-    if model.has_chance_step:
+    if model.has_chance_step and model is problem_of(result).model:
         columns["bill"] = model.figure(
             problem_of(result).bill, shown, rule.choices[entries]
         ).tolist()
@@ -173,3 +185,23 @@ def check_words(result: Result) -> list[str]:
     elif result.violations is None:
         words.append(f"Status: {result.status}. There is no proof that this policy is optimal.")
     return words
+
+
+def draw(result: Result) -> dict[str, Any]:
+    figures = bill_figures({"This policy": result})
+    values = result.values
+    if values is None or (figures and len(values) > MOST_NAMED_STATES):
+        return figures
+    relative = isinstance(problem_of(result).criterion, Average)
+    named = len(values) <= MOST_NAMED_STATES
+    chart, axes = new_figure(size=(7.5, 1.5 + 0.25 * len(values) if named else 4.5))
+    name = "Relative value" if relative else "Value"
+    if named:
+        axes.barh(range(len(values)), values)
+        axes.set_yticks(range(len(values)), [label(state) for state in result.states])
+        axes.invert_yaxis()
+        axes.set(xlabel=name, ylabel="State")
+    else:
+        axes.plot(np.sort(values), np.linspace(0, 100, len(values)))
+        axes.set(xlabel=name, ylabel="% of states with at most this value")
+    return {**figures, "values": chart}

@@ -2,9 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import singledispatch
-
-from mdpopt.core.results import Answer
 
 
 @dataclass(frozen=True)
@@ -21,12 +18,6 @@ class Summary:
     findings: Sequence[str]
     grids: Sequence[Grid] = ()
     checks: Sequence[str] = field(default_factory=tuple)
-
-
-@singledispatch
-def summarise(answer: Answer, most_rows: int) -> Summary:
-    """`most_rows` is the length at which a table is cut."""
-    raise NotImplementedError(type(answer))
 
 
 def figure(value: object, digits: int = 7) -> str:

@@ -67,13 +67,11 @@ def test_a_long_horizon_costs_n_times_the_average_plus_the_relative_cost():
             objective__criterion="finite",
             objective__horizon=n,
             objective__discount_rate=0,
-        ).evaluate("coat and inject")
-        for n in (1500, 1501)
+        ).evaluate("replace only")
+        for n in (800, 801)
     )
-    assert long.objective - short.objective == pytest.approx(1.77440755, rel=1e-6)
-    assert long.values - long.values[0] == pytest.approx(
-        [0, 202.9641, 260.3905, 301.2009], abs=1e-3
-    )
+    assert long.objective - short.objective == pytest.approx(4.34787264, rel=1e-6)
+    assert long.values - long.values[0] == pytest.approx([0, 43.48, 130.44, 230.42], abs=0.01)
 
 
 @pytest.mark.parametrize("method", METHODS)

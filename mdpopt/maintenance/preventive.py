@@ -1,0 +1,215 @@
+"""The cost-levelling paper's preventive rule: spend what is left under a cap on early repairs."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mdpopt.core.arrays import Indices, Vector
+from mdpopt.core.criteria import Average, FiniteHorizon
+from mdpopt.core.problem import Problem
+from mdpopt.core.results import Result
+from mdpopt.core.settings import Settings
+from mdpopt.errors import ModelError
+from mdpopt.maintenance.group import Group
+from mdpopt.maintenance.group_simulation import simulate, simulated_group
+from mdpopt.maintenance.separable import least_mean
+from mdpopt.maintenance.strategies import Strategy, best_of, evaluate_choices, fits, with_parameters
+from mdpopt.monitor import notice, out_of_time, progress
+
+MOST_RULES = 8_000
+ALL_EXACTLY_STATES = 2_500
+"""Up to here every rule of the grid is evaluated exactly; beyond, simulation screens them."""
+SCREENING_LENGTH = 6_000
+FINALISTS = 16
+FRONT_FINALISTS = 60
+PAPER_EXAMPLE = (1.1, 1.0, 1.0, 1.0, 0.5)
+
+
+@dataclass(frozen=True)
+class Rules:
+    """Several sets of parameters, a row each. Shares are for the grades from 2 to M - 1."""
+
+    cap_factors: Vector
+    tight: Vector
+    slack: Vector
+
+    def __len__(self) -> int:
+        return len(self.cap_factors)
+
+    def one(self, index: int) -> "Rules":
+        return Rules(self.cap_factors[[index]], self.tight[[index]], self.slack[[index]])
+
+    def paper_example(self) -> Indices:
+        """Where it is among these rules; no screening may leave it out."""
+        table = np.column_stack([self.cap_factors, self.tight, self.slack]).tolist()
+        return np.flatnonzero([tuple(row) == PAPER_EXAMPLE for row in table])
+
+    def repairs(self, group: Group, mean: float, found: Indices) -> Indices:
+        costs, cap = group.unit_costs, self.cap_factors * mean
+        is_tight = found @ costs > cap * (1 + 1e-12)
+        repairs = np.zeros_like(found)
+        repairs[:, -1] = found[:, -1]
+        left = cap - found[:, -1] * costs[-1]
+        for grade in np.flatnonzero(group.repairable[:-1])[::-1]:
+            share = np.where(is_tight, self.tight[:, grade - 1], self.slack[:, grade - 1])
+            if costs[grade]:
+                wanted = np.ceil(share * left / costs[grade] - 1e-9)
+            else:
+                wanted = np.where(share > 0, np.inf, 0)
+            repairs[:, grade] = np.clip(wanted, 0, found[:, grade])
+            left = left - repairs[:, grade] * costs[grade]
+        return repairs
+
+
+def _grid(group: Group) -> tuple[list[float], list[list[float]]]:
+    """The cap factors, and the slack shares by grade: the paper's tables 3 and 5."""
+    small = group.facilities <= 50
+    caps = [0.0, *(tenths / 10 for tenths in range(7, 14 if small else 13))]
+    if group.grades != 4:
+        steps = 16 if group.grades < 4 else 4
+        return caps, [[step / steps for step in range(steps + 1)]] * (group.grades - 2)
+    spans = ((1, 8), (1, 6)) if small else ((18, 32), (10, 24))
+    return caps, [[0.0, *(n / last for n in range(first, last + 1))] for first, last in spans]
+
+
+@dataclass(frozen=True)
+class Preventive(Strategy):
+    cap_factor: float | None = None
+    tight: Sequence[float] | None = None
+    slack: Sequence[float] | None = None
+
+    def rules(self, group: Group, seed: int) -> Rules:
+        count = group.grades - 2
+        caps, slack = _grid(group)
+        axes = [caps if self.cap_factor is None else [self.cap_factor]]
+        for name, given, grid in (
+            ("tight", self.tight, [[0.0, 1.0]] * count),
+            ("slack", self.slack, slack),
+        ):
+            if given is not None and len(given) != count:
+                raise ModelError(
+                    f"{name} needs {count} shares: one for each grade from 2 to M - 1."
+                )
+            axes += grid if given is None else [[share] for share in given]
+        if math.prod(map(len, axes)) <= MOST_RULES:
+            table = np.array(list(itertools.product(*axes)))
+        else:
+            notice(
+                f"The rule's grid is too large to cover; {MOST_RULES:,} random points were tried."
+            )
+            rng = np.random.default_rng(seed)
+            table = np.column_stack([rng.choice(axis, MOST_RULES) for axis in axes])
+        return Rules(table[:, 0], table[:, 1 : 1 + count], table[:, 1 + count :])
+
+    def evaluate(self, problem: Problem, settings: Settings) -> Result:
+        search = _Search(self, problem, settings.seed)
+        chosen = np.arange(len(search.rules))
+        if search.screens(FINALISTS):
+            means, variances, excess = search.screen()
+            weight = problem.variance_weight
+            # Rules that differ only in rare states tie in simulation; shuffling spreads the picks.
+            shuffled = np.random.default_rng(settings.seed).permutation(len(chosen))
+            chosen = np.lexsort((shuffled, (1 - weight) * means + weight * variances, excess))
+            chosen = np.union1d(chosen[:FINALISTS], search.rules.paper_example())
+        return best_of(search.results(chosen))
+
+    def front(self, problem: Problem, settings: Settings) -> list[tuple[float, float, Result]]:
+        """The rules that break no limit, and that no other beats in both mean and variance."""
+        search = _Search(self, replace(problem, variance_weight=0.0), settings.seed)
+        chosen = np.arange(len(search.rules))
+        if search.screens(FRONT_FINALISTS):
+            means, variances, excess = search.screen()
+            chosen = _leading(means, variances, np.flatnonzero(excess <= 0))
+            chosen = np.union1d(chosen, search.rules.paper_example())
+        front: list[tuple[float, float, Result]] = []
+        for result in search.results(chosen):
+            if not result.violations:
+                front.append((result.mean or 0.0, result.variance or 0.0, result))
+                figures = np.array([point[:2] for point in front]).T
+                front = [front[index] for index in _undominated(*figures)]
+        return front
+
+
+def _undominated(means: Vector, variances: Vector) -> Indices:
+    order = np.lexsort((variances, means))
+    least_before = np.minimum.accumulate(np.append(np.inf, variances[order]))[:-1]
+    return order[variances[order] < least_before * (1 - 1e-9)]
+
+
+def _leading(means: Vector, variances: Vector, among: Indices) -> Indices:
+    """The screened front, and the layers just behind it, which noise may have put there."""
+    chosen, among = np.zeros(0, dtype=np.int64), among[::-1]
+    among = among[np.unique([means[among], variances[among]], axis=1, return_index=True)[1]]
+    while len(among) and len(chosen) < FRONT_FINALISTS:
+        layer = among[_undominated(means[among], variances[among])]
+        room = min(len(layer), FRONT_FINALISTS - len(chosen))
+        chosen = np.append(chosen, layer[np.linspace(0, len(layer) - 1, room).astype(int)])
+        among = np.setdiff1d(among, layer)
+    return chosen
+
+
+class _Search:
+    def __init__(self, strategy: Preventive, problem: Problem, seed: int) -> None:
+        assert isinstance(problem.model, Group)
+        self.group, self.problem, self.seed = problem.model, problem, seed
+        self.rules, self.mean = strategy.rules(self.group, seed), least_mean(self.group, problem)
+        self.exact = fits(problem)
+
+    def screens(self, finalists: int) -> bool:
+        periods = self.problem.criterion.periods
+        small = self.exact and self.group.n_states * periods <= ALL_EXACTLY_STATES
+        return len(self.rules) > finalists and not small
+
+    def screen(self) -> tuple[Vector, Vector, Vector]:
+        """Each rule's mean, variance and excess over the limits, on common random numbers."""
+        notice(
+            "The rule's parameters were screened by simulation, so the best may have been missed."
+        )
+        problem, repeats = self.problem, 1
+        if isinstance(problem.criterion, FiniteHorizon):
+            repeats = max(1, SCREENING_LENGTH // problem.criterion.horizon // 4)
+        else:
+            problem = replace(problem, criterion=Average())
+
+        def rule(found: Indices, *_: object) -> Indices:
+            return self.rules.repairs(self.group, self.mean, found)
+
+        figures, breaks = [], np.zeros(len(self.rules))
+        for repeat in range(repeats):
+            tally = simulate(
+                problem, rule, self.seed + repeat, len(self.rules), SCREENING_LENGTH, True
+            )
+            figures.append(np.vstack([tally.means, tally.variances, tally.limit_values()]))
+            breaks += sum(tally.breaches.values())
+        means, variances, *values = np.mean(figures, axis=0)
+        for limit, value in zip(problem.limits, values, strict=True):
+            over = value - limit.bound if limit.at_least is None else limit.bound - value
+            breaks += np.maximum(over / (abs(limit.bound) or 1.0), 0)
+        return means, variances, breaks
+
+    def results(self, chosen: Indices) -> Iterator[Result]:
+        group, seen = self.group, set()
+        for done, index in enumerate(chosen.tolist()):
+            if done and out_of_time():
+                notice("The time limit ran out before every rule had been tried.")
+                return
+            progress("Preventive rule", "", done, len(chosen))
+            rule = self.rules.one(index)
+
+            def repairs(found: Indices, *_: object, rule: Rules = rule) -> Indices:
+                return rule.repairs(group, self.mean, found)
+
+            if self.exact:
+                choices = group.vectors.rank(repairs(group.vectors.counts))
+                if (key := hash(choices.tobytes())) in seen:
+                    continue
+                seen.add(key)
+                result = evaluate_choices(self.problem, choices)
+            else:
+                result = simulated_group(self.problem, repairs, self.seed)
+            factor = float(rule.cap_factors[0])
+            shares = {"tight": rule.tight[0].tolist(), "slack": rule.slack[0].tolist()}
+            yield with_parameters(result, {"cap_factor": factor, **shares}, cap=factor * self.mean)

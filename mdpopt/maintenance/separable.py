@@ -1,0 +1,120 @@
+"""A group of any size whose facilities do not interact.
+
+With no variance weight, no per-period limit and only limits on averages, the cost
+and every limit are sums over facilities. One facility's answer is then the group's.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from mdpopt.api import evaluate_mixture, solve_problem
+from mdpopt.core.arrays import Indices
+from mdpopt.core.criteria import FiniteHorizon
+from mdpopt.core.model import Model
+from mdpopt.core.policy import Mixture
+from mdpopt.core.problem import Problem
+from mdpopt.core.results import KnownMoments, Result, mixture_of
+from mdpopt.core.settings import Settings
+from mdpopt.dp.chain import Chain
+from mdpopt.errors import ModelError
+from mdpopt.maintenance.group import Group
+from mdpopt.maintenance.repairs import NO_REPAIR
+from mdpopt.maintenance.strategies import fits
+from mdpopt.monitor import notice
+
+LISTED_STATES = 200_000
+"""Up to here `auto` gives an action for every health vector, even where the group separates."""
+
+
+class Facility(Group):
+    """One facility, labelled by grade, whose bills stand for the whole group's."""
+
+    def __init__(self, group: Group) -> None:
+        repairs = [replace(each, cost=each.cost * group.facilities) for each in group.repairs]
+        super().__init__(1, group.deterioration, repairs)
+        self._names = {0: NO_REPAIR} | {each.from_grade - 1: each.name for each in repairs}
+
+    def solve_without_states(self, problem: Problem, settings: Settings) -> None:
+        return None
+
+    def state_labels(self, states: Indices) -> list[str]:
+        return [str(state + 1) for state in states.tolist()]
+
+    def action_labels(self, states: Indices, choices: Indices) -> list[str]:
+        return [self._names[choice] for choice in choices.tolist()]
+
+    def find_state(self, label: str) -> int:
+        if label not in (labels := self.state_labels(np.arange(self.grades))):
+            raise ModelError(f"A policy per grade has states 1 to {self.grades}, not {label!r}.")
+        return labels.index(label)
+
+    def find_choice(self, state: int, label: str) -> int:
+        options = {
+            self._names[c]: c for c in self.pairs.choices[self.pairs.states == state].tolist()
+        }
+        if label not in options:
+            raise ModelError(
+                f"Grade {state + 1} has no action {label!r}. It has: {', '.join(options)}."
+            )
+        return options[label]
+
+
+def separates(group: Group, problem: Problem) -> bool:
+    coupled = problem.variance_weight or (problem.deterministic and problem.limits)
+    by_period = group.risk_limit is not None or group.budget_cap is not None
+    return not (coupled or by_period or any(x.threshold is not None for x in problem.limits))
+
+
+def one_facility(group: Group, problem: Problem) -> Problem:
+    vectors, chances = group.start_vectors(problem)
+    return replace(problem, model=Facility(group), start=(chances @ vectors)[:-1])
+
+
+def solve_if_separable(group: Group, problem: Problem, settings: Settings) -> Result | None:
+    long_way = settings.method != "auto" or group.n_states <= LISTED_STATES
+    if not separates(group, problem) or (long_way and fits(problem)):
+        return None
+    notice(
+        "The facilities do not interact, so the group was solved exactly from one of them. The "
+        "policy and the values are per grade, and each facility follows the policy on its own."
+    )
+    single = one_facility(group, problem)
+    return _for_group(solve_problem(single, settings), group, problem, single)
+
+
+def evaluate_per_grade(group: Group, problem: Problem, read: Callable[[Model], Mixture]) -> Result:
+    if not separates(group, problem):
+        raise ModelError(
+            "A policy per grade can be evaluated only without a variance weight, risk_limit, "
+            'budget_cap or threshold. With those, use a policy of type "grades".'
+        )
+    single = one_facility(group, problem)
+    return _for_group(evaluate_mixture(single, read(single.model)), group, problem, single)
+
+
+def least_mean(group: Group, problem: Problem) -> float:
+    """The long-run mean bill of the optimum with no variance weight and no limit of any kind."""
+    plain = Problem(group, start=problem.start if isinstance(problem.start, str) else None)
+    if not isinstance(problem.criterion, FiniteHorizon):
+        plain = replace(plain, criterion=problem.criterion)
+    return solve_problem(one_facility(group, plain), Settings("pi")).mean or 0.0
+
+
+def _for_group(result: Result, group: Group, problem: Problem, single: Problem) -> Result:
+    variance = None
+    if result.variance is not None and not isinstance(problem.criterion, FiniteHorizon):
+        # Variances add only if the facilities forget their common start.
+        chains = [Chain(single.model, rules[0]).matrix for _, rules in mixture_of(result)]
+        if all((np.abs(np.linalg.eigvals(chain)) > 1 - 1e-12).sum() == 1 for chain in chains):
+            variance = result.variance / group.facilities
+    return replace(
+        result,
+        values=None if result.values is None else result.values / group.facilities,
+        gains=None if result.gains is None else result.gains / group.facilities,
+        details={"per_grade": True},
+        _problem=problem,
+        _shown=single,
+        _moments=KnownMoments(result.mean, variance),
+    )

@@ -1,0 +1,128 @@
+"""Manage a group in units: each facility of a small model stands for several real ones."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mdpopt.api import evaluate_mixture, make_solver, require_room
+from mdpopt.core.arrays import Indices, offsets_of, owners
+from mdpopt.core.limits import Limit
+from mdpopt.core.policy import DecisionRule, Schedule
+from mdpopt.core.problem import Problem
+from mdpopt.core.results import Result, mixture_of
+from mdpopt.core.settings import Settings
+from mdpopt.decomposition.aggregation import lifted, solve_coarse
+from mdpopt.errors import ModelError
+from mdpopt.maintenance.assets import join_counts
+from mdpopt.maintenance.group import Group
+from mdpopt.maintenance.group_simulation import RepairRule, simulated_group
+from mdpopt.maintenance.strategies import Strategy, fits, with_parameters
+from mdpopt.monitor import notice
+
+PAPER_UNIT = 5
+LP_NODES = 360
+LP_STATES = 8_000
+
+
+def _suits_lp(group: Group) -> bool:
+    return group.n_nodes <= LP_NODES and group.n_states <= LP_STATES
+
+
+def default_unit(group: Group) -> int:
+    """The paper's five, or the smallest larger unit whose model is a quick LP."""
+    units = 1
+    while units * PAPER_UNIT < group.facilities and _suits_lp(group.resized(units + 1)):
+        units += 1
+    return max(PAPER_UNIT, -(-group.facilities // units))
+
+
+class Units:
+    """Where N is no multiple of the unit, a unit is N / round(N / unit) facilities."""
+
+    def __init__(self, problem: Problem, unit: int) -> None:
+        assert isinstance(problem.model, Group)
+        group = self.group = problem.model
+        count = max(1, (2 * group.facilities + unit) // (2 * unit))
+        self.size = group.facilities / count
+        cap = None if group.budget_cap is None else group.budget_cap / self.size
+        self.small = group.resized(count, risk_limit=group.risk_limit, budget_cap=cap)
+        vectors, chances = group.start_vectors(problem)
+        start: Counter[str] = Counter()
+        for label, chance in zip(join_counts(self.rounded(vectors)), chances.tolist(), strict=True):
+            start[label] += chance
+        limits = tuple(map(self._scaled, problem.limits))
+        self.coarse = replace(
+            problem, model=self.small, limits=limits, start=start, deterministic=False
+        )
+
+    def _scaled(self, limit: Limit) -> Limit:
+        if limit.metric != "cost":
+            return limit
+        key = "at_most" if limit.at_least is None else "at_least"
+        key = key if limit.threshold is None else "threshold"
+        return replace(limit, name=limit.label, **{key: getattr(limit, key) / self.size})
+
+    def rounded(self, counts: Indices) -> Indices:
+        """Largest remainders; a tie goes to the worse grade."""
+        units, remainders = np.divmod(
+            counts.astype(np.int64) * self.small.facilities, self.group.facilities
+        )
+        order = np.argsort(-remainders[:, ::-1], axis=1, kind="stable")
+        places = np.argsort(order, axis=1)[:, ::-1]
+        return units + (places < (self.small.facilities - units.sum(axis=1))[:, None])
+
+    def _repairs(self, found: Indices, coarse_choices: Indices) -> Indices:
+        wanted = np.round(self.size * self.small.vectors.counts[coarse_choices])
+        repairs = np.minimum(wanted, found).astype(np.int64)
+        repairs[:, 0], repairs[:, -1] = 0, found[:, -1]
+        return repairs
+
+    def lift(self, rule: DecisionRule) -> DecisionRule:
+        counts = self.group.vectors.counts
+        coarse = self.small.vectors.rank(self.rounded(counts))
+        sizes = np.bincount(rule.states)
+        offsets = offsets_of(sizes[coarse])
+        states = owners(offsets)
+        entries = offsets_of(sizes)[coarse][states] + np.arange(len(states)) - offsets[states]
+        choices = self.group.vectors.rank(self._repairs(counts[states], rule.choices[entries]))
+        return DecisionRule.from_masses(states, choices, rule.chances[entries], coarse)
+
+    def as_rule(self, schedule: Schedule) -> RepairRule:
+        def repairs(found: Indices, period: int, rng: np.random.Generator) -> Indices:
+            rule = schedule[min(period, len(schedule) - 1)]
+            entries = self.small.vectors.rank(self.rounded(found))
+            if not rule.is_pure:  # each state's chances sum to one, so state s spans s to s + 1
+                points = entries + rng.uniform(1e-9, 1 - 1e-9, len(entries))
+                entries = np.searchsorted(np.cumsum(rule.chances), points)
+            return self._repairs(found, rule.choices[entries])
+
+        return repairs
+
+
+@dataclass(frozen=True)
+class Aggregated(Strategy):
+    unit: int | None = None
+
+    def evaluate(self, problem: Problem, settings: Settings) -> Result:
+        assert isinstance(problem.model, Group)
+        unit = self.unit or default_unit(problem.model)
+        units = Units(problem, unit)
+        require_room(units.coarse)
+        if not (by_lp := _suits_lp(units.small)):
+            notice(f"In units of {unit} the model is too large for an LP; policy iteration ran.")
+        coarse = solve_coarse(units, make_solver(settings), by_lp)
+        if fits(problem):
+            result = evaluate_mixture(problem, lifted(units, coarse))
+        elif coarse.mixture:
+            raise ModelError("The small model's optimum is a mixture, which cannot be simulated.")
+        else:
+            result = simulated_group(
+                problem, units.as_rule(mixture_of(coarse)[0][1]), settings.seed
+            )
+        return with_parameters(
+            result,
+            {"unit": unit},
+            scaled_mean=units.size * (coarse.mean or 0.0),
+            scaled_variance=units.size * (coarse.variance or 0.0),
+        )

@@ -1,0 +1,30 @@
+"""Random maintenance models, each with the same model written out as a flat table."""
+
+import brute
+import numpy as np
+
+from mdpopt import MDP
+from mdpopt.maintenance import Group, Repair
+
+
+def random_group(seed):
+    rng = np.random.default_rng(seed)
+    grades = int(rng.integers(2, 6))
+    n, matrix = int(rng.integers(1, 8 - grades)), brute.random_deterioration(rng, grades)
+    repairs = {
+        grade: (int(rng.integers(1, grade)), float(rng.integers(1, 4 * grade)))
+        for grade in range(2, grades + 1)
+        if grade == grades or rng.random() < 0.8
+    }
+    everything = brute.group_choices(n, matrix, repairs)
+    least = max(min(option[2] for option in options) for options in everything.values())
+    period = {
+        "risk_limit": least * 1.05 if seed % 3 == 1 else None,
+        "budget_cap": 3.0 * n if seed % 2 else None,
+    }
+    choices = brute.group_choices(n, matrix, repairs, **period)
+    flat = MDP.from_table(brute.flat_table(choices, lambda post: brute.group_next(post, matrix)))
+    first = brute.group_next((n,) + (0,) * (grades - 1), matrix)
+    start = {",".join(map(str, state)): chance for state, chance in first.items()}
+    listed = [Repair(f"r{grade}", grade, to, cost) for grade, (to, cost) in repairs.items()]
+    return Group(n, matrix, listed, **period), flat, start
