@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from mdpopt.core.results import Result
     from mdpopt.experiments.comparison import compare
     from mdpopt.experiments.fronts import frontier
+    from mdpopt.experiments.planning import plan
     from mdpopt.files.examples import copy_example, examples
     from mdpopt.files.loading import load
     from mdpopt.lp.solver import solvers
@@ -36,6 +37,7 @@ _HOMES = {
     "examples": "files.examples",
     "frontier": "experiments.fronts",
     "load": "files.loading",
+    "plan": "experiments.planning",
     "plots": "report.publishing",
     "save": "report.publishing",
     "solve": "api",
@@ -60,6 +62,7 @@ __all__ = [
     "examples",
     "frontier",
     "load",
+    "plan",
     "plots",
     "save",
     "solve",

@@ -125,3 +125,41 @@ def group_choices(n, matrix, repairs, risk_limit=None, budget_cap=None):
 def random_deterioration(rng, grades):
     matrix = np.triu(rng.random((grades, grades)) + 0.05 + 3 * np.eye(grades))
     return matrix / matrix.sum(axis=1, keepdims=True)
+
+
+def road_bills(n, longest, ring, costs):
+    """For each set of repairs, the least bill over every way to lay disjoint zones."""
+    repair, closure, zone = costs
+    covers = {frozenset(): 0.0}
+    for start, length in itertools.product(range(n), range(1, min(longest, n) + 1)):
+        if ring or start + length <= n:
+            span = frozenset((start + step) % n for step in range(length))
+            for closed, cost in list(covers.items()):
+                if not closed & span:
+                    total = cost + zone + closure * length
+                    covers[closed | span] = min(total, covers.get(closed | span, np.inf))
+    return {
+        marks: repair * sum(marks)
+        + min(c for closed, c in covers.items() if all(i in closed for i in range(n) if marks[i]))
+        for marks in itertools.product((0, 1), repeat=n)
+    }
+
+
+def road_next(post, matrix):
+    return {
+        found: np.prod([matrix[a - 1][b - 1] for a, b in zip(post, found, strict=True)])
+        for found in itertools.product(range(1, len(matrix) + 1), repeat=len(post))
+    }
+
+
+def road_choices(n, matrix, bills, risk_limit, budget_cap):
+    worst, choices = len(matrix), {}
+    for state in itertools.product(range(1, worst + 1), repeat=n):
+        options = []
+        for marks in itertools.product(
+            *([0] if g == 1 else [1] if g == worst else [0, 1] for g in state)
+        ):
+            post = tuple(1 if mark else g for g, mark in zip(state, marks, strict=True))
+            options.append((marks, bills[marks], np.mean([matrix[g - 1][-1] for g in post]), post))
+        choices[state] = within_period_limits(options, risk_limit, budget_cap)
+    return choices

@@ -85,6 +85,23 @@ def frontier(
 
 
 @app.command()
+@with_options()
+def plan(
+    model: ModelPath,
+    survey: Annotated[str, Option(metavar="FILE", help="Today's grades: a table, or a state.")],
+    policy: Annotated[str | None, Option(help="Follow this policy, not the optimum.")] = None,
+    *,
+    options: Options,
+) -> None:
+    """Say what to repair and close this period, and what it costs."""
+    from mdpopt.experiments import planning
+
+    deliver(
+        options, lambda: planning.plan(options.load(model), survey, policy, **options.settings())
+    )
+
+
+@app.command()
 @with_options("overrides", "max_memory", "json", "debug")
 def export(
     model: ModelPath,

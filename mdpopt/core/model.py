@@ -19,7 +19,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -170,7 +170,7 @@ class Model(ABC):
         """The states that users see in a policy."""
         return np.arange(self.n_states)
 
-    def action_details(self, states: Indices, choices: Indices) -> Mapping[str, Sequence[str]]:
+    def action_details(self, states: Indices, choices: Indices) -> Mapping[str, Sequence[Any]]:
         """Further columns that describe each choice."""
         return {}
 

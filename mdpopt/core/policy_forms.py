@@ -1,12 +1,13 @@
 """Check a policy that a user gives, in any of its forms."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from mdpopt.core.arrays import Indices, Vector, finite_number, non_negative, sum_by
 from mdpopt.core.model import Model
-from mdpopt.core.policy import DecisionRule, Mixture, Policy, model_of, rule_of
+from mdpopt.core.policy import DecisionRule, Mixture, Policy, model_of, policy_columns, rule_of
 from mdpopt.core.probabilities import rescale_rows
 from mdpopt.core.results import MixtureEntry, Result
 from mdpopt.errors import ModelError
@@ -34,10 +35,22 @@ def rule_from_entries(
     return DecisionRule.from_masses(states, choices, chances, fallback)
 
 
-def as_rule(model: Model, policy: object) -> DecisionRule:
-    """From a Policy, or `{state: action}`, or `{state: {action: probability}}`."""
+def as_rule(model: Model, policy: object, details: Any = None) -> DecisionRule:
+    """From a Policy, or `{state: action}`, or `{state: {action: probability}}`.
+
+    `details` has the same shape, and holds what `Model.action_details` said of each action.
+    """
     if isinstance(policy, Policy) and model_of(policy) is model:
         return rule_of(policy)
+    told: dict[tuple[str, str], object] = {}
+    if isinstance(policy, Policy):
+        for columns in policy_columns(policy):
+            told |= {
+                (row[0], row[1]): row[3] for row in zip(*columns.values(), strict=True) if row[3:]
+            }
+    elif isinstance(details, dict):
+        nested = [(state, each) for state, each in details.items() if isinstance(each, dict)]
+        told = {(state, action): x for state, each in nested for action, x in each.items()}
     if not isinstance(policy, Mapping):
         raise ModelError(
             "A policy is a mapping from each state to an action or to {action: probability}, "
@@ -48,17 +61,18 @@ def as_rule(model: Model, policy: object) -> DecisionRule:
         state = model.find_state(str(label))
         for action, chance in (actions if isinstance(actions, Mapping) else {actions: 1}).items():
             states.append(state)
-            choices.append(model.find_choice(state, str(action)))
+            detail = str(told.get((label, action)) or "")
+            choices.append(model.find_detailed_choice(state, str(action), detail))
             chances.append(finite_number(chance, f"The probability of {action!r} in {label!r}"))
     entries = np.array([states, choices], dtype=np.int64)
     return rule_from_entries(model, entries[0], entries[1], np.array(chances), "The policy")
 
 
-def as_mixture(model: Model, policy: object) -> Mixture:
+def as_mixture(model: Model, policy: object, details: Any = None) -> Mixture:
     if isinstance(policy, Result):
         policy = policy.mixture or policy.policy_by_period or policy.policy
     if isinstance(policy, str) or not isinstance(policy, Sequence) or not policy:
-        return ((1.0, (as_rule(model, policy),)),)
+        return ((1.0, (as_rule(model, policy, details),)),)
     entries = [
         {"probability": each.probability, "policy": each.policy}
         if isinstance(each, MixtureEntry)
@@ -66,7 +80,7 @@ def as_mixture(model: Model, policy: object) -> Mixture:
         for each in policy
     ]
     if not all(isinstance(e, dict) and set(e) == {"probability", "policy"} for e in entries):
-        return ((1.0, tuple(as_rule(model, each) for each in policy)),)
+        return ((1.0, tuple(as_rule(model, each, details) for each in policy)),)
     chances = [non_negative(entry["probability"], "A mixture's probability") for entry in entries]
     return normalised(chances, [(as_rule(model, entry["policy"]),) for entry in entries])
 

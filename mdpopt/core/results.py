@@ -128,12 +128,12 @@ def one_chunk(rows: Sequence[Mapping[str, Any]]) -> Callable[[], Iterator[dict[s
     return lambda: iter([{key: [cell(row.get(key)) for row in flat] for key in keys}])
 
 
-def policy_items(policy: Policy) -> Iterator[dict[str, dict[str, float]]]:
+def _by_state_and_action(policy: Policy, column: str) -> Iterator[dict[str, dict[str, Any]]]:
     for columns in policy_columns(policy):
-        chunk: dict[str, dict[str, float]] = {}
-        entries = zip(columns["state"], columns["action"], columns["probability"], strict=True)
-        for state, action, chance in entries:
-            chunk.setdefault(state, {})[action] = chance
+        chunk: dict[str, dict[str, Any]] = {}
+        entries = zip(columns["state"], columns["action"], columns[column], strict=True)
+        for state, action, value in entries:
+            chunk.setdefault(state, {})[action] = value
         yield chunk
 
 
@@ -144,8 +144,8 @@ class LazyMapping:
     chunks: Callable[[], Iterator[Mapping[str, Any]]]
 
     @classmethod
-    def of(cls, policy: Policy) -> "LazyMapping":
-        return cls(lambda: policy_items(policy))
+    def of(cls, policy: Policy, column: str = "probability") -> "LazyMapping":
+        return cls(lambda: _by_state_and_action(policy, column))
 
 
 def _plain(value: Any) -> Any:
@@ -181,6 +181,8 @@ class Result(Answer):
     _moments: Callable[[], tuple[float | None, float | None]]
     _shown: Problem | None = None
     """The problem whose states the policy and values name, where that is a smaller one."""
+    _function: Any = None
+    """A policy that is a function and not a table. Its `columns()` are its parameters."""
 
     def __post_init__(self) -> None:
         for array in (self.values, self.gains):
@@ -229,6 +231,7 @@ class Result(Answer):
                 {"probability": entry.probability, "policy": LazyMapping.of(entry.policy)}
                 for entry in self.mixture
             ],
+            "policy_function": self._function and self._function.columns(),
             "gains": self._by_state(self.gains),
             "violations": None if self.violations is None else list(self.violations),
             "standard_error": self.standard_error,
@@ -252,20 +255,10 @@ class Result(Answer):
 
     def _action_details(self) -> dict[str, LazyMapping]:
         """Each further column of the policy, as `{state: {action: detail}}`."""
-        policy = self.policy
-        if policy is None:
+        if self.policy is None:
             return {}
-
-        def chunks(name: str) -> Iterator[dict[str, dict[str, Any]]]:
-            for columns in policy_columns(policy):
-                chunk: dict[str, dict[str, Any]] = {}
-                entries = zip(columns["state"], columns["action"], columns[name], strict=True)
-                for state, action, detail in entries:
-                    chunk.setdefault(state, {})[action] = detail
-                yield chunk
-
-        names = list(next(policy_columns(policy, 1)))[3:]
-        return {name: LazyMapping(lambda name=name: chunks(name)) for name in names}  # type: ignore[misc]
+        names = list(next(policy_columns(self.policy, 1)))[3:]
+        return {name: LazyMapping.of(self.policy, name) for name in names}
 
     def _policy_chunks(self) -> Iterator[Mapping[str, Sequence[Any]]]:
         parts: list[tuple[dict[str, Any], Policy]] = []
@@ -290,6 +283,8 @@ class Result(Answer):
         tables: dict[str, Callable[[], Iterator[Mapping[str, Sequence[Any]]]]] = {}
         if self.policy is not None or self.mixture:
             tables["policy"] = self._policy_chunks
+        elif self._function:
+            tables["policy"] = lambda: iter([self._function.columns()])
         if self.values is not None:
             tables["values"] = self._value_chunks
         if self.limits:
@@ -310,6 +305,10 @@ class KnownMoments:
 
 def sample_of(result: Result) -> Vector | None:
     return result._moments.sample if isinstance(result._moments, KnownMoments) else None
+
+
+def function_of(result: Result) -> Any:
+    return result._function
 
 
 def problem_of(result: Result) -> Problem:

@@ -13,9 +13,9 @@ from mdpopt.errors import InfeasibleError, ModelError
 from mdpopt.files.loading import as_study
 from mdpopt.files.study import FiniteStudy, Study, notices_of, strategies_of, study_problem
 from mdpopt.maintenance import Group
-from mdpopt.maintenance.preventive import Preventive
+from mdpopt.maintenance.group.preventive import Preventive
+from mdpopt.maintenance.group.units import Aggregated
 from mdpopt.maintenance.strategies import fits
-from mdpopt.maintenance.units import Aggregated
 from mdpopt.monitor import collect_notices, notice, progress
 
 MOST_WEIGHTS = 1_000

@@ -17,11 +17,12 @@ from mdpopt.files.policy_schemas import (
     PolicyEntry,
     PreventiveEntry,
     TableEntry,
+    ZonesEntry,
     read_policies,
 )
 from mdpopt.files.schema import ModelFile, NonNegative, Positive, Section, Share
 from mdpopt.files.study import FiniteStudy, Origin, Study
-from mdpopt.maintenance import Bridge, Deterioration, Group, Repair
+from mdpopt.maintenance import Bridge, Deterioration, Group, Pavement, Repair
 
 PolicyTypes = dict[str, type[PolicyEntry]]
 ASSET_POLICIES: PolicyTypes = {"table": TableEntry, "grades": GradesEntry}
@@ -145,6 +146,40 @@ class GroupFile(FiniteFile):
             self.facilities,
             self.deterioration.built(),
             [repair.built() for repair in self.repairs],
+            risk_limit=self.risk_limit,
+            budget_cap=self.budget_cap,
+        )
+
+
+class CostsSection(Section):
+    repair: NonNegative
+    closure: NonNegative
+    zone: NonNegative
+
+
+class PavementFile(FiniteFile):
+    sections: int
+    layout: Literal["ring", "line"] = "ring"
+    max_zone_length: int
+    risk_limit: Share | None = None
+    budget_cap: NonNegative | None = None
+    deterioration: DeteriorationSection
+    costs: CostsSection
+    policy_types: ClassVar[PolicyTypes] = ASSET_POLICIES | {"zones": ZonesEntry}
+    default_policies: ClassVar[tuple[Document, ...]] = (
+        {"name": "worst grade only", "type": "grades", "repair": []},
+        {"name": "uniform rule", "type": "zones"},
+    )
+
+    def built_model(self, folder: Folder) -> Model:
+        return Pavement(
+            self.sections,
+            self.deterioration.built(),
+            max_zone_length=self.max_zone_length,
+            repair_cost=self.costs.repair,
+            closure_cost=self.costs.closure,
+            zone_cost=self.costs.zone,
+            layout=self.layout,
             risk_limit=self.risk_limit,
             budget_cap=self.budget_cap,
         )

@@ -16,6 +16,7 @@ KINDS = {
     "mdp": ("finite_schemas", "MDPFile"),
     "bridge": ("finite_schemas", "BridgeFile"),
     "group": ("finite_schemas", "GroupFile"),
+    "pavement": ("finite_schemas", "PavementFile"),
 }
 """Each kind's schema, imported only when a file of that kind is read."""
 

@@ -18,7 +18,7 @@ from mdpopt.core.results import FORMAT, Result
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
 from mdpopt.files.documents import Folder
-from mdpopt.maintenance import Group
+from mdpopt.maintenance import Group, Pavement
 from mdpopt.maintenance.strategies import Strategy
 from mdpopt.tables.decoding import FileContent, as_utf8
 from mdpopt.tables.writer import unguard_formula
@@ -37,12 +37,16 @@ class StoredPolicy(Strategy):
     def evaluate(self, problem: Problem, settings: Settings) -> Result:
         file, model = self.folder.read(self.name), problem.model
         read: Callable[[Model], Mixture]
-        if self.name.lower().endswith(".json"):
-            stored = read_result(file)
+        stored = read_result(file) if self.name.lower().endswith(".json") else None
+        function = file if stored is None else stored.get("policy_function")
+        if result := evaluate_stored_rule(problem, function, settings.seed):
+            return result
+        if stored is not None:
             policy = stored.get("mixture") or stored.get("policy_by_period") or stored.get("policy")
             if not policy:
                 raise ModelError(f"{file.name} holds no policy.")
-            per_grade, read = bool(stored.get("per_grade")), partial(as_mixture, policy=policy)
+            per_grade = bool(stored.get("per_grade"))
+            read = partial(as_mixture, policy=policy, details=stored.get("zones"))
         else:
             from mdpopt.tables.reader import Layout, read_table
 
@@ -50,11 +54,22 @@ class StoredPolicy(Strategy):
             per_grade = all(label.isdigit() for label in table.coded("state")[1])
             read = partial(_from_table, table=table)
         if per_grade and isinstance(model, Group):
-            from mdpopt.maintenance.separable import evaluate_per_grade
+            from mdpopt.maintenance.group.separable import evaluate_per_grade
 
             return evaluate_per_grade(model, problem, read)
         require_room(problem)
         return evaluate_mixture(problem, read(model))
+
+
+def evaluate_stored_rule(problem: Problem, source: Any, seed: int) -> Result | None:
+    """None unless `source` holds the policy of a long road."""
+    if not (source and isinstance(problem.model, Pavement)):
+        return None
+    from mdpopt.files.road_rules import read_road_rule
+    from mdpopt.maintenance.pavement.simulation import evaluate_rule
+
+    rule = read_road_rule(problem.model, problem, source)
+    return evaluate_rule(problem, rule, seed) if rule else None
 
 
 def read_result(file: FileContent) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from mdpopt.files.documents import Document
 from mdpopt.files.policy_files import StoredPolicy
 from mdpopt.files.schema import NonNegative, Section, Share, validated
 from mdpopt.files.study import Origin
+from mdpopt.maintenance.pavement.uniform import Uniform
 from mdpopt.maintenance.strategies import Grades, Strategy
 
 
@@ -41,7 +42,7 @@ class PreventiveEntry(PolicyEntry):
     slack: list[Share] | None = None
 
     def built(self, origin: Origin) -> Strategy:
-        from mdpopt.maintenance.preventive import Preventive
+        from mdpopt.maintenance.group.preventive import Preventive
 
         return Preventive(self.cap_factor, self.tight, self.slack)
 
@@ -50,9 +51,17 @@ class AggregatedEntry(PolicyEntry):
     unit: Annotated[int, Field(ge=1)] | None = None
 
     def built(self, origin: Origin) -> Strategy:
-        from mdpopt.maintenance.units import Aggregated
+        from mdpopt.maintenance.group.units import Aggregated
 
         return Aggregated(self.unit)
+
+
+class ZonesEntry(PolicyEntry):
+    reach: Annotated[int, Field(ge=0)] | None = None
+    trigger: int | None = None
+
+    def built(self, origin: Origin) -> Strategy:
+        return Uniform(self.reach, self.trigger)
 
 
 def read_policies(

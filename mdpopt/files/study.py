@@ -14,11 +14,11 @@ from mdpopt.core.limits import Limit
 from mdpopt.core.model import Model
 from mdpopt.core.policy_forms import as_mixture
 from mdpopt.core.problem import Problem
-from mdpopt.core.results import Result
+from mdpopt.core.results import Result, function_of
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
 from mdpopt.files.documents import Document, Folder
-from mdpopt.files.policy_files import StoredPolicy
+from mdpopt.files.policy_files import StoredPolicy, evaluate_stored_rule
 from mdpopt.maintenance.strategies import Strategy
 
 
@@ -132,6 +132,9 @@ class FiniteStudy(Study):
         if isinstance(policy, str | os.PathLike):
             stored = StoredPolicy(self._policy_file(policy), Folder(Path()))
             return stored.evaluate(problem, settings)
+        rule = function_of(policy) if isinstance(policy, Result) else None
+        if result := evaluate_stored_rule(problem, rule and rule.columns(), settings.seed):
+            return result
         require_room(problem)
         return evaluate_mixture(problem, as_mixture(problem.model, policy))
 

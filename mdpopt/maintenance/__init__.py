@@ -2,7 +2,8 @@
 
 from mdpopt.maintenance.bridge import Bridge
 from mdpopt.maintenance.deterioration import Deterioration
-from mdpopt.maintenance.group import Group
+from mdpopt.maintenance.group.model import Group
+from mdpopt.maintenance.pavement.model import Pavement
 from mdpopt.maintenance.repairs import Repair
 
-__all__ = ["Bridge", "Deterioration", "Group", "Repair"]
+__all__ = ["Bridge", "Deterioration", "Group", "Pavement", "Repair"]

@@ -44,6 +44,11 @@ class Ceilings:
     node_levels: Vector | None = None
     levels: Vector | None = None
 
+    def as_arrays(self) -> list[Vector]:
+        """For compiled code, in which an empty array stands for none."""
+        parts = (self.bills, self.node_levels, self.levels)
+        return [np.zeros(0) if part is None else part for part in parts]
+
 
 NO_CEILINGS = Ceilings()
 

@@ -44,18 +44,30 @@ class Tally:
         if isinstance(criterion, FiniteHorizon):
             length = criterion.horizon
         self.periods, self.length = self.first + length, length
-        # Rows: the bill, its square, and each limit's feature.
-        self.long_run, self.discounted = np.zeros((2, 2 + len(problem.limits), runs))
+        # Rows: the bill, its square, the luck, and each limit's feature.
+        self.long_run, self.discounted = np.zeros((2, 3 + len(problem.limits), runs))
         self.breaches: dict[str, Mask] = {}
         self.sample: list[Vector] = []
         self._origin = 0.0
 
-    def add(self, period: int, bills: Vector, shares: Vector, breaks: Mapping[str, Mask]) -> None:
-        """`shares` has a row per run: the share in each grade after repair."""
+    def add(
+        self,
+        period: int,
+        bills: Vector,
+        shares: Vector,
+        breaks: Mapping[str, Mask],
+        luck: Vector | float = 0.0,
+    ) -> None:
+        """`shares` has a row per run: the share in each grade after repair.
+
+        `luck` has mean zero, and is added to the objective to cancel noise.
+        """
         if period == self.first:  # squares about a typical bill keep the variance's digits
             self._move_origin(float(bills.mean()))
         limited = [self._figure(row.feature, bills, shares) for row in self.problem.sides.rows]
-        figures = np.array([bills - self._origin, (bills - self._origin) ** 2, *limited])
+        figures = np.array(
+            [bills - self._origin, (bills - self._origin) ** 2, luck + 0 * bills, *limited]
+        )
         if not isinstance(self.problem.criterion, Average):
             self.discounted += self.problem.criterion.factor**period * figures
         if period >= self.first:
@@ -99,16 +111,16 @@ class Tally:
         return self.discounted + tail * weight * self.long_run, weight
 
     def objectives(self) -> Vector:
-        (bills, squares, *_), weight = self._totals()
+        (bills, squares, luck, *_), weight = self._totals()
         centre, share = self.long_run[0].mean(), self.problem.variance_weight
         spread = squares - 2 * centre * bills + weight * centre**2
-        return (1 - share) * (bills + weight * self._origin) + share * spread
+        return (1 - share) * (bills + luck + weight * self._origin) + share * spread
 
     def limit_values(self) -> Vector:
         """A row per limit, and a column per run."""
         totals, weight = self._totals()
         finite = isinstance(self.problem.criterion, FiniteHorizon)
-        return self.long_run[2:] if finite else totals[2:] / weight
+        return self.long_run[3:] if finite else totals[3:] / weight
 
     def result(self) -> Result:
         """Taking the runs as independent repeats of one policy."""

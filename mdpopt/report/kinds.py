@@ -9,7 +9,7 @@ from mdpopt.report.summary import Summary
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MODULES = {"Result": "results", "Comparison": "comparisons", "Frontier": "fronts"}
+_MODULES = {"Result": "results", "Comparison": "comparisons", "Frontier": "fronts", "Plan": "plans"}
 """Each has `summarise(answer, most_rows)` and `draw(answer)`."""
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from mdpopt.core.arrays import Vector, sum_by
 from mdpopt.core.criteria import Average, FiniteHorizon
 from mdpopt.core.policy import Policy, entry_columns, model_of, rule_of
-from mdpopt.core.results import Certificate, Result, problem_of
+from mdpopt.core.results import Certificate, Result, function_of, problem_of
 from mdpopt.decomposition.labelling import usage_of
 from mdpopt.maintenance import Bridge
 from mdpopt.report.bills import bill_figures
@@ -69,7 +69,7 @@ def headline(result: Result) -> str:
             f" over {criterion.horizon} {model.period_name}s",
         )
     elif not isinstance(criterion, Average):
-        what, unit = f"expected discounted {metric}", f" (factor {criterion.factor:.6g})"
+        what, unit = f"expected discounted {metric}", f", at a factor of {criterion.factor:.6g}"
     if weight := problem.variance_weight:
         what = f"{1 - weight:g} x mean {'+' if model.sign > 0 else '-'} {weight:g} x variance"
         what, unit = (what, "") if isinstance(criterion, Average) else (f"discounted {what}", unit)
@@ -90,7 +90,8 @@ def _policy_words(result: Result) -> list[str]:
     if result.mixture:
         return [f"Draw one of {len(result.mixture)} policies at the start, and keep to it."]
     if result.policy is None:
-        return []
+        stored = "The policy is a function of the road: `mdpopt plan` applies it, --out stores it."
+        return [stored] if function_of(result) else []
     model, rule, words = model_of(result.policy), rule_of(result.policy), []
     if isinstance(model, Bridge):
         grades = np.unique(rule.states[rule.choices > 0] + 1).tolist()
@@ -177,6 +178,8 @@ def check_words(result: Result) -> list[str]:
         "evaluation": "Evaluated exactly",
         "simulation": "Evaluated by simulation",
     }.get(result.method, f"Solved by {result.method}")
+    if "window" in result.details:
+        how = f"Bounded by an LP over windows of {result.details['window']} sections, on {solver}"
     if certificate and certificate.reference is not None and result.method == "lp":
         how += f" and confirmed by {reference}"
     words = [f"{how}, in {result.seconds:.2f} s."]

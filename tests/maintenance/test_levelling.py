@@ -124,7 +124,7 @@ def test_simulation_agrees_with_exact_evaluation(criterion, policy, monkeypatch)
     weight = 0 if criterion == "finite" else 0.001
     study = example("group-levelling", facilities=13, objective__variance_weight=weight, **keys)
     exact = study.evaluate(policy)
-    for module in ("strategies", "preventive", "units"):
+    for module in ("strategies", "group.preventive", "group.units"):
         monkeypatch.setattr(f"mdpopt.maintenance.{module}.fits", lambda problem: False)
     simulated = study.evaluate(policy, seed=1)
     assert (exact.standard_error, simulated.method) == (None, "simulation")
@@ -153,7 +153,7 @@ def test_one_facility_answers_for_a_group_that_separates(criterion, limit, monke
         limits=[limit],
     )
     whole = study.solve()
-    monkeypatch.setattr("mdpopt.maintenance.separable.LISTED_STATES", 0)
+    monkeypatch.setattr("mdpopt.maintenance.group.separable.LISTED_STATES", 0)
     single = study.solve()
     assert list(single.policy) == ["1", "2", "3", "4"]
     assert single.objective == pytest.approx(whole.objective)

@@ -15,8 +15,8 @@ from mdpopt.core.settings import Settings
 from mdpopt.decomposition.aggregation import lifted, solve_coarse
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.assets import join_counts
-from mdpopt.maintenance.group import Group
-from mdpopt.maintenance.group_simulation import RepairRule, simulated_group
+from mdpopt.maintenance.group.model import Group
+from mdpopt.maintenance.group.simulation import RepairRule, simulated_group
 from mdpopt.maintenance.strategies import Strategy, fits, with_parameters
 from mdpopt.monitor import notice
 

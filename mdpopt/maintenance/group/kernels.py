@@ -14,7 +14,7 @@ from mdpopt.core.compiling import compiled, in_threads
 from mdpopt.maintenance.assets import Ceilings
 
 if TYPE_CHECKING:
-    from mdpopt.maintenance.group import Group
+    from mdpopt.maintenance.group.model import Group
 
 LANES = 16
 
@@ -22,13 +22,12 @@ LANES = 16
 def search(
     group: "Group", choice_costs: Vector, node_costs: Vector, ceilings: Ceilings
 ) -> tuple[Vector, Indices]:
-    counts, none = group.vectors.counts, np.zeros(0)
+    counts = group.vectors.counts
     best, choices = np.full(group.n_states, np.inf), np.zeros(group.n_states, dtype=np.int64)
-    limits = (ceilings.bills, ceilings.node_levels, ceilings.levels)
     in_threads(
         _search_lines, np.flatnonzero(counts[:, 1] == 0), counts, group.vectors.ways, group.targets,
         choice_costs, node_costs, group.choice_bills,
-        *(none if each is None else each for each in limits), best, choices,
+        *ceilings.as_arrays(), best, choices,
     )  # fmt: skip
     return best, choices
 

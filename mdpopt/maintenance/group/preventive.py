@@ -13,9 +13,9 @@ from mdpopt.core.problem import Problem
 from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
-from mdpopt.maintenance.group import Group
-from mdpopt.maintenance.group_simulation import simulate, simulated_group
-from mdpopt.maintenance.separable import least_mean
+from mdpopt.maintenance.group.model import Group
+from mdpopt.maintenance.group.separable import least_mean
+from mdpopt.maintenance.group.simulation import simulate, simulated_group
 from mdpopt.maintenance.strategies import Strategy, best_of, evaluate_choices, fits, with_parameters
 from mdpopt.monitor import notice, out_of_time, progress
 

@@ -19,7 +19,7 @@ from mdpopt.core.results import KnownMoments, Result, mixture_of
 from mdpopt.core.settings import Settings
 from mdpopt.dp.chain import Chain
 from mdpopt.errors import ModelError
-from mdpopt.maintenance.group import Group
+from mdpopt.maintenance.group.model import Group
 from mdpopt.maintenance.repairs import NO_REPAIR
 from mdpopt.maintenance.strategies import fits
 from mdpopt.monitor import notice

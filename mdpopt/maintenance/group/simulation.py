@@ -7,8 +7,8 @@ import numpy as np
 from mdpopt.core.arrays import Indices, Mask, Vector
 from mdpopt.core.problem import Problem
 from mdpopt.core.results import Result
-from mdpopt.maintenance.group import Group
-from mdpopt.maintenance.health_vectors import thinning_chances
+from mdpopt.maintenance.group.health_vectors import thinning_chances
+from mdpopt.maintenance.group.model import Group
 from mdpopt.maintenance.period_limits import with_leeway
 from mdpopt.maintenance.tally import Tally
 from mdpopt.monitor import progress

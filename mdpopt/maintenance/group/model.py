@@ -25,7 +25,7 @@ from mdpopt.maintenance.assets import (
     refuse_worst_grade,
 )
 from mdpopt.maintenance.deterioration import as_deterioration
-from mdpopt.maintenance.health_vectors import HealthVectors, Thinnings
+from mdpopt.maintenance.group.health_vectors import HealthVectors, Thinnings
 from mdpopt.maintenance.repairs import Repair, checked_repairs
 
 MAX_FACILITIES = 10**12
@@ -83,12 +83,12 @@ class Group(AssetModel):
         return super().is_listed or self.grades == 2
 
     def solve_without_states(self, problem: Problem, settings: Settings) -> Result | None:
-        from mdpopt.maintenance.separable import solve_if_separable
+        from mdpopt.maintenance.group.separable import solve_if_separable
 
         return solve_if_separable(self, problem, settings)
 
     def simulate_grades(self, problem: Problem, grades: Collection[int], seed: int) -> Result:
-        from mdpopt.maintenance.group_simulation import simulated_group
+        from mdpopt.maintenance.group.simulation import simulated_group
 
         return simulated_group(problem, lambda found, *_: self.grade_repairs(found, grades), seed)
 
@@ -164,7 +164,7 @@ class Group(AssetModel):
     def compiled_search(
         self, choice_costs: Vector, node_costs: Vector, ceilings: Ceilings
     ) -> tuple[Vector, Indices]:
-        from mdpopt.maintenance.group_kernels import search
+        from mdpopt.maintenance.group.kernels import search
 
         return search(self, choice_costs, node_costs, ceilings)
 

@@ -1,0 +1,1 @@
+"""A group of identical facilities, and the ways to level its yearly bill."""

@@ -1,0 +1,1 @@
+"""A road whose neighbouring sections can share a work zone."""

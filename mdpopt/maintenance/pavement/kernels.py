@@ -1,0 +1,134 @@
+"""Compiled loops over roads: the exact search, covers, deterioration and the uniform rule.
+
+Grades count from 0 here. Arrays of roads have a row per road.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mdpopt.core.arrays import Indices, Mask, Vector
+from mdpopt.core.compiling import compiled, in_threads
+from mdpopt.maintenance.assets import Ceilings
+from mdpopt.maintenance.pavement import zones
+
+if TYPE_CHECKING:
+    from mdpopt.maintenance.pavement.model import Pavement
+
+STATES_PER_TASK = 512
+
+cover = compiled(zones.cover)
+
+
+def search(
+    road: "Pavement", choice_costs: Vector, node_costs: Vector, ceilings: Ceilings
+) -> tuple[Vector, Indices]:
+    best, choices = np.empty(road.n_states), np.zeros(road.n_states, dtype=np.int64)
+    in_threads(
+        _search_states, road.sections, road.grades, choice_costs, node_costs, road.choice_bills,
+        *ceilings.as_arrays(), best, choices,
+    )  # fmt: skip
+    return best, choices
+
+
+@compiled
+def _search_states(
+    part: int, parts: int, sections: int, grades: int, choice_costs: Vector, node_costs: Vector,
+    bills: Vector, bill_ceilings: Vector, node_levels: Vector, levels: Vector, best: Vector,
+    choices: Indices,
+) -> None:  # fmt: skip
+    """Each optional section doubles the list of choices, which stays in rising order."""
+    bits, gains = np.zeros(len(bills), np.uint32), np.zeros(len(bills), np.uint32)
+    limited = len(bill_ceilings) > 0 or len(levels) > 0
+    for first in range(part * STATES_PER_TASK, len(best), parts * STATES_PER_TASK):
+        for state in range(first, min(first + STATES_PER_TASK, len(best))):
+            rest, count, forced, kept, stride = np.uint32(state), 1, 0, 0, 1
+            for place in range(sections):
+                grade, rest = int(rest % np.uint32(grades)), np.uint32(rest // np.uint32(grades))
+                if grade == grades - 1:
+                    forced |= 1 << place
+                elif grade:
+                    kept += grade * stride
+                    for i in range(np.uint64(count)):
+                        bits[np.uint64(count) + i] = bits[i] + (1 << place)
+                        gains[np.uint64(count) + i] = gains[i] + grade * stride
+                    count *= 2
+                stride *= grades - 1
+            least, chosen = np.inf, np.uint64(forced)
+            for i in range(np.uint64(count)):
+                choice, node = np.uint64(forced + bits[i]), np.uint64(kept - gains[i])
+                total = choice_costs[choice] + node_costs[node]
+                if total < least:
+                    if limited and (
+                        (len(bill_ceilings) and bills[choice] > bill_ceilings[state])
+                        or (len(levels) and node_levels[node] > levels[state])
+                    ):
+                        continue
+                    least, chosen = total, choice
+            best[state], choices[state] = least, chosen
+
+
+@compiled
+def cover_all(
+    repairs: Mask, longest: int, ring: bool, closure: float, zone: float, lengths: Indices
+) -> None:
+    for road in range(len(repairs)):
+        cover(repairs[road], longest, ring, closure, zone, lengths[road])
+
+
+@compiled
+def deteriorate(roads: Indices, cumulative: Vector, luck: Vector) -> None:
+    for road in range(roads.shape[0]):
+        for section in range(roads.shape[1]):
+            grade, found = roads[road, section], 0
+            for step in range(len(cumulative) - 1):
+                found += luck[road, section] >= cumulative[grade, step]
+            roads[road, section] = found
+
+
+@compiled
+def repair_and_count(roads: Indices, repairs: Mask, grades: int) -> Vector:
+    """Make the repaired sections new, and count each road's sections by grade."""
+    counts = np.zeros((len(roads), grades))
+    for road in range(roads.shape[0]):
+        for section in range(roads.shape[1]):
+            roads[road, section] *= not repairs[road, section]
+            counts[road, roads[road, section]] += 1
+    return counts
+
+
+@compiled
+def uniform_rule(
+    roads: Indices, reach: int, trigger: int, longest: int, ring: bool, risks: Vector,
+    most_risk: float, repairs: Mask, lengths: Indices,
+) -> None:  # fmt: skip
+    """Open a zone at each section in the worst grade; then, while the risk is too high, at
+    each of grade `trigger` or worse. A zone grows to take in such sections within `reach`."""
+    size, worst = roads.shape[1], len(risks) - 1
+    for road in range(len(roads)):
+        grades, done, risk = roads[road], repairs[road], 0.0
+        for grade in grades:
+            risk += risks[grade]
+        for forced in (True, False):
+            for opening in range(size):
+                if done[opening] or grades[opening] < (worst if forced else trigger):
+                    continue
+                if not forced and risk <= most_risk:
+                    break
+                done[opening] = True
+                risk -= risks[grades[opening]] - risks[0]
+                back, front, distance = opening, opening, 1
+                while distance <= reach and front - back + 1 + distance <= longest:
+                    for place in (front + distance, back - distance):
+                        section = place % size
+                        if (
+                            (ring or place == section)
+                            and grades[section] >= trigger
+                            and not done[section]
+                        ):
+                            done[section] = True
+                            risk -= risks[grades[section]] - risks[0]
+                            back, front, distance = min(back, place), max(front, place), 0
+                            break
+                    distance += 1
+                lengths[road, back % size] = front - back + 1

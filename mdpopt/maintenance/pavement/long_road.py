@@ -1,0 +1,66 @@
+"""A road too long to solve exactly: a good policy, its simulated cost, and a proven bound."""
+
+from dataclasses import replace
+
+from mdpopt.api import make_solver
+from mdpopt.core.problem import Problem
+from mdpopt.core.results import Certificate, Result
+from mdpopt.core.settings import Settings
+from mdpopt.errors import SolverError, TooLargeError
+from mdpopt.maintenance.pavement.model import Pavement
+from mdpopt.maintenance.pavement.rules import WindowRule, require_cap_is_checkable
+from mdpopt.maintenance.pavement.simulation import simulated_road, start_roads
+from mdpopt.maintenance.pavement.uniform import Uniform
+from mdpopt.maintenance.pavement.window_lp import WindowLP
+from mdpopt.maintenance.period_limits import risk_out_of_reach, with_leeway
+from mdpopt.monitor import no_deadline, notice, out_of_time
+
+ERRORS_OF_MARGIN = 3
+RULE_RIVALS_FROM = 0.005
+"""Within this gap of the bound, the uniform rule is not worth trying."""
+
+
+def solve_long_road(road: Pavement, problem: Problem, settings: Settings) -> Result:
+    _require_honourable(road, problem)
+    solver = make_solver(settings)
+    lp = WindowLP(road, problem.criterion, *start_roads(road, problem))
+    values = lp.solve(solver)
+    rule = WindowRule(road, lp.width, values.after_repair, values.as_found)
+    with no_deadline():
+        result = simulated_road(problem, rule, settings.seed)
+    margin = ERRORS_OF_MARGIN * (result.standard_error or 0.0)
+    if result.violations or result.objective + 3 * margin < values.lower * (1 - 1e-3):
+        raise SolverError("The window policy failed its check: it breaks a limit or the bound.")
+    loose = result.objective > values.lower * (1 + RULE_RIVALS_FROM)
+    if loose and road.budget_cap is None and not out_of_time():
+        rival = Uniform(trigger=2 if lp.limited else None).evaluate(problem, settings)
+        rival_margin = ERRORS_OF_MARGIN * (rival.standard_error or 0.0)
+        if not rival.violations and rival.objective + rival_margin < result.objective - margin:
+            notice("Here the uniform rule beats the window policy, so it is the answer.")
+            result, margin = rival, rival_margin
+    notice(
+        "This road is too long to solve exactly. The lower bound is proven; the cost is "
+        f"simulated, and the upper bound is that cost plus {ERRORS_OF_MARGIN} standard errors."
+    )
+    return replace(
+        result,
+        method="lp",
+        solver=solver.name,
+        violations=None,
+        certificate=Certificate.between(values.lower, max(values.lower, result.objective + margin)),
+        details={**result.details, "window": lp.width},
+    )
+
+
+def _require_honourable(road: Pavement, problem: Problem) -> None:
+    if problem.limits or problem.variance_weight:
+        what = f"the limit {problem.limits[0].label!r}" if problem.limits else "variance_weight"
+        raise TooLargeError(
+            f"{road.sized()} is too large to solve exactly, and {what} cannot be honoured at this "
+            "size. Use risk_limit or budget_cap, which hold in every period, or fewer sections."
+        )
+    # A road that is found all new, or all in the worst grade, can be left no safer than new.
+    least = float(road.deterioration.matrix[0, -1])
+    if road.risk_limit is not None and with_leeway(road.risk_limit) < least:
+        raise risk_out_of_reach(road.risk_limit, least)
+    require_cap_is_checkable(road)

@@ -1,0 +1,81 @@
+"""Evaluate a rule on a road: exactly where the states fit, and otherwise by simulation."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from mdpopt.api import evaluate_mixture
+from mdpopt.core.arrays import Indices, Mask, Vector
+from mdpopt.core.policy import DecisionRule
+from mdpopt.core.problem import Problem, start_weights
+from mdpopt.core.results import Result
+from mdpopt.errors import ModelError
+from mdpopt.maintenance.pavement import kernels, window_kernels
+from mdpopt.maintenance.pavement.model import Pavement, digits_of
+from mdpopt.maintenance.pavement.rules import (
+    RoadRule,
+    WindowRule,
+    limit_terms,
+    require_cap_is_checkable,
+)
+from mdpopt.maintenance.strategies import fits
+from mdpopt.maintenance.tally import Tally
+from mdpopt.monitor import progress
+
+SECTIONS_AT_ONCE = 200_000
+LEAST_RUNS, MOST_RUNS = 16, 10_000
+LENGTH = 200
+
+
+def start_roads(road: Pavement, problem: Problem) -> tuple[Indices, Vector]:
+    if problem.start is None:
+        return np.zeros((1, road.sections), dtype=np.int64), np.ones(1)
+    if not isinstance(problem.start, str | Mapping):
+        raise ModelError("start: a road this long needs its start as labels, not an array.")
+    weights = start_weights(problem.start)
+    roads = [road.parse_grades(label, after_repair=True) for label in weights]
+    return np.array(roads), np.array(list(weights.values()))
+
+
+def evaluate_rule(problem: Problem, rule: RoadRule, seed: int) -> Result:
+    if not fits(problem):
+        return simulated_road(problem, rule, seed)
+    road, rules = rule.road, []
+    for period in range(len(rule.as_found) if isinstance(rule, WindowRule) else 1):
+        blocks = np.array_split(np.arange(road.n_states), -(-road.n_states // 50_000))
+        works = (rule.decide(digits_of(b, road.grades, road.sections), period) for b in blocks)
+        rules.append(DecisionRule.pure(np.concatenate([road.choices_of(*w) for w in works])))
+    return evaluate_mixture(problem, ((1.0, tuple(rules)),))
+
+
+def simulated_road(problem: Problem, rule: RoadRule, seed: int, share: float = 1.0) -> Result:
+    """Rules of equal `effort` meet the same luck under one seed. `share` cuts the runs."""
+    road = rule.road
+    require_cap_is_checkable(road)
+    wanted = share * SECTIONS_AT_ONCE / (road.sections * rule.effort)
+    runs = int(np.clip(wanted, LEAST_RUNS, MOST_RUNS))
+    rng, tally = np.random.default_rng(seed), Tally(problem, runs, LENGTH)
+    starts, chances = start_roads(road, problem)
+    roads = starts[rng.choice(len(starts), runs, p=chances)]
+    cumulative = np.cumsum(road.deterioration.matrix, axis=1)
+    for period in range(tally.periods):
+        progress("Simulation", "", period, tally.periods)
+        before = roads.copy() if isinstance(rule, WindowRule) else roads
+        kernels.deteriorate(roads, cumulative, rng.random(roads.shape))
+        repairs, lengths = rule.decide(roads, period)
+        bills, luck = road.bills_of(repairs, lengths), rule.luck(before, roads, period)
+        breaks = {}
+        if road.budget_cap is not None and not np.any(tally.breaches.get("budget_cap")):
+            breaks["budget_cap"] = _overspends(road, roads, bills)
+        shares = kernels.repair_and_count(roads, repairs, road.grades) / road.sections
+        tally.add(period, bills, shares, breaks, luck)
+    return replace(tally.result(), _function=rule)
+
+
+def _overspends(road: Pavement, roads: Indices, bills: Vector) -> Mask:
+    over = bills > (road.budget_cap or 0.0) * (1 + 1e-12)
+    for run in np.flatnonzero(over):
+        least = window_kernels.least_bill(roads[run], *limit_terms(road))[0]
+        over[run] = bills[run] > least * (1 + 1e-12)
+    return over

@@ -1,0 +1,218 @@
+"""Compiled loops that choose the repairs of a long road from the values of its windows."""
+
+import numpy as np
+
+from mdpopt.core.arrays import Indices, Mask, Vector
+from mdpopt.core.compiling import compiled
+from mdpopt.maintenance.pavement.kernels import cover
+
+Terms = tuple[int, bool, float, float, float]
+"""The longest zone, whether the road is a ring, and the costs of closure, zone and repair."""
+
+PRICE_STEPS = 11
+THRIFT_STEPS = 7
+
+
+@compiled
+def window_sums(roads: Indices, table: Vector, base: int, width: int) -> Vector:
+    """For each road, the sum of `table` over all its windows, taken round the ring."""
+    size, sums, lead = roads.shape[1], np.zeros(len(roads)), base ** (width - 1)
+    for road in range(len(roads)):
+        index = 0
+        for section in range(size - width, size):
+            index = index * base + roads[road, section]
+        for section in range(size):
+            index = (index - lead * roads[road, section - width]) * base + roads[road, section]
+            sums[road] += table[index]
+    return sums
+
+
+@compiled
+def _zone_step(age: int, goes_on: bool, repaired: bool, terms: Terms) -> tuple[int, float]:
+    """The next age of the running zone (0 for none) and the cost; -1 if the step is no use."""
+    longest, _, closure, zone, repair = terms
+    if goes_on:
+        if age == 0 or (not repaired and age + 1 == longest):
+            return -1, 0.0
+        return (age + 1) % longest, closure + repair * repaired
+    return (1 % longest, zone + closure + repair) if repaired else (0, 0.0)
+
+
+@compiled
+def _quiet_cut(grades: Indices, worst: int, width: int) -> int:
+    """Where to open a ring: no zone wants to cross there, and few choices lie just behind."""
+    cut, least = 0, 10**9
+    for section in range(len(grades)):
+        score = 100 * (grades[section] > 0 and grades[section - 1] > 0)
+        for back in range(1, width):
+            score += 0 < grades[section - back] < worst
+        if score < least:
+            cut, least = section, score
+        if not least:
+            break
+    return cut
+
+
+@compiled
+def _best_repairs(
+    grades: Indices, worst: int, values: Vector, width: int, terms: Terms, thrift: float,
+    rebates: Vector, price: float, trail: Indices, repairs: Mask,
+) -> None:  # fmt: skip
+    """Viterbi's algorithm over the last `width` - 1 repairs and the age of the running zone.
+
+    It minimises `thrift` times the bill, plus the windows' values, less `price` times the
+    rebate of each repair. The price varies a little by section, so that equal stretches of
+    road do not all switch at once.
+    """
+    size, longest, memory = len(grades), terms[0], 1 << (width - 1)
+    cut = _quiet_cut(grades, worst, width) if terms[1] else 0
+    now, after = np.full(memory * longest, np.inf), np.full(memory * longest, np.inf)
+    live, next_live = np.zeros(len(now), np.int64), np.zeros(len(now), np.int64)
+    windows, next_windows = np.zeros(len(now), np.int64), np.zeros(len(now), np.int64)
+    lead, least = worst ** (width - 1), np.inf
+    for opening in range(memory):
+        window, possible = 0, True
+        for back in range(width - 1, 0, -1):
+            grade, repaired = grades[cut - back], opening >> (back - 1) & 1
+            possible = possible and (grade > 0 if repaired else grade < worst)
+            window = window * worst + (0 if repaired else grade)
+        if not possible:
+            continue
+        live[0], count = opening * longest, 1
+        now[live[0]], windows[live[0]] = 0.0, window
+        for step in range(size):
+            section = (cut + step) % size
+            grade, found = grades[section], 0
+            rebate = price * rebates[grade] * (1 + 0.05 * (section * 0.6180339887 % 1))
+            for state in live[:count]:
+                bits, age = divmod(state, longest)
+                for repaired in range(int(grade == worst), 1 + int(grade > 0)):
+                    window = windows[state] * worst + (0 if repaired else grade)
+                    base = now[state] + values[window] - rebate * repaired
+                    for goes_on in (True, False):
+                        older, cost = _zone_step(age, goes_on, repaired > 0, terms)
+                        target = ((bits * 2 + repaired) & (memory - 1)) * longest + older
+                        if older >= 0 and base + thrift * cost < after[target]:
+                            if after[target] == np.inf:
+                                next_live[found], next_windows[target] = target, window % lead
+                                found += 1
+                            after[target], trail[step, target] = (
+                                base + thrift * cost,
+                                2 * state + repaired,
+                            )
+                now[state] = np.inf
+            now, after, live, next_live, count = after, now, next_live, live, found
+            windows, next_windows = next_windows, windows
+        for last in live[:count]:
+            if last // longest == opening and now[last] < least:
+                least, state = now[last], last
+                for step in range(size - 1, -1, -1):
+                    repairs[(cut + step) % size], state = (
+                        trail[step, state] & 1,
+                        trail[step, state] >> 1,
+                    )
+            now[last] = np.inf
+
+
+@compiled
+def _excess(grades: Indices, repairs: Mask, risks: Vector, most_risk: float) -> float:
+    risk = 0.0
+    for section in range(len(grades)):
+        risk += risks[0 if repairs[section] else grades[section]]
+    return risk - most_risk
+
+
+@compiled
+def _bill(repairs: Mask, terms: Terms) -> float:
+    lengths = np.zeros(len(repairs), np.int64)
+    return terms[4] * repairs.sum() + cover(
+        repairs, terms[0], terms[1], terms[2], terms[3], lengths
+    )
+
+
+@compiled
+def least_bill(
+    grades: Indices, terms: Terms, risks: Vector, most_risk: float
+) -> tuple[float, Mask]:
+    """The cheapest repairs that keep the risk limit, if all that lower it do so equally."""
+    size, longest, worst = len(grades), terms[0], len(risks) - 1
+    repairs, saving = grades == worst, risks[:worst].max() - risks[0]
+    excess = _excess(grades, repairs, risks, most_risk)
+    if excess <= 0 or saving <= 0:
+        return _bill(repairs, terms), repairs
+    needed, least = int(np.ceil(excess / saving)), np.inf
+    trail = np.zeros((size, longest, needed + 1), np.int32)
+    for first_age in range(longest if terms[1] else 1):
+        now = np.full((longest, needed + 1), np.inf)
+        now[first_age, 0] = 0.0
+        for section in range(size):
+            grade, after = grades[section], np.full((longest, needed + 1), np.inf)
+            helps = grade < worst and risks[grade] > risks[0]
+            for repaired in range(int(grade == worst), 1 + int(helps or grade == worst)):
+                for age in range(longest):
+                    for goes_on in (True, False):
+                        older, cost = _zone_step(age, goes_on, repaired > 0, terms)
+                        for count in range(needed + 1 if older >= 0 else 0):
+                            more = min(count + (repaired and helps), needed)
+                            if now[age, count] + cost < after[older, more]:
+                                after[older, more] = now[age, count] + cost
+                                trail[section, older, more] = (
+                                    age * (needed + 1) + count
+                                ) * 2 + repaired
+            now = after
+        for last_age in range(longest):
+            if (first_age == 0 or last_age == first_age) and now[last_age, needed] < least:
+                least, age, count = now[last_age, needed], last_age, needed
+                for section in range(size - 1, -1, -1):
+                    repairs[section] = trail[section, age, count] & 1
+                    age, count = divmod(trail[section, age, count] >> 1, needed + 1)
+    return _bill(repairs, terms), repairs
+
+
+@compiled
+def _within_risk(
+    grades: Indices, values: Vector, width: int, terms: Terms, thrift: float, risks: Vector,
+    most_risk: float, trail: Indices,
+) -> Mask:  # fmt: skip
+    """The best repairs at the least price on risk that keeps the limit."""
+    worst, rebates = len(risks) - 1, np.maximum(risks - risks[0], 0.0)
+    trial = np.zeros(len(grades), np.bool_)
+    _best_repairs(grades, worst, values, width, terms, thrift, rebates, 0.0, trail, trial)
+    if _excess(grades, trial, risks, most_risk) <= 0:
+        return trial
+    safe = (rebates[grades] > 0) | (grades == worst)
+    enough = thrift * (terms[2] + terms[3] + terms[4]) + width * (values.max() - values.min())
+    low, high = 0.0, 1.0
+    for _ in range(PRICE_STEPS):
+        middle = (low + high) / 2  # mapped to prices from zero to any size
+        price = (0.1 * enough + 1e-300) * middle / (1 - middle) / rebates[:worst].max()
+        _best_repairs(grades, worst, values, width, terms, thrift, rebates, price, trail, trial)
+        if _excess(grades, trial, risks, most_risk) <= 0:
+            high, safe = middle, trial.copy()
+        else:
+            low = middle
+    return safe
+
+
+@compiled
+def choose_repairs(
+    part: int, parts: int, roads: Indices, values: Vector, width: int, terms: Terms,
+    risks: Vector, most_risk: float, cap: float, repairs: Mask,
+) -> None:  # fmt: skip
+    """Act greedily on the windows' values, within the risk limit and the budget cap."""
+    trail = np.zeros((roads.shape[1], terms[0] << (width - 1)), np.int32)
+    for road in range(part, len(roads), parts):
+        grades = roads[road]
+        repairs[road] = _within_risk(grades, values, width, terms, 1.0, risks, most_risk, trail)
+        if cap == np.inf or _bill(repairs[road], terms) <= cap:
+            continue
+        bill, repairs[road] = least_bill(grades, terms, risks, most_risk)
+        low, high = 0.0, 1.0
+        for _ in range(THRIFT_STEPS if bill < cap else 0):
+            middle = (low + high) / 2
+            thrift = 1 / (1 - middle)
+            trial = _within_risk(grades, values, width, terms, thrift, risks, most_risk, trail)
+            if _bill(trial, terms) <= cap:
+                high, repairs[road] = middle, trial
+            else:
+                low = middle
