@@ -72,7 +72,7 @@ def _entry(name: str, result: Any, optimal: Any) -> dict[str, Any]:
     if optimal is not None and not violations:
         loss = optimal.sense * (result.objective - optimal.objective)
         size = abs(optimal.objective)
-        gap = 0.0 if abs(loss) <= 1e-10 * size else loss / size if size else None
+        gap = 0.0 if abs(loss) <= 1e-11 * size else loss / size if size else None
     simulated = {} if result.standard_error is None else {"standard_error": result.standard_error}
     return {
         "name": name,

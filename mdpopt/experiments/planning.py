@@ -144,7 +144,7 @@ def _road_work(road: Pavement, survey: Survey, chooser: _Chooser) -> Work:
     else:
         repairs, lengths = road.work_of(chooser.choice(int(number_of(grades, road.grades))))
     marks, zone_of = marks_of(repairs, lengths), dict[int, int]()
-    for number, start in enumerate(np.flatnonzero(lengths), 1):
+    for number, start in enumerate(np.flatnonzero(lengths).tolist(), 1):
         zone_of |= {(start + step) % road.sections: number for step in range(lengths[start])}
     words = ("open", "closed", "repair")
     work = [

@@ -17,6 +17,7 @@ KINDS = {
     "bridge": ("finite_schemas", "BridgeFile"),
     "group": ("finite_schemas", "GroupFile"),
     "pavement": ("finite_schemas", "PavementFile"),
+    "impulse": ("impulse_file", "ImpulseFile"),
 }
 """Each kind's schema, imported only when a file of that kind is read."""
 

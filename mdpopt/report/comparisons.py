@@ -16,7 +16,7 @@ def _row(entry: dict[str, Any]) -> dict[str, Any]:
         "policy": entry["name"],
         "objective": entry["objective"],
         "standard error": entry.get("standard_error"),
-        "gap %": None if entry["gap"] is None else round(100 * entry["gap"], 3),
+        "gap %": None if entry["gap"] is None else float(f"{100 * entry['gap']:.4g}"),
         "mean": entry["mean"],
         "variance": entry["variance"],
         "breaks": ", ".join(entry["violations"]) or None,

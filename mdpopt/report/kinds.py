@@ -9,7 +9,13 @@ from mdpopt.report.summary import Summary
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MODULES = {"Result": "results", "Comparison": "comparisons", "Frontier": "fronts", "Plan": "plans"}
+_MODULES = {
+    "Result": "results",
+    "Comparison": "comparisons",
+    "Frontier": "fronts",
+    "Plan": "plans",
+    "ImpulseResult": "impulse",
+}
 """Each has `summarise(answer, most_rows)` and `draw(answer)`."""
 
 

@@ -1,5 +1,6 @@
 """The summary and plots of a solve or an evaluation."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from mdpopt.core.arrays import Vector, sum_by
 from mdpopt.core.criteria import Average, FiniteHorizon
 from mdpopt.core.policy import Policy, entry_columns, model_of, rule_of
-from mdpopt.core.results import Certificate, Result, function_of, problem_of
+from mdpopt.core.results import Certificate, LimitResult, Result, function_of, problem_of
 from mdpopt.decomposition.labelling import usage_of
 from mdpopt.maintenance import Bridge
 from mdpopt.report.bills import bill_figures
@@ -37,16 +38,19 @@ def summarise(result: Result, most_rows: int) -> Summary:
         )
     if parameters := result.details.get("parameters"):
         findings.append(f"Parameters: {parameter_text(parameters)}.")
-    if result.violations is not None:
-        broken = listing(result.violations)
-        findings.append(f"It breaks {broken}." if broken else "It breaks no limit.")
-    grids = _policy_grids(result, most_rows)
-    if result.limits:
-        rows = [(x.name, x.value, x.bound, x.shadow_price) for x in result.limits]
-        grids.append(
-            cut("Limits", ("limit", "value", "bound", "shadow price"), rows, 2 * most_rows)
-        )
+    findings += violation_words(result.violations)
+    grids = _policy_grids(result, most_rows) + limit_grids(result.limits, most_rows)
     return Summary(problem_of(result).model.describe(), findings, grids, check_words(result))
+
+
+def violation_words(violations: Sequence[str] | None) -> list[str]:
+    return [] if violations is None else [f"It breaks {listing(violations) or 'no limit'}."]
+
+
+def limit_grids(limits: Sequence[LimitResult], most_rows: int) -> list[Grid]:
+    rows = [(limit.name, limit.value, limit.bound, limit.shadow_price) for limit in limits]
+    header = ("limit", "value", "bound", "shadow price")
+    return [cut("Limits", header, rows, 2 * most_rows)] if rows else []
 
 
 def parameter_text(parameters: dict[str, object]) -> str:

@@ -181,11 +181,11 @@ def _within_risk(
     if _excess(grades, trial, risks, most_risk) <= 0:
         return trial
     safe = (rebates[grades] > 0) | (grades == worst)
-    enough = thrift * (terms[2] + terms[3] + terms[4]) + width * (values.max() - values.min())
+    typical = thrift * (terms[2] + terms[3] + terms[4]) / 2
     low, high = 0.0, 1.0
     for _ in range(PRICE_STEPS):
         middle = (low + high) / 2  # mapped to prices from zero to any size
-        price = (0.1 * enough + 1e-300) * middle / (1 - middle) / rebates[:worst].max()
+        price = typical * middle / (1 - middle) / rebates[:worst].max()
         _best_repairs(grades, worst, values, width, terms, thrift, rebates, price, trail, trial)
         if _excess(grades, trial, risks, most_risk) <= 0:
             high, safe = middle, trial.copy()

@@ -1,0 +1,4 @@
+"""Repair in continuous time: when to repair, and how far.
+
+After Kurino, Kobayashi and Watanabe, "The optimal repairing rules under uncertainty".
+"""

@@ -1,0 +1,165 @@
+"""Choose between the closed form and the grid, and label the answer."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mdpopt.api import evaluate_mixture, make_solver
+from mdpopt.core.arrays import Vector
+from mdpopt.core.limits import Limit
+from mdpopt.core.policy import DecisionRule
+from mdpopt.core.results import Certificate, LimitResult
+from mdpopt.core.settings import Settings
+from mdpopt.errors import ModelError, SolverError
+from mdpopt.maintenance.impulse.closed_form import ClosedForm
+from mdpopt.maintenance.impulse.grid import Grid, checked_limits
+from mdpopt.maintenance.impulse.model import Impulse, checked_level
+from mdpopt.maintenance.impulse.paths import simulated_cost
+from mdpopt.maintenance.impulse.refinement import GridAnswer, solve_on_grid
+from mdpopt.maintenance.impulse.result import ImpulseResult
+from mdpopt.monitor import notice
+
+Rule = tuple[float | None, float | None]
+
+
+def closed_form_rule(
+    model: Impulse, repair_at: float | None = None, restore_to: float | None = None
+) -> Rule:
+    low, high = ClosedForm(model).best_rules(repair_at, restore_to)
+    return (None, None) if np.isnan(low) else (repair_at or float(low), restore_to or float(high))
+
+
+def _levels_to_quote(rule: Rule, start: float, from_below: bool = False) -> Vector:
+    low, high = rule[0] or start / 4, max(rule[1] or start, start)
+    marks = [level for level in (*rule, start) if level]
+    return np.unique(
+        [*np.geomspace(min(low, start) if from_below else low, 1.5 * high, 100), *marks]
+    )
+
+
+def best_rule(
+    model: Impulse, start: float | None, limits: Sequence[Limit], settings: Settings
+) -> ImpulseResult:
+    start = None if start is None else checked_level(start, "start")
+    if settings.solver or settings.solver_options:
+        make_solver(settings)
+    extended = checked_limits(limits) or model.restore_to or model.minimum_level
+    if extended or not model.has_power_costs or settings.method != "auto" or settings.solver:
+        return _from_grid(model, grid_answer(model, start, limits, settings))
+    form, rule = ClosedForm(model), closed_form_rule(model)
+    start = start or rule[1] or 1.0
+    if rule[0] and start < rule[0]:
+        notice(
+            "Below the repair level several repairs in a row may pay, so the grid gave the cost."
+        )
+        found = _from_grid(model, solve_on_grid(model, start, (), replace(settings, method="pi")))
+        return replace(found, repair_at=rule[0], restore_to=rule[1], start=start)
+    objective, (violation, saving) = (
+        float(form.values(np.array(start), *rule)),
+        form.verify(start, *rule),
+    )
+    if not np.isfinite(objective):
+        raise ModelError("The cost overflows double precision. Check user_cost.exponent and start.")
+    certificate = Certificate.between(objective - saving, objective)
+    if certificate.status != "optimal":
+        raise SolverError(
+            "The closed form fails the quasi-variational inequality. Try --method pi."
+        )
+    notice(
+        "The certificate covers two-level rules: the quasi-variational inequality was verified "
+        "on a fine grid of levels."
+    )
+    levels = _levels_to_quote(rule, start)
+    return ImpulseResult(
+        status="optimal", objective=objective, method="closed_form", repair_at=rule[0],
+        restore_to=rule[1], start=start, levels=levels, values=form.values(levels, *rule),
+        model=model, certificate=certificate, details={"qvi_violation": violation},
+    )  # fmt: skip
+
+
+def grid_answer(
+    model: Impulse, start: float | None, limits: Sequence[Limit], settings: Settings
+) -> GridAnswer:
+    if settings.method == "auto" and not settings.solver:
+        settings = replace(settings, method="decomposition" if limits else "pi")
+    start = start or model.restore_to
+    if start is None:  # the default start is the restore level of the best rule without limits
+        rough = solve_on_grid(model, 2 * (model.minimum_level or 0.5), (), Settings("pi"))
+        start = (
+            1.0 if rough.restore_to is None else float(np.exp(rough.grid.logs[rough.restore_to]))
+        )
+    return solve_on_grid(model, start, limits, settings)
+
+
+def _from_grid(model: Impulse, answer: GridAnswer) -> ImpulseResult:
+    result, levels = answer.result, np.exp(answer.grid.logs)
+    marks = {"repair_at": answer.repair_at, "restore_to": answer.restore_to}
+    rule: dict[str, Any] = {
+        key: None if i is None else float(levels[i]) for key, i in marks.items()
+    }
+    errors = {
+        key: i if i is None else float(levels[i] * np.expm1(answer.spacing(i)))
+        for key, i in marks.items()
+    }
+    details = {
+        "grid_levels": len(levels),
+        "discretisation_error": {"objective": answer.change, **errors},
+    }
+    start = int(answer.problem.start_mass.argmax())
+    if answer.first_target != start:
+        details["first_repair_to"] = float(levels[answer.first_target])
+    notice("The certificate holds for the grid. The discretisation error is an estimate.")
+    assert result.values is not None
+    return ImpulseResult(
+        status=result.status, objective=result.objective, method=result.method,
+        solver=result.solver, start=float(f"{levels[start]:.14g}"), levels=levels,
+        values=result.values, model=model, certificate=result.certificate, limits=result.limits,
+        details=details, **rule,
+    )  # fmt: skip
+
+
+def given_rule(
+    model: Impulse,
+    repair_at: float | None,
+    restore_to: float | None,
+    start: float | None,
+    limits: Sequence[Limit],
+    seed: int,
+) -> ImpulseResult:
+    start = checked_level(restore_to or 1.0 if start is None else start, "start")
+    broken, details = [], {}
+    results: tuple[LimitResult, ...] = ()
+    if model.minimum_level and (repair_at or 0) < model.minimum_level * (1 - 1e-9):
+        broken.append("minimum_level")
+    if model.restore_to and restore_to and not np.isclose(restore_to, model.restore_to, rtol=1e-9):
+        broken.append("restore_to")
+    rule = (repair_at, restore_to)
+    if rule == (None, None):
+        if limits or not model.has_power_costs:
+            raise ModelError(
+                "Never repairing can be evaluated only for power costs, without limits."
+            )
+        levels = _levels_to_quote(rule, start)
+    else:
+        low, high = checked_level(repair_at, "repair_at"), checked_level(restore_to, "restore_to")
+        if high <= low * (1 + 1e-6):
+            raise ModelError(f"restore_to ({high:g}) must be above repair_at ({low:g}).")
+        levels = _levels_to_quote(rule, start, from_below=True)
+        simulated = simulated_cost(model, low, high, start, seed)
+        details = {"simulated": dict(zip(("objective", "standard_error"), simulated, strict=True))}
+    if model.has_power_costs and not limits:
+        values = ClosedForm(model).values(levels, *rule)
+    else:
+        # The grid is exact for a rule whose levels are on it, however they are spaced.
+        levels = levels[np.append(np.diff(np.log(levels)) > 1e-7, True)]
+        problem = Grid(model, np.log(levels)).problem(start, limits, (low, high))
+        exact = evaluate_mixture(problem, ((1.0, (DecisionRule.pure(np.arange(len(levels))),)),))
+        values, results, broken = exact.values, exact.limits, [*broken, *(exact.violations or ())]
+    return ImpulseResult(
+        status="feasible", objective=float(values[np.abs(levels - start).argmin()]),
+        method="evaluation", repair_at=repair_at, restore_to=restore_to, start=start, levels=levels,
+        values=values, model=model, limits=results, violations=tuple(broken),
+        details={"parameters": {"repair_at": repair_at, "restore_to": restore_to}, **details},
+    )  # fmt: skip
