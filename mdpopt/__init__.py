@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from mdpopt.experiments.fronts import frontier
     from mdpopt.experiments.planning import plan
     from mdpopt.files.examples import copy_example, examples
+    from mdpopt.files.fitting import fit
     from mdpopt.files.loading import load
     from mdpopt.lp.solver import solvers
     from mdpopt.report.publishing import plots, save
@@ -35,6 +36,7 @@ _HOMES = {
     "copy_example": "files.examples",
     "evaluate": "api",
     "examples": "files.examples",
+    "fit": "files.fitting",
     "frontier": "experiments.fronts",
     "load": "files.loading",
     "plan": "experiments.planning",
@@ -60,6 +62,7 @@ __all__ = [
     "copy_example",
     "evaluate",
     "examples",
+    "fit",
     "frontier",
     "load",
     "plan",

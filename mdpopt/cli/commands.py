@@ -102,6 +102,43 @@ def plan(
 
 
 @app.command()
+@with_options("json", "out", "report", "debug")
+def fit(
+    files: Annotated[list[Path], Argument(metavar="FILE...", help="The inspection records.")],
+    asset: Annotated[str, Option("--id", metavar="COLUMN", help="Names the asset.")] = "id",
+    time: Annotated[str, Option(metavar="COLUMN", help="A number or a date.")] = "time",
+    grade: Annotated[str, Option(metavar="COLUMN", help="The rating.")] = "grade",
+    by: Annotated[str | None, Option(metavar="COLUMN", help="Fit each class too.")] = None,
+    quantity: Annotated[str | None, Option(metavar="COLUMN", help="Sizes for the stock.")] = None,
+    best: Annotated[int | None, Option(help="The best rating; default 1.")] = None,
+    worst: Annotated[int | None, Option(help="The worst rating; default the last seen.")] = None,
+    ratings: Annotated[
+        str | None, Option("--map", metavar="A=1,B=2", help="The grade of each rating.")
+    ] = None,
+    date_format: Annotated[str | None, Option(help="Such as %d/%m/%Y.")] = None,
+    nbi: Annotated[bool, Option("--nbi", help="Read US National Bridge Inventory files.")] = False,
+    component: Annotated[
+        str, Option(help="With --nbi: deck, superstructure, substructure or culvert.")
+    ] = "deck",
+    *,
+    options: Options,
+) -> None:
+    """Fit deterioration rates to inspection records."""
+    from mdpopt.files import fitting
+    from mdpopt.files.documents import parse_value, split_assignment
+
+    pairs = [split_assignment(each, "--map") for each in (ratings.split(",") if ratings else ())]
+    deliver(
+        options,
+        lambda: fitting.fit(
+            files, id=asset, time=time, grade=grade, by=by, quantity=quantity, best=best,
+            worst=worst, ratings={key: parse_value(text) for key, text in pairs} or None,
+            date_format=date_format, nbi=nbi, component=component,
+        ),
+    )  # fmt: skip
+
+
+@app.command()
 @with_options("overrides", "max_memory", "json", "debug")
 def export(
     model: ModelPath,

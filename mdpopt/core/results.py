@@ -74,6 +74,10 @@ class Answer:
         """The tables of this kind by name, the main one first, each in chunks of columns."""
         raise NotImplementedError
 
+    def _editable_files(self) -> Mapping[str, str]:
+        """Texts, by file name, that the user is meant to go on with."""
+        return {}
+
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
         return _plain(document_of(self))
@@ -115,6 +119,10 @@ def scalars_of(answer: Answer) -> dict[str, Any]:
 
 def tables_of(answer: Answer) -> Mapping[str, Callable[[], Iterator[Mapping[str, Sequence[Any]]]]]:
     return answer._tables()
+
+
+def editable_files_of(answer: Answer) -> Mapping[str, str]:
+    return answer._editable_files()
 
 
 def one_chunk(rows: Sequence[Mapping[str, Any]]) -> Callable[[], Iterator[dict[str, list[Any]]]]:

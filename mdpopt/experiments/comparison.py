@@ -8,7 +8,7 @@ from typing import Any
 from mdpopt.api import monitored
 from mdpopt.core.results import Answer, document_of, one_chunk, tables_of
 from mdpopt.core.settings import Settings
-from mdpopt.errors import InfeasibleError, TooLargeError
+from mdpopt.errors import InfeasibleError, ModelError, TooLargeError
 from mdpopt.files.loading import as_study
 from mdpopt.files.study import Study
 from mdpopt.monitor import notice, progress
@@ -38,6 +38,8 @@ class Comparison(Answer):
 def compare(model: Study | str | os.PathLike[str], **options: Any) -> Comparison:
     """Solve a study, and evaluate each of its `[[policies]]`. Takes the settings of `solve`."""
     study = as_study(model)
+    if study.kind == "portfolio":
+        raise ModelError("A portfolio has no policies to compare. Sweep its budget instead.")
     return monitored(Settings(**options), (), lambda: _compare(study, options))
 
 

@@ -14,11 +14,16 @@ def _folder() -> Path:
     return installed if installed.is_dir() else package.parent / "models"
 
 
+def _paths() -> dict[str, Path]:
+    paths = [*_folder().glob("*.toml"), _folder() / "inspections.csv"]
+    return dict(sorted((path.stem, path) for path in paths))
+
+
 def examples() -> dict[str, str]:
     """Each example's name, with the first line of its file."""
     return {
-        path.stem: path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
-        for path in sorted(_folder().glob("*.toml"), key=lambda path: path.stem)
+        stem: path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
+        for stem, path in _paths().items()
     }
 
 
@@ -32,12 +37,12 @@ def _with_what_it_names(name: str) -> list[str]:
 
 def copy_example(name: str, folder: str | os.PathLike[str] = ".") -> list[Path]:
     """Copy an example and the files that it needs. A changed copy is never overwritten."""
-    stem = name.removesuffix(".toml")
+    stem = name.removesuffix(".toml").removesuffix(".csv")
     if stem not in examples():
         raise ModelError(f"There is no example {name!r}. There are: {', '.join(examples())}.")
     contents = {
         Path(folder) / each: (_folder() / each).read_bytes()
-        for each in _with_what_it_names(f"{stem}.toml")
+        for each in _with_what_it_names(_paths()[stem].name)
     }
     for path, data in contents.items():
         if path.exists() and (not path.is_file() or path.read_bytes() != data):

@@ -18,6 +18,7 @@ KINDS = {
     "group": ("finite_schemas", "GroupFile"),
     "pavement": ("finite_schemas", "PavementFile"),
     "impulse": ("impulse_file", "ImpulseFile"),
+    "portfolio": ("portfolio_file", "PortfolioFile"),
 }
 """Each kind's schema, imported only when a file of that kind is read."""
 

@@ -22,16 +22,26 @@ def _safe(label: str) -> str:
 
 def write_lp(lp: Any, path: Path) -> None:
     """Columns are named by their index, which keeps them distinct, then by state and action."""
-    import pyomo.environ as pyo
-
-    check_suffix(path)
-    model, pairs, pyomo = lp.network.model, lp.network.pairs, lp.pyomo
+    model, pairs, entries = lp.network.model, lp.network.pairs, lp.network.moves.data
     states = model.state_labels(pairs.states)
     actions = model.action_labels(pairs.states, pairs.choices)
     names = {
         id(column): f"x{i}_{_safe(states[i % len(pairs)])}_{_safe(actions[i % len(pairs)])}"
         for i, column in enumerate(lp.occupancy)
     }
+    write_model(lp.pyomo, path, names)
+    if tiny := int(np.count_nonzero(entries <= 1e-9)):
+        notice(
+            f"{tiny:,} of the {len(entries):,} probabilities are 1e-9 or less. Most solvers drop "
+            "such entries when they read the file, which can shift the optimum."
+        )
+
+
+def write_model(model: Any, path: Path, names: dict[int, str]) -> None:
+    """`names` holds the names chosen already, by the components' ids."""
+    import pyomo.environ as pyo
+
+    check_suffix(path)
 
     def name(component: Any) -> str:
         number = len(names)
@@ -40,16 +50,10 @@ def write_lp(lp: Any, path: Path) -> None:
     options: dict[str, Any] = {"labeler": name}
     if path.suffix.lower() == ".mps":
         maximises = any(
-            o.sense == pyo.maximize for o in pyomo.component_data_objects(pyo.Objective)
+            o.sense == pyo.maximize for o in model.component_data_objects(pyo.Objective)
         )
         options["skip_objective_sense"] = not maximises
         if maximises:
             notice("The MPS file maximises through OBJSENSE, which GLPK and CBC do not read.")
-    entries = lp.network.moves.data
-    if tiny := int(np.count_nonzero(entries <= 1e-9)):
-        notice(
-            f"{tiny:,} of the {len(entries):,} probabilities are 1e-9 or less. Most solvers drop "
-            "such entries when they read the file, which can shift the optimum."
-        )
     with whole_file(path) as scratch:
-        pyomo.write(str(scratch), format=path.suffix.lower()[1:], io_options=options)
+        model.write(str(scratch), format=path.suffix.lower()[1:], io_options=options)

@@ -14,6 +14,8 @@ _MODULES = {
     "Comparison": "comparisons",
     "Frontier": "fronts",
     "Plan": "plans",
+    "Fit": "fits",
+    "PortfolioResult": "portfolios",
     "ImpulseResult": "impulse",
 }
 """Each has `summarise(answer, most_rows)` and `draw(answer)`."""

@@ -1,0 +1,1 @@
+"""Deterioration rates from inspection records."""

@@ -1,0 +1,1 @@
+"""Accounts and multi-year plans for stocks of bridge components."""

@@ -1,0 +1,147 @@
+"""The multi-year plan as a Pyomo LP, and its check by dynamic programming.
+
+`work` holds, for each component, year and state-action pair, the share of the
+component's stock that takes that action. Only the budgets and targets link components.
+"""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyomo.core as pyo
+from scipy import sparse
+
+from mdpopt.core.arrays import Sparse, Vector, offsets_of
+from mdpopt.lp.export import write_model
+from mdpopt.lp.program import linear, non_negative_variables, rows
+from mdpopt.lp.solver import Solver
+from mdpopt.maintenance.portfolio.model import Component, Portfolio, Target
+from mdpopt.monitor import require_memory
+
+BYTES_PER_COLUMN = 6_000
+
+
+@dataclass(frozen=True)
+class Solved:
+    shares: Vector
+    """Exact: the LP's split of each state, followed year by year from the stock."""
+    prices: Vector
+    stretch: float
+    claimed: float
+    lower: float
+    """From dynamic programming at the prices."""
+
+
+class PlanLP:
+    """With `stretch`, minimises how far the linking rows must give, each by its own entry."""
+
+    def __init__(self, portfolio: Portfolio, stretch: str | None = None) -> None:
+        self.portfolio, years = portfolio, portfolio.years
+        parts = portfolio.components
+        self.offsets = offsets_of(np.array([years * len(part.choices.states) for part in parts]))
+        require_memory(
+            BYTES_PER_COLUMN * float(self.offsets[-1]),
+            f"A plan for {len(parts):,} components over {years:,} years",
+            "Plan fewer years, or merge components that share a model.",
+        )
+        self.spending = self._by_year([part.stock.sum() * part.choices.bills for part in parts])
+        self.costs = np.concatenate([self._costs(part).ravel() for part in parts])
+        self._link(stretch)
+        model = self.model = pyo.ConcreteModel(name="portfolio")
+        model.work = non_negative_variables(int(self.offsets[-1]))
+        columns = list(model.work.values())
+        self._add_stock_balance(columns)
+        links, costs = self.links, self.costs
+        if stretch:
+            model.stretch = non_negative_variables(1)
+            columns, self.costs = [*columns, model.stretch[0]], 0 * costs
+            links, costs = sparse.hstack([links, -self.gives[:, None]]), np.append(self.costs, 1)
+        if len(self.bounds):
+            model.limits = rows(links, columns, np.full(len(self.bounds), -np.inf), self.bounds)
+        model.objective = pyo.Objective(expr=linear(costs, columns))
+
+    def _by_year(self, figures: list[Vector]) -> Sparse:
+        """A row per year, from each component's figure per pair."""
+        each = sparse.eye_array(self.portfolio.years)
+        return sparse.hstack([sparse.kron(each, figure[None]) for figure in figures], format="csr")
+
+    def _costs(self, part: Component) -> Vector:
+        """Spending and overdue charges in every year, and the closing reserve in the last."""
+        choices = part.choices
+        costs = np.tile(choices.bills + choices.penalties, (self.portfolio.years, 1))
+        costs[-1] += choices.reserves[choices.nodes]
+        return part.stock.sum() * costs
+
+    def _target_rows(self, target: Target) -> Sparse:
+        parts = self.portfolio.components
+        sizes = np.array([p.stock.sum() * (target.component in (None, p.name)) for p in parts])
+        poor = [part.choices.nodes >= target.grade - 1 for part in parts]
+        shares = [size / (sizes.sum() or 1) * each for size, each in zip(sizes, poor, strict=True)]
+        return self._by_year(shares)[target.from_year - 1 :]
+
+    def _link(self, stretch: str | None) -> None:
+        portfolio, years = self.portfolio, self.portfolio.years
+        blocks, bounds, self.names = [self.spending[:0]], list[float](), list[str]()
+        if portfolio.budget is not None and stretch != "targets":
+            blocks.append(self.spending)
+            bounds += [0.0] * years if stretch else portfolio.budget.tolist()
+            self.names += [f"budget, year {year}" for year in range(1, years + 1)]
+        budgets = len(bounds)
+        for target in portfolio.targets:
+            blocks.append(self._target_rows(target))
+            bounds += [target.at_most] * (years + 1 - target.from_year)
+            self.names += [f"{target.name}, year {y}" for y in range(target.from_year, years + 1)]
+        self.links, self.bounds = sparse.vstack(blocks, format="csr"), np.array(bounds)
+        self.gives = ((np.arange(len(bounds)) < budgets) == (stretch == "budget")).astype(float)
+
+    def _add_stock_balance(self, columns: list[object]) -> None:
+        """What is found in a state in a year is what deteriorates into it from the year before."""
+        years, blocks, supplies = self.portfolio.years, [], []
+        for part in self.portfolio.components:
+            choices = part.choices
+            taken = np.eye(choices.kernel.shape[1])[choices.states].T
+            blocks.append(
+                sparse.kron(sparse.eye_array(years), sparse.csr_array(taken), format="csr")
+                - sparse.kron(
+                    sparse.eye_array(years, k=-1),
+                    sparse.csr_array(choices.kernel[choices.nodes].T),
+                    format="csr",
+                )
+            )
+            supplies.append(np.kron(np.eye(1, years)[0], _shares(part) @ choices.kernel))
+        supply = np.concatenate(supplies)
+        self.model.stock_balance = rows(sparse.block_diag(blocks), columns, supply, supply)
+
+    def by_component(self, values: Vector) -> list[Vector]:
+        return [
+            each.reshape(self.portfolio.years, -1) for each in np.split(values, self.offsets[1:-1])
+        ]
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        write_model(self.model, Path(path), {})
+
+    def solve(self, solver: Solver) -> Solved | str:
+        """The status, if the solver finds no optimum."""
+        found, parts = (
+            solver.solve_model(self.model, refine=solver.name != "highs"),
+            self.portfolio.components,
+        )
+        if found.status != "optimal":
+            return found.status
+        prices = np.minimum(found.duals(self.model.limits), 0) if len(self.bounds) else np.zeros(0)
+        stretches = hasattr(self.model, "stretch")
+        if stretches:  # scaled so that the stretch itself drops out of the bound
+            prices /= max(1.0, -float(prices @ self.gives))
+        priced = zip(parts, self.by_component(self.costs - prices @ self.links), strict=True)
+        lower = prices @ self.bounds + sum(_shares(p) @ p.choices.least_costs(c) for p, c in priced)
+        proposed = zip(parts, self.by_component(found.values(self.model.work)), strict=True)
+        shares = np.concatenate([p.choices.followed(_shares(p), x).ravel() for p, x in proposed])
+        needed = (
+            ((self.links @ shares - self.bounds) * self.gives).max(initial=0) if stretches else 0
+        )
+        return Solved(shares, prices, float(needed), found.objective, float(lower))
+
+
+def _shares(part: Component) -> Vector:
+    return part.stock / (part.stock.sum() or 1.0)
