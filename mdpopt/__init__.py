@@ -18,10 +18,12 @@ if TYPE_CHECKING:
     from mdpopt.experiments.comparison import compare
     from mdpopt.experiments.fronts import frontier
     from mdpopt.experiments.planning import plan
+    from mdpopt.experiments.sweeping import sweep
     from mdpopt.files.examples import copy_example, examples
     from mdpopt.files.fitting import fit
     from mdpopt.files.loading import load
     from mdpopt.lp.solver import solvers
+    from mdpopt.report.page import write_report
     from mdpopt.report.publishing import plots, save
 
 _HOMES = {
@@ -44,6 +46,8 @@ _HOMES = {
     "save": "report.publishing",
     "solve": "api",
     "solvers": "lp.solver",
+    "sweep": "experiments.sweeping",
+    "write_report": "report.page",
 }
 
 __all__ = [
@@ -70,6 +74,8 @@ __all__ = [
     "save",
     "solve",
     "solvers",
+    "sweep",
+    "write_report",
 ]
 
 

@@ -19,6 +19,7 @@ from mdpopt.core.problem import Problem, Start
 from mdpopt.core.results import Answer, Result
 from mdpopt.core.settings import Settings
 from mdpopt.decomposition.engine import Engine
+from mdpopt.decomposition.found import Found
 from mdpopt.decomposition.labelling import evaluated_result, solved_result
 from mdpopt.decomposition.variance import level
 from mdpopt.errors import ModelError, SolverError, TooLargeError
@@ -49,7 +50,9 @@ def solve(
     """The optimal policy with its certificate. `time_limit` is in seconds, `max_memory` in GB."""
     problem = Problem(model, criterion, _limits(limits), start, variance_weight, deterministic)
     settings = Settings(method, solver, solver_options, time_limit, max_memory, seed)
-    return monitored(settings, problem.notices, lambda: solve_problem(problem, settings))
+    return monitored(
+        settings, problem.notices, lambda: solve_problem(problem, settings), **problem.inputs
+    )
 
 
 def evaluate(
@@ -73,7 +76,7 @@ def evaluate(
         require_room(problem)
         return evaluate_mixture(problem, as_mixture(model, policy))
 
-    return monitored(Settings(max_memory=max_memory), problem.notices, run)
+    return monitored(Settings(max_memory=max_memory), problem.notices, run, **problem.inputs)
 
 
 def build_lp(
@@ -92,13 +95,17 @@ def _limits(limits: Iterable[Limit] | Limit | None) -> tuple[Limit, ...]:
     return (limits,) if isinstance(limits, Limit) else tuple(limits or ())
 
 
-def monitored(settings: Settings, notices: Sequence[str], run: Callable[[], A]) -> A:
-    """Run within the settings' allowance, and stamp the answer with its time and notices."""
+def monitored(
+    settings: Settings, notices: Sequence[str], run: Callable[[], A], **inputs: object
+) -> A:
+    """Run within the settings' allowance; stamp the answer with its time, notices and inputs."""
     began = time.perf_counter()
     with collect_notices(*notices) as told, allowance(settings.time_limit, settings.max_memory):
         answer = run()
     told = list(dict.fromkeys([*told, *answer.notices]))
-    return replace(answer, seconds=time.perf_counter() - began, notices=tuple(told))
+    inputs["settings"] = {k: v for k, v in vars(settings).items() if v != getattr(Settings, k)}
+    seconds = time.perf_counter() - began
+    return replace(answer, seconds=seconds, notices=tuple(told), _inputs=inputs)
 
 
 def make_solver(settings: Settings) -> "Solver":
@@ -154,18 +161,36 @@ def solve_problem(problem: Problem, settings: Settings) -> Result:
         return _solve_by("decomposition" if problem.limits else "pi", problem, settings)
 
 
+def _optimised(engine: Engine) -> Found:
+    problem = engine.problem
+    return level(engine, problem) if problem.variance_weight else engine.solve(problem.goal())
+
+
 def _solve_by(method: str, problem: Problem, settings: Settings) -> Result:
     even, sides = in_even_steps(problem), problem.sides
     solver = make_solver(settings) if method == "lp" or sides else None
     engine = Engine(even, sides, method, solver)
     problem.model.require_feasible(problem.start_mass)
-    found = level(engine, even) if problem.variance_weight else engine.solve(even.goal())
+    found = _optimised(engine)
     if sides and method in ("pi", "vi"):
         notice(f"Limits need an LP, so {method} priced the policies of a decomposition.")
         method = "decomposition"
+    sign, randomised = problem.model.sign, found.objective
+    if problem.deterministic and sides:
+        from mdpopt.decomposition.deterministic import DeterministicEngine, is_deterministic
+
+        if not is_deterministic(found):
+            found, method = (
+                _optimised(DeterministicEngine(even, sides, engine.method, solver)),
+                "milp",
+            )
     result = solved_result(
-        problem, even, sides, found, method, solver.name if solver else None, problem.model.sign
+        problem, even, sides, found, method, solver.name if solver else None, sign
     )
+    if problem.deterministic:
+        loss = max(found.objective - randomised, 0.0)
+        details = {"randomised_objective": sign * randomised, "cost_of_determinism": loss}
+        result = replace(result, details=details)
     if result.status != "optimal" and result.certificate:
         cause = "The time limit ran out" if out_of_time() else "The search ended"
         notice(f"{cause} before the bounds met: this policy is not proven optimal.")
@@ -187,6 +212,7 @@ class LinearProgram:
 
     def __init__(self, problem: Problem, max_memory: float | None = None) -> None:
         from mdpopt.lp.additions import Snapshot
+        from mdpopt.lp.deterministic import add_one_action
         from mdpopt.lp.network import Network
         from mdpopt.lp.occupation import OccupationLP, require_lp_room
 
@@ -203,6 +229,8 @@ class LinearProgram:
                 Network(even.model), even.criterion, even.start_mass, even.goal(), problem.sides,
                 maximise=problem.model.sign < 0,
             )  # fmt: skip
+            if problem.deterministic:
+                add_one_action(self._lp)
         self._problem, self._even, self._max_memory = problem, even, max_memory
         self._snapshot = Snapshot(self._lp, problem.sides)
         self.model: Any = self._lp.pyomo

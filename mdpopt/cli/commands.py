@@ -102,6 +102,35 @@ def plan(
 
 
 @app.command()
+@with_options()
+def sweep(
+    model: ModelPath,
+    vary: Annotated[
+        list[str],
+        Option(metavar="KEY=1,2,5|LOW:HIGH:COUNT", help="A key, solver or method, and its values."),
+    ],
+    workers: Annotated[int, Option(help="Run in this many local processes.")] = 1,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on Dask.")] = None,
+    *,
+    options: Options,
+) -> None:
+    """Solve once for each combination of values. With --out, a second run resumes."""
+    from mdpopt.experiments import sweeping
+    from mdpopt.files.documents import split_assignment
+
+    axes = dict(split_assignment(text, "--vary") for text in vary)
+    if len(axes) < len(vary):
+        raise ModelError("--vary names a key twice.")
+    deliver(
+        options,
+        lambda: sweeping.sweep(
+            model, axes, overrides=options.parsed_overrides(), out=options.out, workers=workers,
+            scheduler=scheduler, **options.settings(),
+        ),
+    )  # fmt: skip
+
+
+@app.command()
 @with_options("json", "out", "report", "debug")
 def fit(
     files: Annotated[list[Path], Argument(metavar="FILE...", help="The inspection records.")],

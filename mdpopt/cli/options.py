@@ -39,6 +39,9 @@ class Options:
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Write result.json, tables and plots here.")
     ] = None
+    report: Annotated[
+        Path | None, Option(metavar="FILE.html", help="Write one self-contained page.")
+    ] = None
     debug: Annotated[bool, Option("--debug", help="Show the traceback of an error.")] = False
 
     def settings(self) -> dict[str, Any]:

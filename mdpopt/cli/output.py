@@ -39,9 +39,16 @@ def deliver(options: Options, work: Callable[[], "Answer"]) -> None:
 
     if options.out and options.out.exists() and not options.out.is_dir():
         raise ModelError(f"--out takes a folder, and {options.out} is a file.")
+    if options.report and options.report.suffix.lower() not in (".html", ".htm"):
+        raise ModelError(f"--report takes a name that ends in .html, not {options.report}.")
     with ProgressDisplay() as display, watch_progress(display), collect_notices() as notices:
         answer = work()
         written = save(answer, options.out) if options.out else []
+        if options.report:
+            from mdpopt.report.page import write_report
+
+            write_report(answer, options.report)
+            written.append(options.report)
     tell_notices([*notices, *answer.notices])
     if options.json:
         print_json(document_of(answer))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mdpopt.core.arrays import Indices, Sparse, Vector
+from mdpopt.core.converters import gymnasium_table, quantecon_pairs
 from mdpopt.core.features import AnyFeature, Feature
 from mdpopt.core.model import Model, Pairs
 from mdpopt.core.transitions import Transitions, from_arrays, from_pairs
@@ -72,6 +73,17 @@ class MDP(Model):
 
         with collect_notices() as notices:
             return cls(read_transitions(table), notices)
+
+    @classmethod
+    def from_quantecon(cls, ddp: Any) -> "MDP":
+        """From a `DiscreteDP`, in either of its forms. Its `beta` belongs in the criterion."""
+        states, actions, moves, rewards = quantecon_pairs(ddp)
+        return cls.from_pairs(states, actions, moves, reward=rewards)
+
+    @classmethod
+    def from_gymnasium(cls, transitions: Any) -> "MDP":
+        """From `{state: {action: [(probability, next_state, reward, done)]}}`, or its env."""
+        return cls.from_table(gymnasium_table(transitions))
 
     def describe(self) -> str:
         return "An MDP" if self.durations is None else "A semi-Markov decision process"

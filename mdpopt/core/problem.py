@@ -58,6 +58,15 @@ class Problem:
         return (*self.model.notices, *self.criterion.notices)
 
     @property
+    def inputs(self) -> dict[str, object]:
+        """The question, in words for a report."""
+        keys = ("criterion", "limits", "start", "variance_weight", "deterministic")
+        return {
+            "model": self.model.sized().rstrip(","),
+            **{key: getattr(self, key) for key in keys},
+        }
+
+    @property
     def bill(self) -> Feature:
         return Feature(self.model.metrics[0])
 

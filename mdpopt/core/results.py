@@ -2,7 +2,7 @@
 
 import html
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -65,6 +65,7 @@ class Answer:
 
     seconds: float = 0.0
     notices: tuple[str, ...] = ()
+    _inputs: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
     def _document(self) -> dict[str, Any]:
         """The JSON keys of this kind. Large mappings may be lazy."""
@@ -119,6 +120,16 @@ def scalars_of(answer: Answer) -> dict[str, Any]:
 
 def tables_of(answer: Answer) -> Mapping[str, Callable[[], Iterator[Mapping[str, Sequence[Any]]]]]:
     return answer._tables()
+
+
+def inputs_of(answer: Answer) -> Mapping[str, Any]:
+    return answer._inputs
+
+
+def own_fields(answer: Answer) -> dict[str, Any]:
+    """The public fields that a kind adds to those of every answer."""
+    names = [each.name for each in fields(answer)[len(fields(Answer)) :]]
+    return {name: getattr(answer, name) for name in names if not name.startswith("_")}
 
 
 def editable_files_of(answer: Answer) -> Mapping[str, str]:

@@ -26,7 +26,7 @@ if TYPE_CHECKING:  # these load Pyomo, which dynamic programming does without
 
 class Engine:
     def __init__(self, problem: Problem, sides: Sides, method: str, solver: "Solver | None"):
-        self.problem, self.sides, self.solver = problem, sides, solver
+        self.problem, self.sides, self.method, self.solver = problem, sides, method, solver
         self.dynamic = DynamicOracle(problem, by_values=method == "vi")
         self._linear: LinearOracle | None = None
         if method == "lp":

@@ -10,7 +10,7 @@ from mdpopt.core.results import Answer, document_of, one_chunk, tables_of
 from mdpopt.core.settings import Settings
 from mdpopt.errors import InfeasibleError, ModelError, TooLargeError
 from mdpopt.files.loading import as_study
-from mdpopt.files.study import Study
+from mdpopt.files.study import Study, origin_of
 from mdpopt.monitor import notice, progress
 
 
@@ -40,7 +40,9 @@ def compare(model: Study | str | os.PathLike[str], **options: Any) -> Comparison
     study = as_study(model)
     if study.kind == "portfolio":
         raise ModelError("A portfolio has no policies to compare. Sweep its budget instead.")
-    return monitored(Settings(**options), (), lambda: _compare(study, options))
+    return monitored(
+        Settings(**options), (), lambda: _compare(study, options), **origin_of(study).inputs
+    )
 
 
 def _compare(study: Study, options: dict[str, Any]) -> Comparison:

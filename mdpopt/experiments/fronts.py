@@ -11,7 +11,14 @@ from mdpopt.core.results import Answer, Result, one_chunk
 from mdpopt.core.settings import Settings
 from mdpopt.errors import InfeasibleError, ModelError
 from mdpopt.files.loading import as_study
-from mdpopt.files.study import FiniteStudy, Study, notices_of, strategies_of, study_problem
+from mdpopt.files.study import (
+    FiniteStudy,
+    Study,
+    notices_of,
+    origin_of,
+    strategies_of,
+    study_problem,
+)
 from mdpopt.maintenance import Group
 from mdpopt.maintenance.group.preventive import Preventive
 from mdpopt.maintenance.group.units import Aggregated
@@ -65,7 +72,10 @@ def frontier(
         raise ModelError(f"Give from 1 to {MOST_WEIGHTS:,} weights.")
     for weight in (1.0,) if weights is None else weights:
         replace(study_problem(study), variance_weight=weight)  # refuses before any work is done
-    return monitored(settings, notices_of(study), lambda: _trace(study, weights, settings))
+    inputs = origin_of(study).inputs
+    return monitored(
+        settings, notices_of(study), lambda: _trace(study, weights, settings), **inputs
+    )
 
 
 def _default_weights(variance: float | None) -> list[float]:

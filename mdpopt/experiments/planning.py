@@ -14,13 +14,13 @@ from mdpopt.core.results import Answer, Result, function_of, one_chunk
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
 from mdpopt.files.loading import as_study
-from mdpopt.files.study import FiniteStudy, Study
+from mdpopt.files.study import FiniteStudy, Study, origin_of
 from mdpopt.files.surveys import Survey, read_survey
 from mdpopt.maintenance import Bridge, Group, Pavement
 from mdpopt.maintenance.pavement.model import number_of
 from mdpopt.maintenance.pavement.zones import Zones, marks_of
 from mdpopt.monitor import notice
-from mdpopt.tables.reader import Source
+from mdpopt.tables.reader import Source, source_name
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -64,7 +64,7 @@ def plan(
             bill=float(bill), work=tuple(work), details=details, basis=basis, notices=basis.notices
         )
 
-    return monitored(settings, (), run)
+    return monitored(settings, (), run, survey=source_name(survey), **origin_of(study).inputs)
 
 
 def _inline(survey: Source, asset: Bridge | Group | Pavement) -> Source:

@@ -78,6 +78,14 @@ def _parsed(text: str, name: str) -> Document:
     return document
 
 
+def named_files(document: Document) -> list[str]:
+    """The files that solving this model reads."""
+    parts = document.get("components")
+    entries = [part for part in parts if isinstance(part, dict)] if isinstance(parts, list) else []
+    names = [document.get("transitions"), *(entry.get("model") for entry in entries)]
+    return list(dict.fromkeys(name for name in names if isinstance(name, str)))
+
+
 def parse_value(text: str) -> Any:
     """A TOML value, or else the text itself."""
     try:

@@ -1,10 +1,10 @@
 """The model files that ship with the package."""
 
 import os
-import re
 from pathlib import Path
 
 from mdpopt.errors import ModelError
+from mdpopt.files.documents import named_files, read_document
 from mdpopt.tables.writer import whole_file
 
 
@@ -27,23 +27,14 @@ def examples() -> dict[str, str]:
     }
 
 
-def _with_what_it_names(name: str) -> list[str]:
-    if not name.endswith(".toml"):
-        return [name]
-    text = (_folder() / name).read_text(encoding="utf-8")
-    named = re.findall(r'(?m)^(?:transitions|model|file) = "(.+?)"', text)
-    return list(dict.fromkeys([name, *(n for each in named for n in _with_what_it_names(each))]))
-
-
 def copy_example(name: str, folder: str | os.PathLike[str] = ".") -> list[Path]:
     """Copy an example and the files that it needs. A changed copy is never overwritten."""
     stem = name.removesuffix(".toml").removesuffix(".csv")
     if stem not in examples():
         raise ModelError(f"There is no example {name!r}. There are: {', '.join(examples())}.")
-    contents = {
-        Path(folder) / each: (_folder() / each).read_bytes()
-        for each in _with_what_it_names(_paths()[stem].name)
-    }
+    source = _paths()[stem]
+    names = [source.name, *(named_files(read_document(source)) if source.suffix == ".toml" else ())]
+    contents = {Path(folder) / each: (_folder() / each).read_bytes() for each in names}
     for path, data in contents.items():
         if path.exists() and (not path.is_file() or path.read_bytes() != data):
             raise ModelError(f"{path} exists and differs from the example. Move it away first.")

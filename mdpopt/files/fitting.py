@@ -8,7 +8,7 @@ from mdpopt.errors import ModelError
 from mdpopt.files.inspections import Scale, read_inspections
 from mdpopt.files.nbi import read_nbi
 from mdpopt.maintenance.fitting.fit import Fit, fit_inspections
-from mdpopt.tables.reader import Source
+from mdpopt.tables.reader import Source, source_name
 
 
 def fit(
@@ -29,13 +29,15 @@ def fit(
     """Fit hazard rates to a table of inspections or, with `nbi`, to several inventory files."""
     sources = list(records) if isinstance(records, list | tuple) else [records]
     scale = Scale(best, worst, ratings)
+    columns = {"id": id, "time": time, "grade": grade, "by": by, "quantity": quantity}
 
     def run() -> Fit:
         if nbi:
             return fit_inspections(read_nbi(sources, component, by, scale))
         if len(sources) != 1:
             raise ModelError("fit takes one table of inspections; several files go with --nbi.")
-        columns = {"id": id, "time": time, "grade": grade, "by": by, "quantity": quantity}
         return fit_inspections(read_inspections(sources[0], columns, scale, date_format))
 
-    return monitored(Settings(), (), run)
+    read = {"component": component, "by": by} if nbi else columns
+    files = list(map(source_name, sources))
+    return monitored(Settings(), (), run, files=files, columns=read, scale=vars(scale))

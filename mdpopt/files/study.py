@@ -31,6 +31,10 @@ class Origin:
     folder: Folder
     notices: list[str] = field(default_factory=list)
 
+    @property
+    def inputs(self) -> dict[str, object]:
+        return {"file": Path(self.name).name, "model": self.document}
+
     @contextmanager
     def naming(self, key: str = "") -> Iterator[None]:
         """Put the file, and the key if given, before any error that names no file yet."""
@@ -61,12 +65,18 @@ class Study(ABC):
     def solve(self, **options: Any) -> Any:
         """Takes method, solver, solver_options, time_limit, max_memory and seed."""
         settings = Settings(**options)
-        return monitored(settings, self._notices, lambda: self._solve(settings))
+        return monitored(
+            settings, self._notices, lambda: self._solve(settings), **self._origin.inputs
+        )
 
     def evaluate(self, policy: object, **options: Any) -> Any:
         """`policy` is an entry's name, a stored policy's path, or as for `mdpopt.evaluate`."""
         settings = Settings(**options)
-        return monitored(settings, self._notices, lambda: self._evaluate(policy, settings))
+        named = {"policy": str(policy)} if isinstance(policy, str | os.PathLike) else {}
+        inputs = self._origin.inputs | named
+        return monitored(
+            settings, self._notices, lambda: self._evaluate(policy, settings), **inputs
+        )
 
     @abstractmethod
     def build_lp(self, *, max_memory: float | None = None) -> Any:

@@ -39,6 +39,7 @@ class ModelSolution:
     objective: float
     _x: Mapping[int, float]
     _duals: Mapping[int, float]
+    bound: float = -np.inf
 
     def values(self, variable: Any) -> Vector:
         return np.array([self._x.get(id(column), 0.0) for column in variable.values()])
@@ -64,13 +65,14 @@ class Solver:
         compiled = from_pyomo(model)
         found = self.solve(compiled.program, refine)
         if found.x is None:
-            return ModelSolution(found.status, np.nan, {}, {})
+            return ModelSolution(found.status, np.nan, {}, {}, found.bound)
         duals = [] if found.duals is None else found.duals.tolist()
         return ModelSolution(
             found.status,
             float(compiled.program.cost @ found.x),
             dict(zip(map(id, compiled.columns), found.x.tolist(), strict=True)),
             dict(zip(map(id, compiled.constraints), duals, strict=False)),
+            found.bound,
         )
 
     def failure(self, status: str) -> SolverError:

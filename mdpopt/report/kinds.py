@@ -14,6 +14,7 @@ _MODULES = {
     "Comparison": "comparisons",
     "Frontier": "fronts",
     "Plan": "plans",
+    "Sweep": "sweeps",
     "Fit": "fits",
     "PortfolioResult": "portfolios",
     "ImpulseResult": "impulse",

@@ -30,6 +30,11 @@ def summarise(result: Result, most_rows: int) -> Summary:
             f"variance {figure(result.variance)} (standard deviation "
             f"{figure(result.variance**0.5, 4)})."
         )
+    if "cost_of_determinism" in result.details:
+        findings.append(
+            f"Never randomising loses {figure(result.details['cost_of_determinism'])} against "
+            f"the randomised optimum, {figure(result.details['randomised_objective'], 10)}."
+        )
     if "scaled_mean" in result.details:
         findings.append(
             "The small model's own figures, scaled up: "
@@ -175,6 +180,7 @@ def check_words(result: Result) -> list[str]:
     reference = "backward induction" if finite else "policy iteration"
     how = {
         "lp": f"Solved as an LP by {solver}",
+        "milp": f"Solved as a MILP by {solver}, and evaluated exactly",
         "pi": f"Solved by {reference}",
         "vi": f"Solved by {reference if finite else 'value iteration'}",
         "decomposition": f"Solved by {reference}"

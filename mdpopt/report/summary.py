@@ -11,6 +11,11 @@ class Grid:
     rows: Sequence[Sequence[object]]
     note: str = ""
 
+    @property
+    def numeric_columns(self) -> list[bool]:
+        columns = ([row[position] for row in self.rows] for position in range(len(self.header)))
+        return [all(isinstance(cell, int | float | None) for cell in each) for each in columns]
+
 
 @dataclass(frozen=True)
 class Summary:

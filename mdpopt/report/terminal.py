@@ -1,7 +1,6 @@
 """Print a summary. Labels go in as plain text, never as markup."""
 
 import sys
-from collections.abc import Sequence
 
 from rich import box
 from rich.console import Console
@@ -17,15 +16,10 @@ def _console() -> Console:
     return Console(highlight=False, markup=False, emoji=False, width=width)
 
 
-def is_numeric(column: Sequence[object]) -> bool:
-    return all(cell is None or isinstance(cell, int | float) for cell in column)
-
-
 def print_grid(grid: Grid, console: Console | None = None) -> None:
     console = console or _console()
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for position, name in enumerate(grid.header):
-        numeric = is_numeric([row[position] for row in grid.rows])
+    for name, numeric in zip(grid.header, grid.numeric_columns, strict=True):
         table.add_column(
             Text(printable(name)), justify="right" if numeric else "left", overflow="fold"
         )

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mdpopt.monitor import notice
-from mdpopt.tables.numbers import decimal_marks
+from mdpopt.tables.numbers import is_number
 from mdpopt.tables.table import Table
 
 _CLOCK = r"(?:[ T,]+\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[AP]M)? ?(?:Z|UTC|[+-]\d\d:?\d\d)?)?"
@@ -52,7 +52,7 @@ def _holds_dates(table: Table, column: str) -> bool:
     if table.frame[column].dtype.kind in "fiu":
         return False
     first = table.frame[column].dropna().head(1).astype(str).str.strip().tolist()
-    return any(text and not text.isdigit() and not decimal_marks([text]) for text in first)
+    return any(text and not is_number(text) for text in first)
 
 
 def _day_first(texts: list[str]) -> bool | None:

@@ -32,11 +32,17 @@ def decimal_marks(cells: Iterable[str]) -> dict[str, str]:
     return proofs
 
 
+def is_number(cell: str) -> bool:
+    return any(pattern.fullmatch(_bare(cell)[0]) for pattern in _PATTERNS.values())
+
+
 def parse_number(cell: str, mark: str | None) -> float:
     """Read one cell. `mark` is the table's decimal mark, or None where nothing shows it."""
     text, percent = _bare(cell)
     if not text:
         raise ValueError("is empty")
+    if text.lower() in ("true", "false"):  # a spreadsheet's way to write an indicator
+        return float(text.lower() == "true")
     if mark is None and _EITHER.fullmatch(text):
         raise ValueError(
             f"is {cell!r}, which may have a decimal mark or a thousands mark; "

@@ -48,6 +48,10 @@ class Layout:
         return frozenset([*self.numeric, *others]) & frozenset(keys)
 
 
+def source_name(source: Source) -> str:
+    return Path(source).name if isinstance(source, str | os.PathLike) else "a table in memory"
+
+
 def read_table(source: Source, layout: Layout) -> Table:
     if isinstance(source, pd.DataFrame):
         keys = match_headers(source.columns, layout.known)

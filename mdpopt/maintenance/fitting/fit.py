@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mdpopt.core.arrays import Vector
-from mdpopt.core.results import Answer, one_chunk
+from mdpopt.core.results import Answer, one_chunk, own_fields
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.fitting.likelihood import Evidence, chances_with_limits, estimate
 from mdpopt.maintenance.fitting.records import Inspections, Records, pair_up
@@ -42,8 +42,7 @@ class Fit(Answer):
         return tuple(rate and 1 / rate for rate in self.rates)
 
     def _document(self) -> dict[str, Any]:
-        hidden = ("seconds", "notices", "classes", "_limits")
-        keys = {key: value for key, value in vars(self).items() if key not in hidden}
+        keys = {key: value for key, value in own_fields(self).items() if key != "classes"}
         classes = {name: each._document() for name, each in (self.classes or {}).items()}
         whole = {"status": "optimal", **keys, "expected_years": self.expected_years}
         return whole | ({"classes": classes} if classes else {})

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mdpopt.api import make_solver
-from mdpopt.core.results import Answer, Certificate, LimitResult, one_chunk
+from mdpopt.core.results import Answer, Certificate, LimitResult, one_chunk, own_fields
 from mdpopt.core.settings import Settings
 from mdpopt.decomposition.found import disagree, failed_check
 from mdpopt.errors import InfeasibleError, MdpoptError
@@ -40,10 +40,7 @@ class PortfolioResult(Answer):
     condition: Rows = field(repr=False)
 
     def _document(self) -> dict[str, Any]:
-        keys = {
-            key: value for key, value in vars(self).items() if key not in ("seconds", "notices")
-        }
-        return keys | {
+        return own_fields(self) | {
             "certificate": asdict(self.certificate),
             "limits": list(map(asdict, self.limits)),
         }
