@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from mdpopt.core.blas import one_blas_thread
 from mdpopt.core.criteria import Average, Criterion, FiniteHorizon
 from mdpopt.core.durations import in_even_steps
 from mdpopt.core.limits import Limit, Row
@@ -22,6 +23,8 @@ from mdpopt.decomposition.engine import Engine
 from mdpopt.decomposition.found import Found
 from mdpopt.decomposition.labelling import evaluated_result, solved_result
 from mdpopt.decomposition.variance import level
+from mdpopt.dp.chain import is_large_table
+from mdpopt.dp.policy_iteration import EXACT, Enough
 from mdpopt.errors import ModelError, SolverError, TooLargeError
 from mdpopt.monitor import allowance, collect_notices, notice, out_of_time, require_memory
 
@@ -30,6 +33,8 @@ if TYPE_CHECKING:
 
 A = TypeVar("A", bound=Answer)
 AVERAGE = Average()
+FINAL = Enough(gap=1e-8)
+"""For a large table, whose every further digit costs sweeps."""
 
 
 def solve(
@@ -100,7 +105,8 @@ def monitored(
 ) -> A:
     """Run within the settings' allowance; stamp the answer with its time, notices and inputs."""
     began = time.perf_counter()
-    with collect_notices(*notices) as told, allowance(settings.time_limit, settings.max_memory):
+    limited = allowance(settings.time_limit, settings.max_memory)
+    with collect_notices(*notices) as told, limited, one_blas_thread():
         answer = run()
     told = list(dict.fromkeys([*told, *answer.notices]))
     inputs["settings"] = {k: v for k, v in vars(settings).items() if v != getattr(Settings, k)}
@@ -163,7 +169,9 @@ def solve_problem(problem: Problem, settings: Settings) -> Result:
 
 def _optimised(engine: Engine) -> Found:
     problem = engine.problem
-    return level(engine, problem) if problem.variance_weight else engine.solve(problem.goal())
+    if problem.variance_weight:
+        return level(engine, problem)
+    return engine.solve(problem.goal(), None, FINAL if is_large_table(problem.model) else EXACT)
 
 
 def _solve_by(method: str, problem: Problem, settings: Settings) -> Result:

@@ -1,6 +1,7 @@
 """Array types, and operations on arrays that are cut into consecutive segments."""
 
 import math
+from functools import lru_cache
 from numbers import Integral, Real
 from typing import Any
 
@@ -14,6 +15,14 @@ Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 Sparse = Any
 """A `scipy.sparse` array."""
+
+
+@lru_cache(maxsize=1)
+def first_integers(count: int) -> Indices:
+    """A shared, read-only `arange`, so that a policy's list of states costs nothing."""
+    integers = np.arange(count)
+    integers.flags.writeable = False
+    return integers
 
 
 def offsets_of(counts: NDArray[np.integer]) -> Indices:

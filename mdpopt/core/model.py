@@ -29,6 +29,7 @@ from mdpopt.core.arrays import (
     Sparse,
     Vector,
     count_text,
+    first_integers,
     owners,
     segment_argmin,
 )
@@ -259,4 +260,4 @@ class ListedChooser:
         return least, pairs.choices[where]
 
     def costs(self, choices: Indices) -> Vector:
-        return self.pair_costs[self.model.pair_index(np.arange(len(choices)), choices)]
+        return self.pair_costs.take(self.model.pair_index(first_integers(len(choices)), choices))

@@ -1,6 +1,7 @@
 """What a method hands back, before it is checked and labelled."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -24,7 +25,7 @@ class Values:
         """The objective from each node."""
         return self.values if self.gains is None else self.gains
 
-    @property
+    @cached_property
     def varying_gains(self) -> Vector | None:
         """The gains, if they differ between nodes by more than rounding."""
         if self.gains is None or np.ptp(self.gains) <= self.gain_slack:
@@ -33,7 +34,7 @@ class Values:
 
     @property
     def gain_slack(self) -> float:
-        return 0.0 if self.gains is None else 1e-13 * float(np.abs(self.gains).max())
+        return 0.0 if self.gains is None else 1e-13 * max(self.gains.max(), -self.gains.min())
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import Indices, Sparse, Vector, sum_by
+from mdpopt.core.arrays import Indices, Sparse, Vector, first_integers, sum_by
 from mdpopt.core.model import Model
 from mdpopt.errors import ModelError
 
@@ -28,7 +28,7 @@ class DecisionRule:
 
     @classmethod
     def pure(cls, choices: Indices) -> "DecisionRule":
-        return cls(np.arange(len(choices)), choices, np.broadcast_to(1.0, len(choices)))
+        return cls(first_integers(len(choices)), choices, np.broadcast_to(1.0, len(choices)))
 
     @classmethod
     def from_masses(

@@ -6,6 +6,7 @@ gain lies between min(r) and max(r). Where gains differ between nodes, only the
 choices that keep the least gain compete, and r is measured against that gain.
 """
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,7 @@ from mdpopt.core.features import Stage
 from mdpopt.core.model import ListedChooser, Model
 from mdpopt.core.optimum import Values
 from mdpopt.core.structure import drift
+from mdpopt.dp.chain import is_large_table
 from mdpopt.dp.iterative import ROUNDING
 
 TIE = 1e-13
@@ -34,6 +36,11 @@ class Step:
     lowers_gain: bool = False
 
 
+def _net_of_rounding(least: float, most: float, kept_loss: float) -> tuple[float, float]:
+    """Allowing for rounding may have made the extremes cross; then they meet nearest zero."""
+    return float(min(least, max(most, 0.0))), float(max(most, min(least, 0.0)) + kept_loss)
+
+
 class Bellman:
     def __init__(self, model: Model, stage: Stage, discount: float) -> None:
         self.model, self.discount = model, discount
@@ -41,6 +48,14 @@ class Bellman:
 
     def step(self, at: Values, incumbent: Indices | None = None) -> Step:
         model, chooser, gains = self.model, self.chooser, at.varying_gains
+        if is_large_table(model) and gains is None and isinstance(chooser, ListedChooser):
+            from mdpopt.dp import large
+
+            ties = (TIE, typical_size(chooser.pair_costs if at.fine is not None else at.values))
+            choices, first, change, extremes = large.improve(
+                chooser, self.discount, at, incumbent, ties
+            )
+            return Step(choices, first, change, *_net_of_rounding(*extremes))
         careful = at.fine is not None and not model.has_chance_step
         if careful and isinstance(chooser, ListedChooser) and at.fine is not None:
             pairs = model.pairs
@@ -73,9 +88,8 @@ class Bellman:
             kept_loss = float(loss[stays].max(initial=0))
         # A residual within the rounding of its own terms says nothing against the values.
         noise = ROUNDING * size
-        least, most = float((change + noise).min()), float((change - noise).max())
-        least, most = min(least, max(most, 0.0)), max(most, min(least, 0.0))
-        return Step(choices, first_best, change, least, most + kept_loss, lowers_gain)
+        extremes = _net_of_rounding((change + noise).min(), (change - noise).max(), kept_loss)
+        return Step(choices, first_best, change, *extremes, lowers_gain)
 
     def bounds(self, at: Values, step: Step, start: Vector) -> tuple[float, float]:
         """Bounds on the optimum from `start`; the upper one holds for the step's choices."""
@@ -83,6 +97,11 @@ class Bellman:
         scale = 1 / (1 - self.discount) if at.gains is None else 1.0
         lower = -np.inf if step.lowers_gain else worth + scale * step.least
         return lower, worth + scale * step.most
+
+    def discounted(self, discount: float) -> "Bellman":
+        other = copy.copy(self)
+        other.discount = discount
+        return other
 
     def node_costs(self, choices: Indices) -> Vector:
         return self.model.expect(self.chooser.costs(choices))

@@ -18,7 +18,9 @@ from mdpopt.monitor import fits_memory
 DENSE_NODES = 400
 DENSE_KERNEL_ENTRIES = 3_000_000
 NARROW_BAND = 64
-MOST_SWEEPS = 80
+FEWEST_SWEEPS, MOST_SWEEPS = 20, 80
+COMPILED_STATES = 5_000
+"""Below this, loading the compiler costs more than it saves."""
 PATIENCE = 200
 FALLBACK_PATIENCE = 1500
 
@@ -33,6 +35,10 @@ class Experience:
 
 def has_small_kernel(model: Model) -> bool:
     return model.has_chance_step and model.n_nodes * model.n_states <= DENSE_KERNEL_ENTRIES
+
+
+def is_large_table(model: Model) -> bool:
+    return not model.has_chance_step and model.n_states >= COMPILED_STATES
 
 
 class Chain:
@@ -96,10 +102,8 @@ class Chain:
             return self.direct.values(costs, discount)
         guess = np.zeros(len(costs)) if guess is None else guess
         known, task = self.experience, (self.ahead, costs, discount, guess, tolerance)
-        if not (known.sweeps_fail or self.model.has_chance_step):
-            if found := iterative.by_sweeps(*task, MOST_SWEEPS):
-                return found
-            known.sweeps_fail = True
+        if not self.model.has_chance_step and (found := self._by_table(*task[1:])):
+            return found
         if not (known.krylov_fails or self._fills_little):
             rough = self.roughly_ahead if self.model.has_chance_step else None
             if found := iterative.by_krylov(*task, PATIENCE, rough):
@@ -113,6 +117,23 @@ class Chain:
         if found := found or iterative.by_krylov(*task, FALLBACK_PATIENCE):
             return found
         raise _too_slow()
+
+    def _by_table(
+        self, costs: Vector, discount: float, guess: Vector, tolerance: float
+    ) -> Values | None:
+        """Sweeps while they promise to be cheaper than a banded solve, and else that solve."""
+        band, most, known = None, float(MOST_SWEEPS), self.experience
+        sweep = iterative.sweeper(self.ahead, costs, discount)
+        if is_large_table(self.model):
+            from mdpopt.dp import large
+
+            sweep, band = large.sweeper(self.moves, costs, discount), large.Band(self.moves)
+            most = min(most, band.cost_in_sweeps)
+        if most > FEWEST_SWEEPS and not known.sweeps_fail:
+            if found := iterative.by_sweeps(sweep, costs, discount, guess, tolerance, most):
+                return found
+            known.sweeps_fail = True
+        return band.values(costs, discount) if band and fits_memory(2 * band.bytes) else None
 
     def shares(self, start: Vector, discount: float) -> Vector:
         """The share of periods at each node: discounted, or in the long run."""

@@ -13,44 +13,48 @@ from mdpopt.core.arrays import Vector
 from mdpopt.core.optimum import Values
 
 Product = Callable[[Vector], Vector]
+Sweep = Callable[[Vector, Vector], tuple[float, float]]
+"""Fills its second argument from its first, and returns the least and the most change."""
 
 ROUNDING = 4 * np.finfo(float).eps
 GMRES_UP_TO = 50_000
 """Beyond this many nodes GMRES's basis costs more than BiCGSTAB's extra products."""
 
 
-def _settled(values: Vector, change: Vector, discount: float, exact: bool) -> Values:
-    """Account for the constant that is left in the residual `change`."""
-    middle = (change.min() + change.max()) / 2
+def _settled(values: Vector, middle: float, discount: float, exact: bool) -> Values:
+    """Account for the constant `middle` that is left in the residual."""
     if discount < 1:
         return Values(values + middle / (1 - discount), exact=exact)
     return Values(values - values[0], np.full(len(values), middle), exact=exact)
 
 
 def _floor(values: Vector, costs: Vector) -> float:
-    return float(ROUNDING * (np.abs(values).max() + np.abs(costs).max()))
+    return float(ROUNDING * (max(values.max(), -values.min()) + max(costs.max(), -costs.min())))
+
+
+def sweeper(ahead: Product, costs: Vector, discount: float) -> Sweep:
+    def sweep(values: Vector, following: Vector) -> tuple[float, float]:
+        change = np.add(costs, discount * ahead(values), out=following) - values
+        return change.min(), change.max()
+
+    return sweep
 
 
 def by_sweeps(
-    ahead: Product, costs: Vector, discount: float, values: Vector, tolerance: float, most: int
+    sweep: Sweep, costs: Vector, discount: float, values: Vector, tolerance: float, most: float
 ) -> Values | None:
     """Successive approximation, until the residual's span is within `tolerance`."""
-    spans: list[float] = []
-    floor = 0.0
+    spans, floor, buffers = list[float](), _floor(values, costs), np.empty((2, len(values)))
     while True:
-        following = ahead(values)
-        following *= discount
-        following += costs
-        change = following - values
-        spans.append(float(np.ptp(change)))
-        if len(spans) % 8 == 1:
-            floor = _floor(following, costs)
+        following = buffers[len(spans) % 2]
+        low, high = sweep(values, following)
+        spans.append(high - low)
         if spans[-1] <= max(tolerance, floor):
-            return _settled(following, discount * change, discount, spans[-1] <= floor)
+            return _settled(following, discount * (low + high) / 2, discount, spans[-1] <= floor)
         if len(spans) > 4:
             rate = (spans[-1] / spans[-4]) ** (1 / 3)
-            needed = math.log(max(tolerance, floor) / spans[-1])
-            if rate >= 1 or len(spans) + needed / math.log(rate) > most:
+            needed = math.log(max(tolerance, floor, 1e-300) / spans[-1])
+            if not rate < 1 or len(spans) + needed / math.log(rate) > most:
                 return None
         values = following
 
@@ -105,19 +109,19 @@ def by_krylov(
 
     Corrections may use `roughly_ahead`; residuals never do.
     """
-    changes = []
+    middles = []
 
     def residual(guess: Vector) -> tuple[Vector, float]:
         change = costs + discount * ahead(guess) - guess
-        changes.append(change)
-        return change - (change.min() + change.max()) / 2, _floor(guess, costs)
+        middles.append((change.min() + change.max()) / 2)
+        return change - middles[-1], _floor(guess, costs)
 
     def deflated(vector: Vector) -> Vector:
         return vector - discount * ((roughly_ahead or ahead)(vector) - vector.mean())
 
     reach = 1e-5 if roughly_ahead else 1e-11
     found = _refined(residual, deflated, values, tolerance / 2, patience, reach)
-    return found and _settled(found[0], changes[-1], discount, found[1])
+    return found and _settled(found[0], middles[-1], discount, found[1])
 
 
 def _solve_net(

@@ -1,5 +1,6 @@
 """Policy iteration, for the discounted and the average criterion, multichain too."""
 
+import itertools
 import math
 import zlib
 from dataclasses import dataclass
@@ -10,10 +11,13 @@ from mdpopt.core.arrays import Indices, Vector
 from mdpopt.core.optimum import Optimum, Values
 from mdpopt.core.policy import DecisionRule
 from mdpopt.dp.bellman import Bellman
-from mdpopt.dp.chain import Chain, Experience
+from mdpopt.dp.chain import Chain, Experience, is_large_table
 from mdpopt.errors import SolverError
 from mdpopt.monitor import out_of_time, progress
 
+FADING_DISCOUNTS = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
+TRAP_DEPTH = 1e13
+MOST_STALLED_STEPS = 300
 FORCING = 0.01
 """An iterative evaluation shrinks the residual by this factor; more would be wasted."""
 
@@ -42,39 +46,74 @@ def zero_values(bellman: Bellman) -> Values:
 def policy_iteration(
     bellman: Bellman, start: Vector, guess: Values | None = None, enough: Enough = EXACT
 ) -> Optimum:
+    if bellman.discount < 1:
+        return _iterate(bellman, start, guess, enough)
+    try:
+        optimum = _iterate(bellman, start, guess, enough, wary=True)
+    except _Trapped:
+        # Discounting hides the traps. Letting it fade leads to a policy that has none.
+        for leak in FADING_DISCOUNTS:
+            guess = _iterate(bellman.discounted(1 - leak), start, guess, Enough(gap=1e-6)).values
+        optimum = _iterate(bellman, start, guess, enough)
+    return optimum
+
+
+class _Trapped(Exception):
+    """A policy on the way stays so long in some states that its values lose all their digits."""
+
+
+def _iterate(
+    bellman: Bellman, start: Vector, guess: Values | None, enough: Enough, wary: bool = False
+) -> Optimum:
     model, discount, experience = bellman.model, bellman.discount, Experience()
     at = zero_values(bellman)
     if guess is not None:
         at = Values(guess.values, at.gains, exact=False)
-    step = bellman.step(at)
+    step, large = bellman.step(at), is_large_table(model)
     horizon = 1 / (1 - discount) if discount < 1 else 1.0
-    seen: set[int] = set()
     lower, upper = bellman.bounds(at, step, start)
-    for iteration in range(1, 10**9):
+    seen, stalled, record = set[int](), 0, (math.inf, math.inf)
+    for iteration in itertools.count(1):
         choices, span = step.choices, step.most - step.least
         wanted = 0.5 * enough.gap * min(abs(lower), abs(upper)) / horizon
-        chain = Chain(model, DecisionRule.pure(choices), experience)
+        chain, costs = (
+            Chain(model, DecisionRule.pure(choices), experience),
+            bellman.node_costs(choices),
+        )
         tolerance = max(FORCING * span, min(wanted, 0.5 * span))
-        at = chain.values(bellman.node_costs(choices), discount, at.values, tolerance)
-        if not (np.isfinite(at.values).all() and np.isfinite(at.worth).all()):
-            raise SolverError("A policy's values overflow double precision. Rescale the costs.")
+        try:
+            at = chain.values(costs, discount, at.values, tolerance)
+            if not np.isfinite(at.values.sum() + at.worth.sum()):
+                raise SolverError("A policy's values overflow double precision. Rescale the costs.")
+        except SolverError:
+            if wary:
+                raise _Trapped from None
+            raise
         step = bellman.step(at, choices)
         found, upper = bellman.bounds(at, step, start)
         lower = found if at.exact and found > -np.inf else max(lower, found)
         progress("Policy iteration", f"step {iteration}, between {lower:.8g} and {upper:.8g}")
-        if at.exact:
-            # A policy can only come round again if rounding alone tells it from the others.
+        closed = (step.most - step.least) * horizon <= enough.gap * min(abs(lower), abs(upper))
+        if closed and (large or not at.exact) and not step.lowers_gain:
+            break
+        if wary and np.ptp(at.values) > TRAP_DEPTH * np.abs(costs).max() and not closed:
+            raise _Trapped
+        if at.exact and np.array_equal(step.choices, choices):
+            break
+        # A policy comes round again, or all progress ends, only where rounding decides.
+        if at.exact and iteration > 10:
             seen.add(_fingerprint(choices))
             if _fingerprint(step.choices) in seen:
                 break
-        elif (step.most - step.least) * horizon <= enough.gap * min(abs(lower), abs(upper)):
-            break
-        if enough.rules_out(lower, upper) or out_of_time():
+        standing = (float(at.worth.sum()), step.most - step.least)
+        stalled = 0 if standing[0] < record[0] or standing[1] < record[1] else stalled + 1
+        record = (min(record[0], standing[0]), min(record[1], standing[1]))
+        if enough.rules_out(lower, upper) or out_of_time() or stalled > MOST_STALLED_STEPS:
             break
     settled = at.exact and not step.lowers_gain and np.array_equal(step.choices, choices)
     rule = DecisionRule.pure(step.first_best if settled else step.choices)
     lower = min(lower, upper)
-    return Optimum((rule,), at, float(np.clip(start @ at.worth, lower, upper)), lower, upper)
+    return Optimum((rule,), at, min(max(float(start @ at.worth), lower), upper), lower, upper)
 
 
 def _fingerprint(choices: Indices) -> int:

@@ -55,7 +55,7 @@ def read_bytes(path: Path, most_bytes: int = MAX_FILE_BYTES) -> bytes:
 def as_utf8(data: bytes, name: str) -> bytes:
     """The same text in UTF-8, with no byte-order mark."""
     encoding = next((enc for mark, enc in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:4096]:
+    if encoding is None and 10 * data[:4096].count(0) > len(data[:4096]):
         even, odd = data[0:4096:2].count(0), data[1:4096:2].count(0)
         encoding = "utf-16-le" if odd > even else "utf-16-be"
     if encoding is not None:

@@ -1,0 +1,1 @@
+"""mdpopt beside its peers. Run `python -m benchmarks --help`."""

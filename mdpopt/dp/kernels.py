@@ -1,0 +1,146 @@
+"""Compiled loops for large sparse tables.
+
+Indices are unsigned, which spares Numba's test for negative ones. A kernel that takes
+`part` and `parts` works on that share of the states.
+"""
+
+import numpy as np
+
+from mdpopt.core.arrays import Indices, Vector
+from mdpopt.core.compiling import compiled
+
+ONE = np.uint64(1)
+
+
+@compiled
+def _share(part: int, parts: int, size: int) -> tuple[np.uint64, np.uint64]:
+    return np.uint64(size * part // parts), np.uint64(size * (part + 1) // parts)
+
+
+@compiled
+def improve(
+    part: int, parts: int, offsets: Indices, starts: Indices, targets: Indices, chances: Vector,
+    costs: Vector, discount: float, values: Vector, fine: Vector, gain: float, incumbent: Indices,
+    tie: float, typical: float, rounding: float, first_best: Indices, choices: Indices,
+    change: Vector,
+) -> tuple[float, float, float]:  # fmt: skip
+    """`Bellman.step` in one pass. Returns the least and most change, and the loss by ties."""
+    least, most, kept_loss = np.inf, -np.inf, 0.0
+    first, last = _share(part, parts, len(values))
+    for state in range(first, last):
+        best, held, chosen = np.inf, np.inf, np.uint64(offsets[state])
+        for pair in range(np.uint64(offsets[state]), np.uint64(offsets[state + ONE])):
+            total = 0.0
+            if len(fine):
+                for entry in range(np.uint64(starts[pair]), np.uint64(starts[pair + ONE])):
+                    to = np.uint64(targets[entry])
+                    total += chances[entry] * (
+                        values[to] - values[state] + (fine[to] - fine[state])
+                    )
+            else:
+                for entry in range(np.uint64(starts[pair]), np.uint64(starts[pair + ONE])):
+                    total += chances[entry] * values[np.uint64(targets[entry])]
+            total = costs[pair] + discount * total
+            better = total < best
+            best, chosen = (total if better else best), (pair if better else chosen)
+            held = total if len(incumbent) and pair == np.uint64(incumbent[state]) else held
+        first_best[state] = choices[state] = chosen
+        if held - best <= tie * (abs(best) + typical):
+            choices[state], kept_loss = incumbent[state], max(kept_loss, held - best)
+        if len(fine):
+            change[state], noise = best - gain, rounding * (abs(costs[chosen]) + abs(best))
+        else:
+            change[state], noise = (
+                best - values[state] - gain,
+                rounding * abs(best) * (discount < 1),
+            )
+        least, most = min(least, change[state] + noise), max(most, change[state] - noise)
+    return least, most, kept_loss
+
+
+@compiled
+def sweep(
+    part: int, parts: int, starts: Indices, targets: Indices, chances: Vector, costs: Vector,
+    discount: float, values: Vector, following: Vector,
+) -> tuple[float, float]:  # fmt: skip
+    """One step of successive approximation. Returns the least and the most change."""
+    least, most = np.inf, -np.inf
+    first, last = _share(part, parts, len(values))
+    for state in range(first, last):
+        total = 0.0
+        for entry in range(np.uint64(starts[state]), np.uint64(starts[state + ONE])):
+            total += chances[entry] * values[np.uint64(targets[entry])]
+        following[state] = total = costs[state] + discount * total
+        least, most = min(least, total - values[state]), max(most, total - values[state])
+    return least, most
+
+
+@compiled
+def bandwidths(starts: Indices, targets: Indices, widest: int) -> tuple[int, int]:
+    """How far moves go down and up. Gives up once either is past `widest`."""
+    down, up = 0, 0
+    for state in range(len(starts) - 1):
+        for entry in range(np.uint64(starts[state]), np.uint64(starts[state + 1])):
+            down, up = max(down, state - targets[entry]), max(up, targets[entry] - state)
+        if max(down, up) > widest:
+            break
+    return down, up
+
+
+@compiled
+def factorise_band(
+    starts: Indices, targets: Indices, chances: Vector, discount: float, leak: float, down: int,
+    band: Vector,
+) -> None:  # fmt: skip
+    """LU of (leak + discount) I - discount P, row by row, with nothing ever subtracted.
+
+    As in Grassmann, Taksar and Heyman's method, a pivot is the sum of what leaves its state.
+    Row i of `band` holds the multipliers, the pivot's inverse, and the moves upwards.
+    """
+    size, width = band.shape
+    leaks, middle, up = np.empty(size), np.uint64(down), np.uint64(width - down - 1)
+    for state in range(np.uint64(size)):
+        for place in range(np.uint64(width)):
+            band[state, place] = 0.0
+        for entry in range(np.uint64(starts[state]), np.uint64(starts[state + ONE])):
+            band[state, np.uint64(targets[entry]) + middle - state] += discount * chances[entry]
+        leaving = leak
+        for place in range(middle - min(state, middle), middle):
+            earlier = state + place - middle
+            band[state, place] = factor = band[state, place] * band[earlier, middle]
+            leaving += factor * leaks[earlier]
+            for step in range(ONE, up + ONE):
+                band[state, place + step] += factor * band[earlier, middle + step]
+        leaks[state] = leaving
+        for step in range(ONE, up + ONE):
+            leaving += band[state, middle + step]
+        band[state, middle] = 1 / leaving
+
+
+@compiled
+def solve_band(band: Vector, down: int, rhs: Vector) -> Vector:
+    size, middle, up = np.uint64(len(rhs)), np.uint64(down), np.uint64(band.shape[1] - down - 1)
+    found = np.empty(len(rhs))
+    for state in range(size):
+        total = rhs[state]
+        for place in range(middle - min(state, middle), middle):
+            total += band[state, place] * found[state + place - middle]
+        found[state] = total
+    for back in range(size):
+        state, reach = size - ONE - back, min(back, up)
+        total = found[state]
+        for nearer in range(reach):
+            total += band[state, middle + reach - nearer] * found[state + reach - nearer]
+        found[state] = total * band[state, middle]
+    return found
+
+
+@compiled
+def add_drift(
+    starts: Indices, targets: Indices, chances: Vector, values: Vector, sums: Vector
+) -> None:
+    for state in range(np.uint64(len(values))):
+        total = 0.0
+        for entry in range(np.uint64(starts[state]), np.uint64(starts[state + ONE])):
+            total += chances[entry] * (values[np.uint64(targets[entry])] - values[state])
+        sums[state] += total
