@@ -1,5 +1,6 @@
 """The entry point: turn every failure into a message and an exit code."""
 
+import gc
 import json
 import os
 import sys
@@ -49,4 +50,8 @@ def main() -> NoReturn:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a console's code page may lack a label's letters
             stream.reconfigure(errors="backslashreplace")
-    sys.exit(run(sys.argv[1:]))
+    # Importing SciPy and Pyomo makes a million objects, which the collector would keep rescanning.
+    gc.set_threshold(100_000)
+    code = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(code)

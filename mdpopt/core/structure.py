@@ -21,6 +21,11 @@ def _renumbered(labels: Indices, kept: Mask) -> Indices:
 
 def recurrent_classes(chain: Sparse | Vector) -> Indices:
     """Each node's recurrent class, or -1 if it is transient."""
+    if isinstance(chain, np.ndarray) and (hubs := chain.all(axis=0)).any():
+        # Every node enters a hub, so there is one class: what the hubs reach.
+        while ((grown := hubs | chain[hubs].any(axis=0)) != hubs).any():
+            hubs = grown
+        return np.where(hubs, 0, -1)
     chain = sparse.csr_array(chain)
     labels = _components(chain)
     sources = labels[owners(chain.indptr)]
@@ -46,6 +51,13 @@ def end_components(origins: Indices, moves: Sparse) -> Indices:
             return _renumbered(labels, np.bincount(sources, minlength=n_nodes) > 0)
         kept = ~leaves[choice]
         choice, sources, targets = choice[kept], sources[kept], targets[kept]
+
+
+def steps_to(origins: Indices, moves: Sparse, target: int) -> Vector:
+    """From each node, the fewest steps in which some choices can reach `target`."""
+    edges = (np.ones(moves.nnz), (moves.indices, origins[owners(moves.indptr)]))
+    backwards = sparse.csr_array(edges, shape=(moves.shape[1],) * 2)
+    return csgraph.dijkstra(backwards, indices=target, unweighted=True)
 
 
 def outflow_minus_inflow(origins: Indices, moves: Sparse, discount: float | Vector) -> Sparse:

@@ -52,10 +52,8 @@ class Bellman:
             from mdpopt.dp import large
 
             ties = (TIE, typical_size(chooser.pair_costs if at.fine is not None else at.values))
-            choices, first, change, extremes = large.improve(
-                chooser, self.discount, at, incumbent, ties
-            )
-            return Step(choices, first, change, *_net_of_rounding(*extremes))
+            choices, first, change, raw = large.improve(chooser, self.discount, at, incumbent, ties)
+            return Step(choices, first, change, *_net_of_rounding(*raw))
         careful = at.fine is not None and not model.has_chance_step
         if careful and isinstance(chooser, ListedChooser) and at.fine is not None:
             pairs = model.pairs

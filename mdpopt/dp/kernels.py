@@ -4,17 +4,20 @@ Indices are unsigned, which spares Numba's test for negative ones. A kernel that
 `part` and `parts` works on that share of the states.
 """
 
+from typing import Any
+
 import numpy as np
 
 from mdpopt.core.arrays import Indices, Vector
 from mdpopt.core.compiling import compiled
 
-ONE = np.uint64(1)
+unsigned: Any = np.uint64
+ONE = unsigned(1)
 
 
 @compiled
-def _share(part: int, parts: int, size: int) -> tuple[np.uint64, np.uint64]:
-    return np.uint64(size * part // parts), np.uint64(size * (part + 1) // parts)
+def _share(part: int, parts: int, size: int) -> tuple[Any, Any]:
+    return unsigned(size * part // parts), unsigned(size * (part + 1) // parts)
 
 
 @compiled
@@ -28,22 +31,22 @@ def improve(
     least, most, kept_loss = np.inf, -np.inf, 0.0
     first, last = _share(part, parts, len(values))
     for state in range(first, last):
-        best, held, chosen = np.inf, np.inf, np.uint64(offsets[state])
-        for pair in range(np.uint64(offsets[state]), np.uint64(offsets[state + ONE])):
+        best, held, chosen = np.inf, np.inf, unsigned(offsets[state])
+        for pair in range(unsigned(offsets[state]), unsigned(offsets[state + ONE])):
             total = 0.0
             if len(fine):
-                for entry in range(np.uint64(starts[pair]), np.uint64(starts[pair + ONE])):
-                    to = np.uint64(targets[entry])
+                for entry in range(unsigned(starts[pair]), unsigned(starts[pair + ONE])):
+                    to = unsigned(targets[entry])
                     total += chances[entry] * (
                         values[to] - values[state] + (fine[to] - fine[state])
                     )
             else:
-                for entry in range(np.uint64(starts[pair]), np.uint64(starts[pair + ONE])):
-                    total += chances[entry] * values[np.uint64(targets[entry])]
+                for entry in range(unsigned(starts[pair]), unsigned(starts[pair + ONE])):
+                    total += chances[entry] * values[unsigned(targets[entry])]
             total = costs[pair] + discount * total
             better = total < best
             best, chosen = (total if better else best), (pair if better else chosen)
-            held = total if len(incumbent) and pair == np.uint64(incumbent[state]) else held
+            held = total if len(incumbent) and pair == unsigned(incumbent[state]) else held
         first_best[state] = choices[state] = chosen
         if held - best <= tie * (abs(best) + typical):
             choices[state], kept_loss = incumbent[state], max(kept_loss, held - best)
@@ -68,8 +71,8 @@ def sweep(
     first, last = _share(part, parts, len(values))
     for state in range(first, last):
         total = 0.0
-        for entry in range(np.uint64(starts[state]), np.uint64(starts[state + ONE])):
-            total += chances[entry] * values[np.uint64(targets[entry])]
+        for entry in range(unsigned(starts[state]), unsigned(starts[state + ONE])):
+            total += chances[entry] * values[unsigned(targets[entry])]
         following[state] = total = costs[state] + discount * total
         least, most = min(least, total - values[state]), max(most, total - values[state])
     return least, most
@@ -80,7 +83,7 @@ def bandwidths(starts: Indices, targets: Indices, widest: int) -> tuple[int, int
     """How far moves go down and up. Gives up once either is past `widest`."""
     down, up = 0, 0
     for state in range(len(starts) - 1):
-        for entry in range(np.uint64(starts[state]), np.uint64(starts[state + 1])):
+        for entry in range(unsigned(starts[state]), unsigned(starts[state + 1])):
             down, up = max(down, state - targets[entry]), max(up, targets[entry] - state)
         if max(down, up) > widest:
             break
@@ -98,12 +101,12 @@ def factorise_band(
     Row i of `band` holds the multipliers, the pivot's inverse, and the moves upwards.
     """
     size, width = band.shape
-    leaks, middle, up = np.empty(size), np.uint64(down), np.uint64(width - down - 1)
-    for state in range(np.uint64(size)):
-        for place in range(np.uint64(width)):
+    leaks, middle, up = np.empty(size), unsigned(down), unsigned(width - down - 1)
+    for state in range(unsigned(size)):
+        for place in range(unsigned(width)):
             band[state, place] = 0.0
-        for entry in range(np.uint64(starts[state]), np.uint64(starts[state + ONE])):
-            band[state, np.uint64(targets[entry]) + middle - state] += discount * chances[entry]
+        for entry in range(unsigned(starts[state]), unsigned(starts[state + ONE])):
+            band[state, unsigned(targets[entry]) + middle - state] += discount * chances[entry]
         leaving = leak
         for place in range(middle - min(state, middle), middle):
             earlier = state + place - middle
@@ -119,7 +122,7 @@ def factorise_band(
 
 @compiled
 def solve_band(band: Vector, down: int, rhs: Vector) -> Vector:
-    size, middle, up = np.uint64(len(rhs)), np.uint64(down), np.uint64(band.shape[1] - down - 1)
+    size, middle, up = unsigned(len(rhs)), unsigned(down), unsigned(band.shape[1] - down - 1)
     found = np.empty(len(rhs))
     for state in range(size):
         total = rhs[state]
@@ -139,8 +142,8 @@ def solve_band(band: Vector, down: int, rhs: Vector) -> Vector:
 def add_drift(
     starts: Indices, targets: Indices, chances: Vector, values: Vector, sums: Vector
 ) -> None:
-    for state in range(np.uint64(len(values))):
+    for state in range(unsigned(len(values))):
         total = 0.0
-        for entry in range(np.uint64(starts[state]), np.uint64(starts[state + ONE])):
-            total += chances[entry] * (values[np.uint64(targets[entry])] - values[state])
+        for entry in range(unsigned(starts[state]), unsigned(starts[state + ONE])):
+            total += chances[entry] * (values[unsigned(targets[entry])] - values[state])
         sums[state] += total

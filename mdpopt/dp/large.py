@@ -36,11 +36,12 @@ def improve(
     ties: tuple[float, float],
 ) -> tuple[Indices, Indices, Vector, tuple[float, float, float]]:
     pairs, size = chooser.pairs, len(at.values)
+    incumbent = np.zeros(0, np.int64) if incumbent is None else incumbent
     first_best, choices, change = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size)
     found = _run(
         kernels.improve, pairs.successors, pairs.offsets, *_arrays(pairs.successors),
         chooser.pair_costs, discount, at.values, np.zeros(0) if at.fine is None else at.fine,
-        0.0 if at.gains is None else at.gains[0], np.zeros(0, np.int64) if incumbent is None else incumbent,
+        0.0 if at.gains is None else at.gains[0], incumbent,
         *ties, ROUNDING, first_best, choices, change,
     )  # fmt: skip
     return choices, first_best, change, (found[:, 0].min(), found[:, 1].max(), found[:, 2].max())
@@ -79,7 +80,7 @@ class Band:
         if discount < 1:
             return Values(found)
         # A solution is a gain over the leak, plus relative values; the first shows only the gain.
-        gain, parts = LEAK * found[0], []
+        gain, parts = LEAK * found[0], list[Vector]()
         left = costs - gain
         while len(parts) < 5:
             found = kernels.solve_band(band, self.down, left)

@@ -10,12 +10,14 @@ import numpy as np
 from mdpopt.core.arrays import Indices, Vector
 from mdpopt.core.optimum import Optimum, Values
 from mdpopt.core.policy import DecisionRule
+from mdpopt.core.structure import steps_to
 from mdpopt.dp.bellman import Bellman
 from mdpopt.dp.chain import Chain, Experience, is_large_table
 from mdpopt.errors import SolverError
 from mdpopt.monitor import out_of_time, progress
 
 FADING_DISCOUNTS = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
+MOST_TARGETS, NEARBY = 20, 5
 TRAP_DEPTH = 1e13
 MOST_STALLED_STEPS = 300
 FORCING = 0.01
@@ -49,21 +51,47 @@ def policy_iteration(
     if bellman.discount < 1:
         return _iterate(bellman, start, guess, enough)
     try:
-        optimum = _iterate(bellman, start, guess, enough, wary=True)
+        return _iterate(bellman, start, guess, enough, wary=True)
     except _Trapped:
-        # Discounting hides the traps. Letting it fade leads to a policy that has none.
-        for leak in FADING_DISCOUNTS:
-            guess = _iterate(bellman.discounted(1 - leak), start, guess, Enough(gap=1e-6)).values
-        optimum = _iterate(bellman, start, guess, enough)
-    return optimum
+        return _around_traps(bellman, start, enough)
 
 
 class _Trapped(Exception):
     """A policy on the way stays so long in some states that its values lose all their digits."""
 
+    def __init__(self, values: Vector | None = None) -> None:
+        self.values = values
+
+
+def _around_traps(bellman: Bellman, start: Vector, enough: Enough) -> Optimum:
+    """Discounting hides traps, and shows the best place to stay. Start by heading there."""
+    model, rough = bellman.model, Enough(gap=1e-6)
+    near = _iterate(bellman.discounted(1 - FADING_DISCOUNTS[0]), start, None, rough)
+    near = _iterate(bellman.discounted(1 - FADING_DISCOUNTS[1]), start, near.values, rough)
+    lowest: Vector | None = near.values.values
+    for _ in range(0 if model.has_chance_step else MOST_TARGETS):
+        if lowest is None:
+            break
+        steps = steps_to(model.pairs.states, model.pairs.successors, int(lowest.argmin()))
+        if not np.isfinite(steps).all():
+            break
+        heading = np.where(steps > NEARBY, model.chooser(()).best(steps, 1.0)[1], near.choices)
+        try:
+            return _iterate(bellman, start, None, enough, wary=True, first=heading)
+        except _Trapped as trap:
+            lowest = trap.values
+    for leak in FADING_DISCOUNTS[2:]:
+        near = _iterate(bellman.discounted(1 - leak), start, near.values, rough)
+    return _iterate(bellman, start, near.values, enough)
+
 
 def _iterate(
-    bellman: Bellman, start: Vector, guess: Values | None, enough: Enough, wary: bool = False
+    bellman: Bellman,
+    start: Vector,
+    guess: Values | None,
+    enough: Enough,
+    wary: bool = False,
+    first: Indices | None = None,
 ) -> Optimum:
     model, discount, experience = bellman.model, bellman.discount, Experience()
     at = zero_values(bellman)
@@ -74,7 +102,8 @@ def _iterate(
     lower, upper = bellman.bounds(at, step, start)
     seen, stalled, record = set[int](), 0, (math.inf, math.inf)
     for iteration in itertools.count(1):
-        choices, span = step.choices, step.most - step.least
+        choices = first if first is not None and iteration == 1 else step.choices
+        span = step.most - step.least
         wanted = 0.5 * enough.gap * min(abs(lower), abs(upper)) / horizon
         chain, costs = (
             Chain(model, DecisionRule.pure(choices), experience),
@@ -97,7 +126,7 @@ def _iterate(
         if closed and (large or not at.exact) and not step.lowers_gain:
             break
         if wary and np.ptp(at.values) > TRAP_DEPTH * np.abs(costs).max() and not closed:
-            raise _Trapped
+            raise _Trapped(at.values)
         if at.exact and np.array_equal(step.choices, choices):
             break
         # A policy comes round again, or all progress ends, only where rounding decides.
