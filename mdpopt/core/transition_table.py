@@ -35,7 +35,8 @@ def read_transitions(source: Source) -> Transitions:
     def numbers(column: str) -> Vector:
         return table.numbers(column, lambda row: f"{pair_of(row)}: ")
 
-    targets = pd.Index(state_names, dtype=object).get_indexer(target_names)[target_codes]
+    known = pd.Index(state_names, dtype=object).get_indexer(pd.Index(target_names, dtype=object))
+    targets = known.astype(np.int32).take(target_codes)
     if (targets < 0).any():
         row = int(np.argmax(targets < 0))
         raise table.error(
@@ -48,10 +49,13 @@ def read_transitions(source: Source) -> Transitions:
     in_order = bool((keys[1:] >= keys[:-1]).all())
     order = slice(None) if in_order else np.argsort(keys, kind="stable")
     rows = np.arange(len(table))[order]
-    first = np.flatnonzero(np.diff(keys[order], prepend=-1))
+    keys = keys[order]
+    first = np.append(0, np.flatnonzero(keys[1:] != keys[:-1]) + 1)
     bounds = np.append(first, len(table))
     chances = numbers("probability")[order].copy()
-    matrix = sparse.csr_array((chances, targets[order], bounds), (len(first), len(state_names)))
+    matrix = sparse.csr_array(
+        (chances, targets[order].copy(), bounds.astype(np.int32)), (len(first), len(state_names))
+    )
 
     def place(pair: int, entry: int | None) -> str:
         span = rows[bounds[pair] : bounds[pair + 1]]

@@ -9,7 +9,7 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from mdpopt.errors import ModelError
-from mdpopt.tables.decoding import FileContent, as_utf8, read_bytes
+from mdpopt.tables.decoding import FileContent, as_utf8, read_file
 
 MAX_MODEL_BYTES = 20_000_000
 MAX_NESTING = 20
@@ -33,14 +33,14 @@ class Folder:
             path = self.path / name
             if "\\" in name and not path.exists():
                 path = self.path / PureWindowsPath(name).as_posix()
-            self.contents[name] = FileContent(str(path), read_bytes(path))
+            self.contents[name] = read_file(path)
         return self.contents[name]
 
 
 def read_document(path: Path) -> Document:
     if path.suffix.lower() in TABLE_SUFFIXES and not path.name.lower().endswith(".toml.txt"):
         return {"kind": "mdp", "transitions": path.name}
-    return parse_document(FileContent(str(path), read_bytes(path, MAX_MODEL_BYTES)))
+    return parse_document(read_file(path, MAX_MODEL_BYTES))
 
 
 def parse_document(file: FileContent) -> Document:

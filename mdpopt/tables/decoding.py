@@ -32,9 +32,29 @@ class FileContent:
 
     name: str
     data: bytes
+    stamp: tuple[int, ...] | None = None
+
+    @property
+    def unchanged_path(self) -> Path | None:
+        """The file, if it is on this machine and as it was."""
+        path = Path(self.name)
+        return path.absolute() if self.stamp and self.stamp == _stamp(path) else None
 
 
-def read_bytes(path: Path, most_bytes: int = MAX_FILE_BYTES) -> bytes:
+def _stamp(path: Path) -> tuple[int, ...] | None:
+    try:
+        found = path.stat()
+    except (OSError, ValueError):
+        return None
+    return (found.st_ino, found.st_size, found.st_mtime_ns) if found.st_size else None
+
+
+def read_file(path: Path, most_bytes: int = MAX_FILE_BYTES) -> FileContent:
+    stamp = _stamp(path)
+    return FileContent(str(path), _read_bytes(path, most_bytes), stamp)
+
+
+def _read_bytes(path: Path, most_bytes: int) -> bytes:
     try:
         if path.is_dir():
             raise ModelError(f"{path} is a folder, not a file.")

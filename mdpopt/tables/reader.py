@@ -8,6 +8,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -17,8 +18,9 @@ import pandas as pd
 
 from mdpopt.errors import ModelError
 from mdpopt.monitor import notice
-from mdpopt.tables.decoding import FileContent, as_utf8, read_bytes
-from mdpopt.tables.table import Table, cell_text, column_key, match_headers
+from mdpopt.tables import packed
+from mdpopt.tables.decoding import FileContent, as_utf8, read_file
+from mdpopt.tables.table import Table, cell_text, match_headers
 
 MAX_WORKBOOK_BYTES = 500_000_000
 MAX_ROWS = 100_000_000
@@ -60,14 +62,15 @@ def read_table(source: Source, layout: Layout) -> Table:
         table = Table("The DataFrame", frame, layout.numeric_among(keys), lambda i: f"row {i}")
     elif isinstance(source, str | os.PathLike | FileContent):
         if not isinstance(source, FileContent):
-            source = FileContent(str(source), read_bytes(Path(source)))
+            source = read_file(Path(source))
         name, data = source.name, source.data
         if data.startswith(b"\xd0\xcf\x11\xe0"):
             raise ModelError(f"{name} is an old or protected workbook. Save it as xlsx or CSV.")
         if data.startswith(b"PK\x03\x04"):
             table = _read_workbook(name, data, layout)
         else:
-            table = _read_text(name, as_utf8(data, name), layout)
+            text = as_utf8(data, name)
+            table = _read_text(name, text, layout, source.unchanged_path if text is data else None)
     else:
         raise ModelError(f"A table is a file name or a DataFrame, not {type(source).__name__}.")
     if not len(table):
@@ -110,8 +113,9 @@ def _records(data: bytes, separator: str, quoted: bool) -> Iterator[tuple[int, l
         return
 
 
-def _read_text(name: str, data: bytes, layout: Layout) -> Table:
-    if data.count(b"\n") > MAX_ROWS:
+def _read_text(name: str, data: bytes, layout: Layout, path: Path | None) -> Table:
+    """`path` is a file that holds just these bytes, if there is one."""
+    if len(data) > 2 * MAX_ROWS and data.count(b"\n") > MAX_ROWS:
         raise ModelError(f"{name} has more than the limit of {MAX_ROWS:,} rows.")
     candidates = [
         (separator, line, record)
@@ -133,16 +137,37 @@ def _read_text(name: str, data: bytes, layout: Layout) -> Table:
         return f"line {line + offset - 1}"
 
     def parse(numbers: frozenset[str]) -> pd.DataFrame:
-        stream = io.BytesIO(data)
-        stream.seek(start)
         # One column more than the header shows rows that overflow it.
-        kinds = {i: float if key in numbers else object for i, key in enumerate([*keys, ""])}
+        kinds: dict[int, Any] = {
+            i: float if k in numbers else object for i, k in enumerate([*keys, ""])
+        }
+        if len(data) < packed.PACKED_FROM_BYTES or not packed.is_supported():
+            return parse_as(kinds)
+        ends = data[start : start + 20_000].splitlines()[1:-1] + data[-20_000:].splitlines()[1:]
+        sample = [cells for _, cells in _records(b"\n".join(ends), separator, layout.quoted)]
+        texts = [i for i, kind in kinds.items() if kind is object]
+        widths = {i: packed.packed_kind([row[i] for row in sample if i < len(row)]) for i in texts}
+        frame = parse_as(kinds | widths)
+        narrow = [i for i in texts if widths[i] is not object]
+        with ThreadPoolExecutor(4) as pool:
+            columns = dict(
+                zip(narrow, pool.map(packed.unpacked, [frame[i] for i in narrow]), strict=True)
+            )
+        if any(column is None for column in columns.values()):
+            return parse_as(kinds)
+        return pd.DataFrame({i: columns.get(i, frame[i]) for i in kinds}, copy=False)
+
+    def parse_as(kinds: dict[int, Any]) -> pd.DataFrame:
+        stream: Any = io.BytesIO(data)
+        stream.seek(start)
+        stream = path if path and not start else stream  # given a path, pandas uses threads
         with warnings.catch_warnings():
             warnings.simplefilter("error", pd.errors.ParserWarning)
             return pd.read_csv(
                 stream, sep=separator, header=None, skiprows=1, names=list(kinds), dtype=kinds,
                 index_col=False, keep_default_na=False, na_values=[""], skip_blank_lines=False,
                 skipinitialspace=True, quoting=csv.QUOTE_MINIMAL if layout.quoted else 3,
+                compression=None,
             )  # fmt: skip
 
     numeric = layout.numeric_among(keys)
@@ -229,9 +254,10 @@ def _finish(raw: Table, keys: list[str], layout: Layout) -> Table:
     for position, key in enumerate(keys):
         must_be_empty = not key and (layout.others_numeric or position == len(keys) - 1)
         if must_be_empty and frame[position].notna().any():
-            filled = frame[position].dropna().map(cell_text) != ""
-            if filled.any():
-                raise ModelError(f"{raw.name}, {raw.locate(filled.idxmax())}: {_OVERFLOW}")
+            filled = [cell for cell in frame[position].dropna().unique() if cell_text(cell)]
+            if filled:
+                place = raw.locate(frame[position].isin(filled).idxmax())
+                raise ModelError(f"{raw.name}, {place}: {_OVERFLOW}")
     kept = [i for i, key in enumerate(keys) if key in layout.known or key in raw.numeric]
     frame = frame[kept].set_axis([keys[i] for i in kept], axis=1)
     # An empty row is empty in every column, so the cheapest column finds the candidates.
@@ -239,7 +265,7 @@ def _finish(raw: Table, keys: list[str], layout: Layout) -> Table:
     empty = frame[frame[floats[0]].isna()] if floats else frame
     for key in frame.columns:
         codes, cells = pd.factorize(empty[key])
-        blank = np.array([*(not column_key(cell) for cell in cells), True])
+        blank = np.array([*(not cell_text(cell) for cell in cells), True])
         empty = empty[blank[codes]]
     frame = frame.drop(index=empty.index) if len(empty) else frame
     return Table(raw.name, frame, raw.numeric, raw.locate, raw.separator)

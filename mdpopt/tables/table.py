@@ -35,6 +35,13 @@ def cell_text(cell: object) -> str:
     return str(cell)
 
 
+def _in_order(codes: NDArray[np.integer], series: pd.Series) -> bool:
+    """Whether every category is used, and they are numbered as they first appear."""
+    highest = np.maximum.accumulate(codes)
+    complete = len(codes) and highest[0] == 0 and highest[-1] == len(series.cat.categories) - 1
+    return bool(complete and codes.min() == 0 and np.diff(highest).max(initial=0) <= 1)
+
+
 @dataclass(frozen=True)
 class Table:
     name: str
@@ -60,11 +67,16 @@ class Table:
 
     def coded(self, column: str) -> tuple[NDArray[np.integer], list[str]]:
         """Each row's code, and the distinct texts in order of first appearance."""
-        codes, cells = pd.factorize(self.frame[column])
-        texts = [cell_text(cell) for cell in cells.tolist()]
+        series = self.frame[column]
+        if isinstance(series.dtype, pd.CategoricalDtype) and _in_order(series.array.codes, series):
+            codes, cells = series.array.codes, series.cat.categories.tolist()
+        else:
+            codes, distinct = pd.factorize(series)
+            cells = distinct.tolist()
+        texts = [cell.strip() if type(cell) is str else cell_text(cell) for cell in cells]
         if codes.min(initial=0) < 0:
             texts.append("")
-        if len(set(texts)) < len(texts) or "" in texts:
+        if texts != cells and (len(set(texts)) < len(texts) or "" in texts):
             merged, distinct = pd.factorize(np.array(texts, dtype=object))
             codes, texts = merged[codes], distinct.tolist()
         return codes, texts

@@ -5,6 +5,7 @@ import io
 import re
 from datetime import date
 
+import numpy as np
 import openpyxl
 import pytest
 from hypothesis import HealthCheck, given, settings
@@ -92,9 +93,23 @@ FORMS = {
 }
 
 
+@pytest.fixture(params=["small", "as if large"])
+def route(request, monkeypatch):
+    if request.param != "small":
+        monkeypatch.setattr("mdpopt.tables.packed.PACKED_FROM_BYTES", 0)
+
+
+def test_a_long_label_deep_in_a_large_file_is_not_cut(route, tmp_path):
+    labels = [f"s{i}" for i in range(9000)]
+    labels[4000:4002] = ["a long label, the first", "a long label, the second"]
+    rows = [[s, "go", s, 1, 1] for s in labels]
+    (tmp_path / "t.csv").write_text(HEADER + as_text(rows), newline="")
+    assert MDP.from_table(tmp_path / "t.csv").state_labels(np.arange(9000)) == labels
+
+
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("table", READERS, ids=lambda table: table.__name__)
-def test_a_saved_form_reads_as_the_clean_file(table, form, tmp_path):
+def test_a_saved_form_reads_as_the_clean_file(table, form, tmp_path, route):
     word = "橋梁の補修" if form == "shift_jis" else "Brücke été"
     (tmp_path / "clean.csv").write_text(as_text(table(word)), encoding="utf-8", newline="")
     (tmp_path / "saved").write_bytes(FORMS[form](table(word)))
@@ -119,7 +134,7 @@ HEADER = "state,action,next_state,probability,cost\n"
         ("", "empty"),
     ],
 )
-def test_an_ambiguous_table_is_refused(data, words, tmp_path):
+def test_an_ambiguous_table_is_refused(data, words, tmp_path, route):
     (tmp_path / "t.csv").write_text(data)
     with pytest.raises(ModelError, match=words):
         MDP.from_table(tmp_path / "t.csv")

@@ -1,0 +1,182 @@
+"""The papers' models. Each case gives rows of: what, the target, what was measured, the verdict."""
+
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+from quantecon.markov import DiscreteDP
+from scipy import sparse
+
+import mdpopt
+from benchmarks.measuring import Run, measure, measure_command, shown
+from mdpopt.report.impulse import control_chart
+
+MODELS = Path(__file__).parent.parent / "models"
+COMMAND = (sys.executable, "-m", "mdpopt")
+Rows = Iterator[list[str]]
+
+
+def verdict(met: bool, *runs: Run) -> str:
+    return "met" if met and all(run.outcome == "ok" for run in runs) else "**missed**"
+
+
+def _solved(name: str, overrides: dict[str, Any], **settings: Any) -> Run:
+    path = MODELS / f"{name}.toml"
+    return measure(
+        lambda: mdpopt.load(path, overrides), lambda study: study.solve(**settings).objective
+    )
+
+
+def _flat(name: str, overrides: dict[str, Any], form: Any) -> Run:
+    """QuantEcon on the model with a row per pair. It is given mdpopt's kernel to start from."""
+
+    def build() -> DiscreteDP:
+        model = mdpopt.load(MODELS / f"{name}.toml", overrides).model
+        pairs = model.pairs
+        moves = form(model.kernel)[pairs.successors.indices]
+        return DiscreteDP(-model.bills(pairs.choices), moves, 1 / 1.05, pairs.states, pairs.choices)
+
+    return measure(build, lambda model: model.solve("pi").num_iter)
+
+
+def _warm_up() -> None:
+    for name, overrides in (
+        ("group", {"facilities": 50}),
+        ("pavement", {"sections": 12}),
+        ("bridge", {}),
+    ):
+        mdpopt.load(MODELS / f"{name}.toml", overrides).solve()
+    DiscreteDP(np.zeros(1), np.ones((1, 1)), 0.5, [0], [0]).solve("pi")
+
+
+def group() -> Rows:
+    _warm_up()
+    peer = min(
+        (_flat("group", {}, np.ascontiguousarray) for _ in range(3)), key=lambda run: run.total
+    )
+    ours = _solved("group", {}, method="pi")
+    ratio = peer.total / ours.total
+    measured = f"{ratio:.0f} times: {shown(ours)} against {shown(peer)}"
+    yield [
+        "Group of 20 by `pi`, from the file",
+        "20 times faster than QuantEcon on the flat model",
+        measured,
+        verdict(ratio >= 20, ours),
+    ]
+
+    def by_pyomo(model: Any) -> float:
+        pyo.SolverFactory("highs").solve(model)
+        return pyo.value(model.objective)
+
+    lp = _solved("group", {}, method="lp")
+    textbook = measure(lambda: mdpopt.load(MODELS / "group.toml").build_lp().model, by_pyomo, 40)
+    errors = [abs((run.answer or np.inf) / ours.answer - 1) for run in (lp, textbook)]
+    measured = f"{lp.total / textbook.total:.2f} of its time; off by {errors[0]:.0e} against {errors[1]:.0e}"
+    met = 3 * lp.total <= textbook.total and errors[0] < errors[1]
+    yield [
+        "Group of 20 by `lp`",
+        "A third of the full LP's time, and more accurate",
+        measured,
+        verdict(met, lp),
+    ]
+    for facilities, weight in ((20, 1), (50, 1), (100, 0.001), (100, 1)):
+        keys = (f"--set=facilities={facilities}", f"--set=objective.variance_weight={weight}")
+        run = measure_command(*COMMAND, "solve", MODELS / "group-100.toml", *keys, "--json")
+        ratio, case = (
+            run.total / peer.total,
+            f"Group of {facilities}, weight {weight}, the whole command",
+        )
+        if facilities < 100:
+            yield [case, "", shown(run), ""]
+        else:
+            target = "At most 25 times QuantEcon's flat 20; under 2 GB"
+            yield [
+                case,
+                target,
+                f"{ratio:.0f} times: {shown(run)}",
+                verdict(ratio <= 25 and run.megabytes < 2000, run),
+            ]
+
+
+def pavement() -> Rows:
+    _warm_up()
+    runs = {n: _solved("pavement", {"sections": n}, method="pi") for n in (6, 8, 10, 12, 14)}
+    measured = "; ".join(f"{n}: {shown(run)}" for n, run in runs.items())
+    yield [
+        "Pavement, exactly, by sections",
+        "14 within 4 GB",
+        measured,
+        verdict(runs[14].megabytes < 4000, runs[14]),
+    ]
+    peer = _flat("pavement", {"sections": 8}, sparse.csr_matrix)
+    ratio = peer.total / runs[8].total
+    case = "Pavement of 8 (9 would take QuantEcon 28 GB)"
+    yield [
+        case,
+        "20 times faster than QuantEcon",
+        f"{ratio:.0f} times; it takes {shown(peer)}",
+        verdict(ratio >= 20, runs[8]),
+    ]
+    mdpopt.load(MODELS / "pavement.toml", {"sections": 3}).solve(max_memory=1e-9)
+    runs = {n: _solved("pavement", {"sections": n}) for n in (100, 1_000, 4_000)}
+    measured = "; ".join(f"{n:,}: {shown(run)}" for n, run in runs.items())
+    met = runs[1_000].total <= 10 * runs[100].total and runs[4_000].total <= 4 * runs[1_000].total
+    yield [
+        "Long roads, by sections",
+        "Time grows no faster than length",
+        measured,
+        verdict(met, *runs.values()),
+    ]
+
+
+def impulse() -> Rows:
+    model = mdpopt.load(MODELS / "impulse.toml").model
+    run = measure(lambda: control_chart(model, np.linspace(100, 250, 50), np.linspace(0, 100, 50)))
+    yield ["A 50 by 50 control chart", "Seconds", shown(run), verdict(run.total < 10, run)]
+
+
+def _growth(case: str, small: tuple[int, Run], large: tuple[int, Run]) -> list[str]:
+    measured = "; ".join(f"{size:,}: {shown(run)}" for size, run in (small, large))
+    met = large[1].total / small[1].total <= 1.6 * large[0] / small[0] and large[1].megabytes < 2000
+    return [
+        case,
+        "Under 2 GB; time about in proportion",
+        measured,
+        verdict(met, small[1], large[1]),
+    ]
+
+
+def fitting(scratch: Path) -> Rows:
+    rng, runs = np.random.default_rng(0), []
+    for pairs in (100_000, 1_000_000):
+        ends = np.cumsum(rng.exponential([4, 9, 30, 35, 50], (pairs, 5)), axis=1)
+        times = np.cumsum(rng.uniform([0, 1], [80, 12], (pairs, 2)), axis=1).round(6)
+        grades = 1 + (ends[:, None] < times[..., None]).sum(axis=2)
+        columns = {"id": np.repeat(range(pairs), 2), "time": times.ravel(), "grade": grades.ravel()}
+        pd.DataFrame(columns).to_csv(scratch / "inspections.csv", index=False)
+        runs.append((pairs, measure(lambda: mdpopt.fit(scratch / "inspections.csv"))))
+    yield _growth("Fitting from CSV, by pairs", *runs)
+
+
+def portfolio(scratch: Path) -> Rows:
+    rng, runs, bridge = np.random.default_rng(0), [], (MODELS / "bridge.toml").read_text()
+    for count in (50, 200):
+        parts = []
+        for number in range(count):
+            own = bridge.replace("cost = 350", f"cost = {rng.uniform(250, 450):.1f}")
+            (scratch / f"{number}.toml").write_text(own)
+            stock = (rng.uniform(0.5, 1.5, 5) * [4000, 3000, 2000, 1000, 0]).tolist()
+            parts.append(
+                {"name": str(number), "model": str(scratch / f"{number}.toml"), "stock": stock}
+            )
+        runs.append(
+            (
+                count,
+                _solved("portfolio", {"years": 30, "budget": 26_000 * count, "components": parts}),
+            )
+        )
+    yield _growth("A 30-year plan, by components", *runs)

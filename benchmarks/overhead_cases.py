@@ -1,0 +1,91 @@
+"""What surrounds a solve: starting, reading, handing over; and a sweep against its limit."""
+
+import sys
+import timeit
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pyomo.contrib.solver.common.factory import SolverFactory
+
+import mdpopt
+from benchmarks import peers, sparse_models
+from benchmarks.maintenance_cases import COMMAND, MODELS, Rows, verdict
+from benchmarks.measuring import measure, measure_command, shown
+from mdpopt.core.features import Feature
+from mdpopt.core.optimum import Values
+from mdpopt.dp.bellman import Bellman
+from mdpopt.lp.highs import Highs
+from mdpopt.lp.program import from_pyomo
+
+
+def start_up() -> Rows:
+    bare = measure_command(sys.executable, "-c", "import pyomo.environ, scipy", repeats=3)
+    ours = measure_command(*COMMAND, "solve", MODELS / "bridge.toml", repeats=3)
+    ratio, target = ours.total / bare.total, "At most 1.5 times importing Pyomo and SciPy"
+    yield [
+        "The bridge, the whole command",
+        target,
+        f"{ratio:.2f} times: {shown(ours)}",
+        verdict(ratio <= 1.5, ours),
+    ]
+
+
+def hand_over() -> Rows:
+    arrays = sparse_models.random(24_000)
+    model = peers.ours(arrays, 0.9)[1]()
+
+    def load(lp: Any) -> int:
+        return Highs({}).load(from_pyomo(lp.model).program, {}).getNumNz()
+
+    ours = measure(lambda: mdpopt.build_lp(model, mdpopt.Discounted(factor=0.9)), load)
+    usual = measure(
+        lambda: peers.textbook_lp(arrays, 0.9), lambda lp: SolverFactory("highs").set_instance(lp)
+    )
+    ratio, case = (
+        usual.total / ours.total,
+        f"A Pyomo LP of {ours.answer or 0:,} entries, built and handed to HiGHS",
+    )
+    yield [
+        case,
+        "2 times faster than Pyomo's default route",
+        f"{ratio:.1f} times: {shown(ours)}",
+        verdict(ratio >= 2, ours, usual),
+    ]
+
+
+def reading(scratch: Path) -> Rows:
+    path = scratch / "transitions.csv"
+    for kind, prefix in (("whole-number", ""), ("text", "s")):
+        runs = []
+        for states in (55_556, 555_556):
+            arrays = sparse_models.random(states)
+            entries, (state, action) = arrays.moves.tocoo(), arrays.pairs
+            names = np.array([f"{prefix}{number}" for number in range(states)], dtype=object)
+            pd.DataFrame({
+                "state": names[state[entries.row]], "action": action[entries.row],
+                "next_state": names[entries.col], "probability": entries.data.round(9),
+                "reward": arrays.rewards.ravel()[entries.row].round(4),
+            }).to_csv(path, index=False)  # fmt: skip
+            runs.append(measure(lambda: mdpopt.MDP.from_table(path)))
+        ratio = runs[1].total / measure(lambda: pd.read_csv(path)).total
+        growth = runs[1].total / runs[0].total, runs[1].megabytes / runs[0].megabytes
+        yield [
+            f"10 million rows with {kind} labels, from CSV to model",
+            "At most 3 times `pandas.read_csv`; about 10 times a million rows",
+            f"{ratio:.1f} times: {shown(runs[1])}; time grows {growth[0]:.0f} times, memory {growth[1]:.0f}",
+            verdict(ratio <= 3 and max(growth) <= 16, *runs),
+        ]
+
+
+def sweep() -> Rows:
+    arrays = sparse_models.random(100_000)
+    bellman = Bellman(peers.ours(arrays, 0.9)[1](), ((Feature("reward"), -1.0),), 0.9)
+    at = Values(np.random.default_rng(0).random(100_000))
+    ours, bare = (
+        min(timeit.repeat(work, number=1, repeat=30))
+        for work in (lambda: bellman.step(at), lambda: arrays.moves @ at.values)
+    )
+    measured = f"{ours / bare:.2f} times SciPy's one-thread matrix-vector product"
+    yield ["One Bellman sweep with its bounds, 100,000 states", "", measured, ""]
