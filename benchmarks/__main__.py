@@ -35,7 +35,8 @@ def _machine() -> str:
     processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()) or ["unknown"]
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
     packages = ", ".join(f"{name} {version(name)}" for name in PACKAGES)
-    return f"{os.cpu_count()} cores ({processor[0]}), {memory:.0f} GiB; Python {platform.python_version()}, {packages}"
+    hardware = f"{os.cpu_count()} cores ({processor[0]}), {memory:.0f} GiB"
+    return f"{hardware}; Python {platform.python_version()}, {packages}"
 
 
 def _agreement() -> int:
@@ -70,7 +71,8 @@ def main() -> int:
         PAGE.read_text(encoding="utf-8").partition(MARK)[0] + MARK,
         f"## Targets\n\nMeasured in {(time.monotonic() - began) / 60:.0f} minutes on {_machine()}.",
         table(["Case", "Target", "Measured", ""], [sparse_cases.headline(cases), *rows]),
-        "## Sparse MDPs\n\nSeconds to build + to solve, and peak memory. The ratio is of the times to solve.",
+        "## Sparse MDPs",
+        "Seconds to build + to solve, and peak memory. The ratio is of the times to solve.",
         sparse_cases.details(cases),
     ]
     PAGE.write_text("\n\n".join(parts) + "\n", encoding="utf-8")

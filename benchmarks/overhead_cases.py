@@ -74,7 +74,8 @@ def reading(scratch: Path) -> Rows:
         yield [
             f"10 million rows with {kind} labels, from CSV to model",
             "At most 3 times `pandas.read_csv`; about 10 times a million rows",
-            f"{ratio:.1f} times: {shown(runs[1])}; time grows {growth[0]:.0f} times, memory {growth[1]:.0f}",
+            f"{ratio:.1f} times: {shown(runs[1])}; "
+            f"time grows {growth[0]:.0f} times, memory {growth[1]:.0f}",
             verdict(ratio <= 3 and max(growth) <= 16, *runs),
         ]
 

@@ -93,45 +93,48 @@ def bandwidths(starts: Indices, targets: Indices, widest: int) -> tuple[int, int
 @compiled
 def factorise_band(
     starts: Indices, targets: Indices, chances: Vector, discount: float, leak: float, down: int,
-    band: Vector,
+    band: Vector, reaches: Indices,
 ) -> None:  # fmt: skip
     """LU of (leak + discount) I - discount P, row by row, with nothing ever subtracted.
 
     As in Grassmann, Taksar and Heyman's method, a pivot is the sum of what leaves its state.
-    Row i of `band` holds the multipliers, the pivot's inverse, and the moves upwards.
+    Row i of `band` holds the multipliers, the pivot's inverse, and `reaches[i]` moves upwards.
     """
     size, width = band.shape
-    leaks, middle, up = np.empty(size), unsigned(down), unsigned(width - down - 1)
+    leaks, middle = np.empty(size), unsigned(down)
     for state in range(unsigned(size)):
         for place in range(unsigned(width)):
             band[state, place] = 0.0
+        lowest, highest, leaving = middle, middle, leak
         for entry in range(unsigned(starts[state]), unsigned(starts[state + ONE])):
-            band[state, unsigned(targets[entry]) + middle - state] += discount * chances[entry]
-        leaving = leak
-        for place in range(middle - min(state, middle), middle):
+            column = unsigned(targets[entry]) + middle - state
+            band[state, column] += discount * chances[entry]
+            lowest, highest = min(lowest, column), max(highest, column)
+        for place in range(lowest, middle):
             earlier = state + place - middle
             band[state, place] = factor = band[state, place] * band[earlier, middle]
             leaving += factor * leaks[earlier]
-            for step in range(ONE, up + ONE):
+            reach = unsigned(reaches[earlier])
+            for step in range(ONE, reach + ONE):
                 band[state, place + step] += factor * band[earlier, middle + step]
-        leaks[state] = leaving
-        for step in range(ONE, up + ONE):
-            leaving += band[state, middle + step]
+            highest = max(highest, place + reach)
+        leaks[state], reaches[state] = leaving, highest - middle
+        for place in range(middle + ONE, highest + ONE):
+            leaving += band[state, place]
         band[state, middle] = 1 / leaving
 
 
 @compiled
-def solve_band(band: Vector, down: int, rhs: Vector) -> Vector:
-    size, middle, up = unsigned(len(rhs)), unsigned(down), unsigned(band.shape[1] - down - 1)
-    found = np.empty(len(rhs))
+def solve_band(band: Vector, reaches: Indices, down: int, rhs: Vector) -> Vector:
+    size, middle, found = unsigned(len(rhs)), unsigned(down), np.empty(len(rhs))
     for state in range(size):
         total = rhs[state]
         for place in range(middle - min(state, middle), middle):
             total += band[state, place] * found[state + place - middle]
         found[state] = total
     for back in range(size):
-        state, reach = size - ONE - back, min(back, up)
-        total = found[state]
+        state = size - ONE - back
+        total, reach = found[state], unsigned(reaches[state])
         for nearer in range(reach):
             total += band[state, middle + reach - nearer] * found[state + reach - nearer]
         found[state] = total * band[state, middle]

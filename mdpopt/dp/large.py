@@ -12,7 +12,7 @@ from mdpopt.core.optimum import Values
 from mdpopt.dp import kernels
 from mdpopt.dp.iterative import ROUNDING, Sweep
 
-THREADED_ENTRIES = 150_000
+THREADED_ENTRIES = 300_000
 WIDEST_BAND = 200
 LEAK = 1e-16
 """Stands in for discounting under the average criterion; corrections then remove its effect."""
@@ -69,21 +69,22 @@ class Band:
 
     @property
     def cost_in_sweeps(self) -> float:
-        work = self.down * self.up + 4 * (self.down + self.up + 1)
+        work = self.down * self.up / 2 + 4 * (self.down + self.up + 1)
         return work * self.size / self.moves.nnz if np.isfinite(self.bytes) else np.inf
 
     def values(self, costs: Vector, discount: float) -> Values | None:
         """None where the chain has several gains, or all but."""
         band, arrays = np.empty((self.size, self.down + self.up + 1)), _arrays(self.moves)
-        kernels.factorise_band(*arrays, discount, 1 - discount or LEAK, self.down, band)
-        found = kernels.solve_band(band, self.down, costs)
+        reaches = np.empty(self.size, dtype=np.int32)
+        kernels.factorise_band(*arrays, discount, 1 - discount or LEAK, self.down, band, reaches)
+        found = kernels.solve_band(band, reaches, self.down, costs)
         if discount < 1:
             return Values(found)
         # A solution is a gain over the leak, plus relative values; the first shows only the gain.
         gain, parts = LEAK * found[0], list[Vector]()
         left = costs - gain
         while len(parts) < 5:
-            found = kernels.solve_band(band, self.down, left)
+            found = kernels.solve_band(band, reaches, self.down, left)
             more = LEAK * found[0]
             gain, left = gain + more, left - more
             parts.append(found - found[0])

@@ -20,7 +20,7 @@ FADING_DISCOUNTS = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
 MOST_TARGETS, NEARBY = 20, 5
 TRAP_DEPTH = 1e13
 MOST_STALLED_STEPS = 300
-FORCING = 0.01
+FORCING = 0.005
 """An iterative evaluation shrinks the residual by this factor; more would be wasted."""
 
 
