@@ -76,7 +76,7 @@ def group() -> Rows:
     textbook = measure(lambda: mdpopt.load(MODELS / "group.toml").build_lp().model, by_pyomo, 40)
     errors = [abs((run.answer or np.inf) / ours.answer - 1) for run in (lp, textbook)]
     measured = f"{lp.total / textbook.total:.2f} of its time; "
-        f"off by {errors[0]:.0e} against {errors[1]:.0e}"
+    measured += f"off by {errors[0]:.0e} against {errors[1]:.0e}"
     met = 3 * lp.total <= textbook.total and errors[0] < errors[1]
     yield [
         "Group of 20 by `lp`",

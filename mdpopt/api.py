@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from mdpopt.core.answers import Answer
 from mdpopt.core.blas import one_blas_thread
 from mdpopt.core.criteria import Average, Criterion, FiniteHorizon
 from mdpopt.core.durations import in_even_steps
@@ -17,7 +18,7 @@ from mdpopt.core.model import Model
 from mdpopt.core.policy import Mixture
 from mdpopt.core.policy_forms import as_mixture
 from mdpopt.core.problem import Problem, Start
-from mdpopt.core.results import Answer, Result
+from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
 from mdpopt.decomposition.engine import Engine
 from mdpopt.decomposition.found import Found

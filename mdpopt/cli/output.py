@@ -10,7 +10,7 @@ from mdpopt.errors import ModelError
 from mdpopt.monitor import collect_notices, watch_progress
 
 if TYPE_CHECKING:
-    from mdpopt.core.results import Answer
+    from mdpopt.core.answers import Answer
 
 TERMINAL_ROWS = 20
 
@@ -34,7 +34,7 @@ def print_json(document: Any) -> None:
 
 
 def deliver(options: Options, work: Callable[[], "Answer"]) -> None:
-    from mdpopt.core.results import document_of
+    from mdpopt.core.answers import document_of
     from mdpopt.report.publishing import save
 
     if options.out and options.out.exists() and not options.out.is_dir():

@@ -1,21 +1,17 @@
 """What a solve or an evaluation returns."""
 
-import html
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from mdpopt.core.answers import Answer, LazyMapping, one_chunk, scalars_of
 from mdpopt.core.arrays import Vector
 from mdpopt.core.policy import Policy, policy_columns, rule_of
 from mdpopt.core.problem import Problem
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-FORMAT = 1
 OPTIMAL_GAP = 1e-6
 
 
@@ -57,124 +53,6 @@ class LimitResult:
 class MixtureEntry:
     probability: float
     policy: Policy
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Answer:
-    """What every kind of result can do."""
-
-    seconds: float = 0.0
-    notices: tuple[str, ...] = ()
-    _inputs: Mapping[str, Any] = field(default_factory=dict, repr=False)
-
-    def _document(self) -> dict[str, Any]:
-        """The JSON keys of this kind. Large mappings may be lazy."""
-        raise NotImplementedError
-
-    def _tables(self) -> Mapping[str, Callable[[], Iterator[Mapping[str, Sequence[Any]]]]]:
-        """The tables of this kind by name, the main one first, each in chunks of columns."""
-        raise NotImplementedError
-
-    def _editable_files(self) -> Mapping[str, str]:
-        """Texts, by file name, that the user is meant to go on with."""
-        return {}
-
-    def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints."""
-        return _plain(document_of(self))
-
-    def to_frame(self, table: str | None = None) -> "pd.DataFrame":
-        """The main table, or the one that `--out` writes under the given name."""
-        import pandas as pd
-
-        tables = self._tables()
-        if table is not None and table not in tables:
-            raise KeyError(f"There is no table {table!r}. There are: {', '.join(tables)}.")
-        chunks = tables[table or next(iter(tables))]()
-        return pd.concat(map(pd.DataFrame, chunks), ignore_index=True)
-
-    def _repr_html_(self) -> str:
-        import pandas as pd
-
-        rows = "".join(
-            f"<tr><th>{html.escape(key)}</th><td>{html.escape(str(value))}</td></tr>"
-            for key, value in scalars_of(self).items()
-            if value is not None
-        )
-        frames = [pd.DataFrame(next(chunks())) for chunks in list(self._tables().values())[:1]]
-        return f"<table>{rows}</table>" + "".join(f.to_html(max_rows=40) for f in frames)
-
-
-def document_of(answer: Answer) -> dict[str, Any]:
-    closing = {"seconds": answer.seconds, "notices": list(answer.notices)}
-    return {"format": FORMAT, **answer._document(), **closing}
-
-
-def scalars_of(answer: Answer) -> dict[str, Any]:
-    """The keys of the JSON that hold one value, with the certificate's among them."""
-    document = document_of(answer)
-    document |= document.get("certificate") or {}
-    scalar = (str, int, float, bool)
-    return {k: v for k, v in document.items() if isinstance(v, scalar) and k != "format"}
-
-
-def tables_of(answer: Answer) -> Mapping[str, Callable[[], Iterator[Mapping[str, Sequence[Any]]]]]:
-    return answer._tables()
-
-
-def inputs_of(answer: Answer) -> Mapping[str, Any]:
-    return answer._inputs
-
-
-def own_fields(answer: Answer) -> dict[str, Any]:
-    """The public fields that a kind adds to those of every answer."""
-    names = [each.name for each in fields(answer)[len(fields(Answer)) :]]
-    return {name: getattr(answer, name) for name in names if not name.startswith("_")}
-
-
-def editable_files_of(answer: Answer) -> Mapping[str, str]:
-    return answer._editable_files()
-
-
-def one_chunk(rows: Sequence[Mapping[str, Any]]) -> Callable[[], Iterator[dict[str, list[Any]]]]:
-    """A small table, given by rows, in the form that `Answer._tables` returns."""
-    flat = [{**row, **row.get("parameters", {})} for row in rows]
-    keys = dict.fromkeys(key for row in flat for key in row if key != "parameters")
-
-    def cell(value: Any) -> Any:
-        return "; ".join(map(str, value)) if isinstance(value, list | tuple) else value
-
-    return lambda: iter([{key: [cell(row.get(key)) for row in flat] for key in keys}])
-
-
-def _by_state_and_action(policy: Policy, column: str) -> Iterator[dict[str, dict[str, Any]]]:
-    for columns in policy_columns(policy):
-        chunk: dict[str, dict[str, Any]] = {}
-        entries = zip(columns["state"], columns["action"], columns[column], strict=True)
-        for state, action, value in entries:
-            chunk.setdefault(state, {})[action] = value
-        yield chunk
-
-
-@dataclass(frozen=True)
-class LazyMapping:
-    """A JSON object too large to hold at once."""
-
-    chunks: Callable[[], Iterator[Mapping[str, Any]]]
-
-    @classmethod
-    def of(cls, policy: Policy, column: str = "probability") -> "LazyMapping":
-        return cls(lambda: _by_state_and_action(policy, column))
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, LazyMapping):
-        return {key: item for chunk in value.chunks() for key, item in chunk.items()}
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)

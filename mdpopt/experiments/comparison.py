@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mdpopt.api import monitored
-from mdpopt.core.results import Answer, document_of, one_chunk, tables_of
+from mdpopt.core.answers import Answer, document_of, one_chunk, tables_of
 from mdpopt.core.settings import Settings
 from mdpopt.errors import InfeasibleError, ModelError, TooLargeError
 from mdpopt.files.loading import as_study

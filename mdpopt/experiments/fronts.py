@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from mdpopt.api import monitored, solve_problem
+from mdpopt.core.answers import Answer, one_chunk
 from mdpopt.core.problem import Problem
-from mdpopt.core.results import Answer, Result, one_chunk
+from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
 from mdpopt.errors import InfeasibleError, ModelError
 from mdpopt.files.loading import as_study

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from mdpopt.api import monitored
+from mdpopt.core.answers import Answer, one_chunk
 from mdpopt.core.policy import model_of, rule_of
-from mdpopt.core.results import Answer, Result, function_of, one_chunk
+from mdpopt.core.results import Result, function_of
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
 from mdpopt.files.loading import as_study

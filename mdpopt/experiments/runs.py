@@ -11,7 +11,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from mdpopt.core.results import scalars_of
+from mdpopt.core.answers import scalars_of
 from mdpopt.errors import InfeasibleError, MdpoptError, ModelError
 from mdpopt.files.documents import Document, Folder, overridden
 from mdpopt.files.loading import build_study

@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from mdpopt.api import monitored
+from mdpopt.core.answers import Answer, one_chunk
 from mdpopt.core.arrays import whole_number
-from mdpopt.core.results import OPTIMAL_GAP, Answer, one_chunk
+from mdpopt.core.results import OPTIMAL_GAP
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
 from mdpopt.experiments import workers as where

@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mdpopt.api import evaluate_mixture, require_room
+from mdpopt.core.answers import FORMAT
 from mdpopt.core.arrays import Indices, Vector
 from mdpopt.core.model import Model
 from mdpopt.core.policy import DecisionRule, Mixture
 from mdpopt.core.policy_forms import as_mixture, normalised, rule_from_entries
 from mdpopt.core.problem import Problem
-from mdpopt.core.results import FORMAT, Result
+from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
 from mdpopt.files.documents import Folder

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from mdpopt.core.results import Answer, LazyMapping, document_of, editable_files_of, tables_of
+from mdpopt.core.answers import Answer, LazyMapping, document_of, editable_files_of, tables_of
 from mdpopt.monitor import notice
 from mdpopt.tables.writer import write_csv, write_text
 

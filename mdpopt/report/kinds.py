@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from mdpopt.core.results import Answer
+from mdpopt.core.answers import Answer
 from mdpopt.report.summary import Summary
 
 if TYPE_CHECKING:

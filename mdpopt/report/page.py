@@ -8,7 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from mdpopt.core.results import Answer, inputs_of, scalars_of
+from mdpopt.core.answers import Answer, inputs_of, scalars_of
 from mdpopt.report.canvas import png_of
 from mdpopt.report.kinds import summary_of
 from mdpopt.report.publishing import plots

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mdpopt.core.results import Answer
+from mdpopt.core.answers import Answer
 from mdpopt.files.saving import save_data
 from mdpopt.report.canvas import house_style, png_of
 from mdpopt.report.kinds import figures_of

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from mdpopt.core.answers import Answer, one_chunk, own_fields
 from mdpopt.core.arrays import Vector
-from mdpopt.core.results import Answer, one_chunk, own_fields
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.fitting.likelihood import Evidence, chances_with_limits, estimate
 from mdpopt.maintenance.fitting.records import Inspections, Records, pair_up

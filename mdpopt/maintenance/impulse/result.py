@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from mdpopt.core.answers import Answer, one_chunk
 from mdpopt.core.arrays import Vector
-from mdpopt.core.results import Answer, Certificate, LimitResult, one_chunk
+from mdpopt.core.results import Certificate, LimitResult
 from mdpopt.maintenance.impulse.model import Impulse
 
 

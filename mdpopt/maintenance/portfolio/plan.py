@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from mdpopt.api import make_solver
-from mdpopt.core.results import Answer, Certificate, LimitResult, one_chunk, own_fields
+from mdpopt.core.answers import Answer, one_chunk, own_fields
+from mdpopt.core.results import Certificate, LimitResult
 from mdpopt.core.settings import Settings
 from mdpopt.decomposition.found import disagree, failed_check
 from mdpopt.errors import InfeasibleError, MdpoptError
