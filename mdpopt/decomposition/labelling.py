@@ -18,6 +18,7 @@ from mdpopt.core.results import Certificate, LimitResult, MixtureEntry, Result
 from mdpopt.decomposition.found import FEASIBLE, Found, near_zero, relative_excess, row_averages
 from mdpopt.dp.chain import Chain
 from mdpopt.dp.evaluation import Blend, Usage, policy_values
+from mdpopt.errors import SolverError
 from mdpopt.monitor import notice
 
 
@@ -48,16 +49,20 @@ class Moments:
         mixture = stepped(self.mixture, problem)
         return Blend.of(problem.model, problem.criterion, mixture, problem.start_mass)
 
-    def __call__(self) -> tuple[float, float | None]:
+    def __call__(self) -> tuple[float | None, float | None]:
         bill = self.problem.bill
-        if self.problem.model.durations is None:
-            return self.long_run.moments(bill.metric)
-        return self.long_run.average(bill), None
+        try:
+            if self.problem.model.durations is None:
+                return self.long_run.moments(bill.metric)
+            return self.long_run.average(bill), None
+        except SolverError:  # the long run is beyond double precision; the objective still stands
+            return None, None
 
 
 def usage_of(result: Result) -> Blend | None:
     """How often an exactly evaluated policy makes each choice, undiscounted."""
-    return result._moments.long_run if isinstance(result._moments, Moments) else None
+    moments = result._moments
+    return moments.long_run if isinstance(moments, Moments) and result.mean is not None else None
 
 
 def _values(even: Problem, blend: Blend, goal: Goal, known: Values | None) -> Values:

@@ -16,6 +16,7 @@ from mdpopt.errors import SolverError
 Solve = Callable[[Vector, bool], Vector]
 """Solves with a matrix or, if the flag is set, with its transpose."""
 
+WEAKEST_LINK = 1e13
 _SINGULAR = (
     "A policy's equations are singular in double precision: some states are left too rarely. "
     "Round the tiniest probabilities to zero, or use the discounted criterion."
@@ -93,7 +94,7 @@ class _LongRun:
         self.classes = classes[self.recurrent]
         self.anchors = np.unique(self.classes, return_index=True)[1]
         inner = net[self.recurrent][:, self.recurrent] if len(self.transient) else net
-        count = len(self.recurrent)
+        count, self.leaving = len(self.recurrent), inner.diagonal()
         membership = (np.arange(count), self.anchors[self.classes])
         kept = np.ones(count)
         kept[self.anchors] = 0
@@ -125,6 +126,10 @@ class _LongRun:
         return gains, values
 
     def shares(self, start: Vector) -> Vector:
+        # Parts of a class may be linked so weakly that rounding decides their shares.
+        probe = np.random.default_rng(0).random(len(self.recurrent)) * self.leaving
+        if not np.abs(self.solve_recurrent(probe, False)).max() <= WEAKEST_LINK:
+            raise SolverError(_SINGULAR)
         class_mass = np.zeros(len(self.recurrent))
         arriving = start[self.recurrent]
         if len(self.anchors) > 1 and len(self.transient):

@@ -142,6 +142,9 @@ def _policy_grid(result: Result, policy: Policy, title: str, part: int, most_row
         which = "those with a random choice, then " * (not rule.is_pure) + "the most visited"
         note = f"{len(order)} of {len(states):,} states: {which}. --out writes them all."
         states = states[order]
+    elif len(states) > most_rows:
+        note = f"The first {most_rows // 2} of {len(states):,} states. --out writes them all."
+        states = states[: most_rows // 2]
     spans = np.searchsorted(rule.states, [states, states + 1]).T
     entries = np.concatenate([np.arange(*span) for span in spans])
     columns = entry_columns(model, rule, entries)

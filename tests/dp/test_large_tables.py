@@ -38,3 +38,13 @@ def test_compiled_routes_on_models_small_enough_to_enumerate(seed, factor, monke
     )
     policy = brute.policy_array(result.policy, cost.shape)
     assert result.mean == pytest.approx(brute.averages(P, cost, policy, 1).mean(), abs=1e-7)
+
+
+def test_a_long_run_beyond_double_precision_is_not_guessed():
+    # Two wells, with a ridge between them that is crossed once in about 1e38 steps.
+    P = np.zeros((1, 81, 81))
+    for state in range(81):
+        up = 0.1 if state < 40 else 0.9
+        np.add.at(P[0, state], [max(state - 1, 0), min(state + 1, 80)], [1 - up, up])
+    result = solve(MDP.from_arrays(P, cost=np.arange(81)[:, None]), Discounted(factor=0.9))
+    assert (result.status, result.mean, result.variance) == ("optimal", None, None)
