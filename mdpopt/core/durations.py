@@ -43,7 +43,7 @@ class EvenSteps(MDP):
             decay = -np.expm1(durations * np.log(criterion.factor))
             self._time = decay / (1 - criterion.factor)
             lost = data.pair_mean(decay)
-            least = min(float(lost.min()), 0.5)
+            least = 1 - (1 - min(float(lost.min()), 0.5))  # so that the factor holds it exactly
             self.pace = self._rate = least / lost
             moves.data *= (1 - decay) / (1 - least)
             self.criterion = Discounted(factor=1 - least)

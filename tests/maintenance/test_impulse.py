@@ -153,3 +153,17 @@ def test_the_command_its_charts_and_its_stored_rule(cli):
     stored = cli("evaluate", MODELS / "impulse.toml", "--policy", "out/policy.csv", "--json").json
     assert stored["objective"] == printed("3134524.83")
     assert cli("export", MODELS / "impulse.toml", "grid.lp").code == 0
+
+
+def test_an_optimum_on_the_edge_of_the_floor(paper):
+    model = replace(
+        paper,
+        discount_rate=0.02,
+        user_cost=UserCost(1, -0.3),
+        repair_cost=RepairCost(50, -500, 0.9, 5, 2),
+    )
+    exact = model.solve()
+    assert 5 * exact.restore_to**2 == pytest.approx(500 * exact.repair_at**0.9)
+    grid = model.solve(start=exact.start, method="pi")
+    assert grid.repair_at == pytest.approx(exact.repair_at, rel=0.01)
+    assert grid.objective == pytest.approx(exact.objective, rel=1e-4)

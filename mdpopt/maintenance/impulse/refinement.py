@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from mdpopt.api import solve_problem
 from mdpopt.core.arrays import Vector
@@ -14,7 +15,7 @@ from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
 from mdpopt.errors import InfeasibleError, ModelError, SolverError
 from mdpopt.maintenance.impulse.grid import Grid
-from mdpopt.maintenance.impulse.model import Impulse
+from mdpopt.maintenance.impulse.model import Impulse, call_cost
 from mdpopt.monitor import collect_notices, no_deadline, notice, out_of_time, progress
 
 FINEST = 1e-3
@@ -74,7 +75,7 @@ def solve_on_grid(
     bottom = logs[0] if model.minimum_level else logs[0] - 3
     count = min(int((logs[-1] + 3 - bottom) / FIRST_SPACING), 60)
     logs = _with(logs, np.linspace(bottom, logs[-1] + 3, count + 1), FIRST_SPACING / 4)
-    before, answer, retries = np.inf, None, 0
+    before, answer, retries, fan = np.inf, None, 0, FIRST_SPACING
     for number in range(1, MOST_ROUNDS + 1):
         progress("Grid", f"round {number}, {len(logs)} levels")
         try:
@@ -93,6 +94,8 @@ def solve_on_grid(
         if more is None:
             return replace(answer, repair_at=None, restore_to=None)
         finer = _with(logs, more if len(more) else _finer(answer, start))
+        while len(finer) == len(logs) and fan > FINEST and _is_on_a_kink(answer):
+            finer, fan = _with(logs, _along_the_kink(answer, fan), FINEST / 20), fan / 2.5
         if len(finer) == len(logs):
             return answer
         if out_of_time():
@@ -144,4 +147,34 @@ def _finer(answer: GridAnswer, start: float) -> Vector:
                 more += np.linspace(
                     logs[mark], neighbour, 2 + min(4, int(distance / FINEST))
                 ).tolist()
+    return np.array(more)
+
+
+def _is_on_a_kink(answer: GridAnswer) -> bool:
+    """Whether the repair cost bends sharply at the rule, as it does at the edge of its floor."""
+    model, logs = answer.grid.model, answer.grid.logs
+    if model.restore_to or answer.repair_at is None or answer.restore_to is None:
+        return False
+    around = np.exp(logs[answer.restore_to] + 3 * FINEST * np.arange(-1, 2))
+    costs = call_cost(model.repair_cost, "repair_cost", np.exp(logs[answer.repair_at]), around)
+    return bool(abs(np.diff(costs, 2)[0]) > 0.1 * np.ptp(costs))
+
+
+def _along_the_kink(answer: GridAnswer, fan: float) -> Vector:
+    """Nearby repair levels, each with its own best restore level.
+
+    On a kink the two levels improve only together, so refining each alone gets stuck.
+    """
+    model, logs, low = answer.grid.model, answer.grid.logs, answer.repair_at or 0
+    assert answer.result.values is not None
+    value, more = CubicSpline(logs[low:], answer.result.values[low:]), []
+    for before in np.unique(np.maximum(logs[low] + fan * np.linspace(-1, 1, 7), logs[0])):
+        after = logs[answer.restore_to or 0]
+        for reach in (3 * fan, 3 * fan / 500):
+            tried = np.clip(
+                after + reach * np.linspace(-1, 1, 1001), max(before, logs[low]) + FINEST, logs[-1]
+            )
+            costs = call_cost(model.repair_cost, "repair_cost", np.exp(before), np.exp(tried))
+            after = tried[np.argmin(costs + value(tried))]
+        more += [before, after]
     return np.array(more)
