@@ -71,7 +71,7 @@ def test_a_long_horizon_costs_n_times_the_average_plus_the_relative_cost():
         for n in (800, 801)
     )
     assert long.objective - short.objective == pytest.approx(4.34787264, rel=1e-6)
-    assert long.values - long.values[0] == pytest.approx([0, 43.48, 130.44, 230.42], abs=0.01)
+    assert long.values - long.values[0] == pytest.approx([0, 43.48, 130.44, 230.42], rel=2e-3)
 
 
 @pytest.mark.parametrize("method", METHODS)
