@@ -210,9 +210,11 @@ def _read_workbook(name: str, data: bytes, layout: Layout) -> Table:
     title, header = found[0]
     if len(sheets) > 1:
         notice(f"{name}: read the sheet {title!r}.")
-    frame = pd.DataFrame(sheets[title], dtype=object).replace("", None)
+    width = max(map(len, sheets[title]))
+    padded = [row + [""] * (width - len(row)) for row in sheets[title]]
+    frame = pd.DataFrame(padded, dtype=object).replace("", None)
     keys = match_headers(sheets[title][header], layout.known)
-    keys += [""] * (frame.shape[1] - len(keys))
+    keys += [""] * (width - len(keys))
     numeric = layout.numeric_among(keys)
     frame = frame.iloc[header + 1 :].copy()
     for position, key in enumerate(keys):

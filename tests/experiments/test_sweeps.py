@@ -14,7 +14,6 @@ from mdpopt import sweep
 
 GROUP = MODELS / "group.toml"
 COMMAND = [sys.executable, "-m", "mdpopt", "sweep"]
-SIZES = [pytest.param(8, 60, id="small"), pytest.param(20, 200, id="full", marks=pytest.mark.slow)]
 
 
 def figures(runs):
@@ -99,8 +98,9 @@ def test_a_changed_table_is_not_resumed(tmp_path):
     assert again.runs[1]["objective"] > first.runs[1]["objective"]
 
 
-@pytest.mark.parametrize(("facilities", "count"), SIZES)
-def test_the_same_table_however_it_is_run(facilities, count, tmp_path):
+@pytest.mark.slow
+def test_the_same_table_however_it_is_run(tmp_path):
+    facilities, count = 20, 200
     pytest.importorskip("distributed")
     axis = f"0.03:0.13:{count}"
     expected = figures(
@@ -161,3 +161,8 @@ def test_the_same_table_however_it_is_run(facilities, count, tmp_path):
         doomed.kill()
         start(worker, cwd=elsewhere)
         assert figures(table(client)["runs"]) == expected
+
+
+def test_two_workers_give_the_serial_table():
+    model, vary = MODELS / "machine.toml", {"limits.0.at_most": "-0.01:0.02:6"}
+    assert figures(sweep(model, vary, workers=2).runs) == figures(sweep(model, vary).runs)

@@ -85,7 +85,9 @@ def test_14_sections_exactly():
     assert result.objective / 14 == pytest.approx(355.357576 / 12, rel=1e-4)
 
 
-@pytest.mark.parametrize("seed", range(15))
+@pytest.mark.parametrize(
+    "seed", [*range(6), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(6, 15))]
+)
 def test_bound_then_brute_force_then_every_policy(seed, monkeypatch):
     road, flat, start = random_road(seed)
     criterion = CRITERIA[seed // 2 % 3]
