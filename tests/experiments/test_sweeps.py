@@ -118,6 +118,8 @@ def test_the_same_table_however_it_is_run(tmp_path):
     with ExitStack() as stack:
 
         def start(command, **keywords):
+            # A shell's background jobs ignore Ctrl-C, and so would their children.
+            keywords["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
             process = subprocess.Popen(
                 command, stderr=subprocess.DEVNULL, **{"cwd": tmp_path} | keywords
             )
