@@ -17,7 +17,7 @@ from benchmarks import sparse_cases
 from benchmarks.measuring import table
 
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
-MARK = "<!-- The benchmark writes what follows. -->"
+HEADER = ["Case", "Target", "Measured", ""]
 PACKAGES = (
     "numpy",
     "scipy",
@@ -51,12 +51,8 @@ def _agreement() -> int:
     return int(bool(wrong))
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="check agreement on small models only")
-    if parser.parse_args().quick:
-        return _agreement()
-    began, rows = time.monotonic(), []
+def _papers() -> list[str]:
+    rows = []
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
         for row in itertools.chain(
@@ -66,16 +62,38 @@ def main() -> int:
         ):  # fmt: skip
             print(" | ".join(row), file=sys.stderr)
             rows.append(row)
+    return [table(HEADER, rows)]
+
+
+def _sparse() -> list[str]:
     cases = list(sparse_cases.run_cases([1_000, 10_000, 100_000, 1_000_000]))
-    parts = [
-        PAGE.read_text(encoding="utf-8").partition(MARK)[0] + MARK,
-        f"## Targets\n\nMeasured in {(time.monotonic() - began) / 60:.0f} minutes on {_machine()}.",
-        table(["Case", "Target", "Measured", ""], [sparse_cases.headline(cases), *rows]),
-        "## Sparse MDPs",
+    return [
+        table(HEADER, [sparse_cases.headline(cases)]),
         "Seconds to build + to solve, and peak memory. The ratio is of the times to solve.",
         sparse_cases.details(cases),
     ]
-    PAGE.write_text("\n\n".join(parts) + "\n", encoding="utf-8")
+
+
+SECTIONS = {
+    "papers": ("The papers' models, and overheads", _papers),
+    "sparse": ("Sparse MDPs", _sparse),
+}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="check agreement on small models only")
+    parser.add_argument("--only", choices=SECTIONS, help="measure one section of the page")
+    options = parser.parse_args()
+    if options.quick:
+        return _agreement()
+    for title, measured in [SECTIONS[options.only]] if options.only else SECTIONS.values():
+        began, parts = time.monotonic(), measured()
+        took = f"Measured in {(time.monotonic() - began) / 60:.0f} minutes on {_machine()}."
+        before, heading, rest = PAGE.read_text(encoding="utf-8").partition(f"\n## {title}\n")
+        after = "".join(rest.partition("\n## ")[1:])
+        body = "\n\n".join([took, *parts])
+        PAGE.write_text(f"{before}{heading}\n{body}\n{after}", encoding="utf-8")
     print(f"Wrote {PAGE}.")
     return 0
 

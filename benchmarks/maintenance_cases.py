@@ -31,7 +31,7 @@ def _solved(name: str, overrides: dict[str, Any], **settings: Any) -> Run:
     )
 
 
-def _flat(name: str, overrides: dict[str, Any], form: Any) -> Run:
+def _flat(name: str, overrides: dict[str, Any], form: Any, method: str) -> Run:
     """QuantEcon on the model with a row per pair. It is given mdpopt's kernel to start from."""
 
     def build() -> DiscreteDP:
@@ -40,7 +40,7 @@ def _flat(name: str, overrides: dict[str, Any], form: Any) -> Run:
         moves = form(model.kernel)[pairs.successors.indices]
         return DiscreteDP(-model.bills(pairs.choices), moves, 1 / 1.05, pairs.states, pairs.choices)
 
-    return measure(build, lambda model: model.solve("pi").num_iter)
+    return measure(build, lambda model: model.solve(method, epsilon=1e-4).num_iter)
 
 
 def _warm_up() -> None:
@@ -56,7 +56,8 @@ def _warm_up() -> None:
 def group() -> Rows:
     _warm_up()
     peer = min(
-        (_flat("group", {}, np.ascontiguousarray) for _ in range(3)), key=lambda run: run.total
+        (_flat("group", {}, np.ascontiguousarray, "pi") for _ in range(3)),
+        key=lambda run: run.total,
     )
     ours = _solved("group", {}, method="pi")
     ratio = peer.total / ours.total
@@ -113,7 +114,8 @@ def pavement() -> Rows:
         measured,
         verdict(runs[14].megabytes < 4000, runs[14]),
     ]
-    peer = _flat("pavement", {"sections": 8}, sparse.csr_matrix)
+    # Its policy iteration does not end here within two minutes.
+    peer = _flat("pavement", {"sections": 8}, sparse.csr_matrix, "mpi")
     ratio = peer.total / runs[8].total
     case = "Pavement of 8 (9 would take QuantEcon 28 GB)"
     yield [
