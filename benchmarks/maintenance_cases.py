@@ -61,7 +61,7 @@ def group() -> Rows:
     )
     ours = _solved("group", {}, method="pi")
     ratio = peer.total / ours.total
-    measured = f"{ratio:.0f} times: {shown(ours)} against {shown(peer)}"
+    measured = f"{ratio:.1f} times: {shown(ours)} against {shown(peer)}"
     yield [
         "Group of 20 by `pi`, from the file",
         "20 times faster than QuantEcon on the flat model",
