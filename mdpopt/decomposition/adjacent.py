@@ -29,7 +29,7 @@ def adjacent_pair(found: Found, sides: Sides) -> Blend | None:
     def hybrid(count: int) -> Usage:
         choices = first.copy()
         choices.flat[differing[:count]] = last.flat[differing[:count]]
-        return replace(below, schedule=tuple(map(DecisionRule.pure, choices)), _figures={})
+        return replace(below, schedule=tuple(map(DecisionRule.pure, choices)))
 
     low, high = 0, len(differing)
     while high - low > 1:

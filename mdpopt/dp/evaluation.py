@@ -39,7 +39,7 @@ class Usage:
     criterion: Criterion
     schedule: Schedule
     start: Vector
-    _figures: dict[AnyFeature, Vector] = field(default_factory=dict, repr=False)
+    _figures: dict[AnyFeature, Vector] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def masses(self) -> list[Vector]:

@@ -77,7 +77,6 @@ def _entry(name: str, result: Any, optimal: Any) -> dict[str, Any]:
         loss = optimal.sense * (result.objective - optimal.objective)
         size = abs(optimal.objective)
         gap = 0.0 if abs(loss) <= 1e-11 * size else loss / size if size else None
-    simulated = {} if result.standard_error is None else {"standard_error": result.standard_error}
     return {
         "name": name,
         "objective": result.objective,
@@ -87,6 +86,11 @@ def _entry(name: str, result: Any, optimal: Any) -> dict[str, Any]:
         "violations": violations,
         "method": result.method,
         "parameters": {},
-        **simulated,
-        **result.details,
+        **further_keys(result),
     }
+
+
+def further_keys(result: Any) -> dict[str, Any]:
+    """What only some results add to their row: a standard error, and their details."""
+    simulated = {} if result.standard_error is None else {"standard_error": result.standard_error}
+    return {**simulated, **result.details}

@@ -11,6 +11,7 @@ from mdpopt.core.problem import Problem
 from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
 from mdpopt.errors import InfeasibleError, ModelError
+from mdpopt.experiments.comparison import further_keys
 from mdpopt.files.loading import as_study
 from mdpopt.files.study import (
     FiniteStudy,
@@ -85,8 +86,7 @@ def _default_weights(variance: float | None) -> list[float]:
 
 
 def _point(result: Result, **keys: Any) -> Point:
-    simulated = {} if result.standard_error is None else {"standard_error": result.standard_error}
-    return {**keys, "mean": result.mean, "variance": result.variance, **simulated, **result.details}
+    return {**keys, "mean": result.mean, "variance": result.variance, **further_keys(result)}
 
 
 def _exact(problem: Problem, weight: float, settings: Settings) -> Result:
