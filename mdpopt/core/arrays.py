@@ -89,3 +89,11 @@ def float_array(values: object, name: str) -> Vector:
 
 def count_text(count: int) -> str:
     return f"{count:,}" if count < 10**15 else f"about 10^{math.log10(count):.0f}"
+
+
+def compact(matrix: Sparse) -> Sparse:
+    """With 32-bit indices where they fit, which speeds every product."""
+    if max(*matrix.shape, matrix.nnz) < 2**31:
+        matrix.indices = matrix.indices.astype(np.int32, copy=False)
+        matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    return matrix

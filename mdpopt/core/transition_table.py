@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mdpopt.core.arrays import Vector, offsets_of
+from mdpopt.core.arrays import Vector, compact, offsets_of
 from mdpopt.core.probabilities import ROW_TOLERANCE
-from mdpopt.core.transitions import Transitions, checked, compact
+from mdpopt.core.transitions import Transitions, checked
 from mdpopt.errors import ModelError
 from mdpopt.tables.reader import Layout, Source, read_table
 

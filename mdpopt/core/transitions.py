@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import Indices, Sparse, Vector, float_array, offsets_of, owners
+from mdpopt.core.arrays import Indices, Sparse, Vector, compact, float_array, offsets_of, owners
 from mdpopt.core.probabilities import ROW_TOLERANCE, rescale_rows
 from mdpopt.errors import ModelError
 from mdpopt.monitor import notice
@@ -88,14 +88,6 @@ def _as_sparse(matrix: Any, name: str) -> Sparse:
         row = int(owners(result.indptr)[np.argmax(outside)])
         raise ModelError(f"{name}, row {row}: a next state's index is out of range.")
     return result
-
-
-def compact(matrix: Sparse) -> Sparse:
-    """With 32-bit indices where they fit, which speeds every product."""
-    if max(*matrix.shape, matrix.nnz) < 2**31:
-        matrix.indices = matrix.indices.astype(np.int32, copy=False)
-        matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
-    return matrix
 
 
 def _names(labels: Sequence[object] | None, count: int, what: str) -> list[str] | None:

@@ -16,7 +16,7 @@ from mdpopt.maintenance.assets import Ceilings
 if TYPE_CHECKING:
     from mdpopt.maintenance.group.model import Group
 
-LANES = 16
+LANES = 8
 
 
 def search(
@@ -42,24 +42,23 @@ def _rank(counts: Indices, ways: Indices) -> int:
 
 
 @compiled
-def _convolve(costs: Vector, ahead: Vector, padded: Vector, least: Vector) -> None:
-    """least[i] = min over j of costs[j] + ahead[i - j].
+def _convolve(costs: Vector, count: int, ahead: Vector, length: int, least: Vector) -> None:
+    """least[i] = min over j of costs[j] + ahead[LANES + i - j], for j < count and i < length.
 
-    Lines are short, so they are padded to whole vector registers. Unsigned indices
-    spare Numba's test for negative ones, which would prevent vectorising.
+    Lines are short, so both inputs come padded with infinity to whole vector registers, and
+    each pass takes several j. Unsigned indices spare Numba's test for negative ones, which
+    would prevent vectorising.
     """
-    length = len(ahead)
     width = np.uint64((length + LANES - 1) // LANES * LANES)
     for i in range(width):
-        padded[LANES + i], least[i] = np.inf, np.inf
-    for i in range(length):
-        padded[LANES + i] = ahead[i]
-    for j in range(len(costs)):
-        cost, first = costs[j], np.uint64(j // LANES * LANES)
-        shift = np.uint64(LANES - j % LANES)
+        least[i] = np.inf
+    for first in range(np.uint64(0), np.uint64(count), np.uint64(LANES)):
         for i in range(width - first):
-            total, held = cost + padded[shift + i], least[first + i]
-            least[first + i] = total if total < held else held
+            held = least[first + i]
+            for j in range(LANES):
+                total = costs[first + np.uint64(j)] + ahead[i + np.uint64(LANES - j)]
+                held = total if total < held else held
+            least[first + i] = held
 
 
 @compiled
@@ -70,7 +69,8 @@ def _search_lines(
 ) -> None:  # fmt: skip
     grades, room = counts.shape[1], ways.shape[1] + 2 * LANES
     repairs, after = np.zeros(grades, np.int64), np.zeros(grades, np.int64)
-    padded, least, nodes = np.full(room, np.inf), np.empty(room), np.zeros(room, np.int64)
+    costs, ahead, least = np.empty(room), np.full(room, np.inf), np.empty(room)
+    nodes = np.zeros(room, np.int64)
 
     def barred(state: int, choice: int, node: int) -> bool:
         if len(bill_ceilings) and bills[choice] > bill_ceilings[state]:
@@ -81,7 +81,7 @@ def _search_lines(
         found = counts[head]
         length = found[0] + 1
         lights = length if targets[1] == 0 else 1
-        repairs[:] = 0
+        repairs[:], costs[:] = 0, np.inf
         repairs[-1] = found[-1]
         grade = 0
         while grade < grades - 1:
@@ -90,16 +90,21 @@ def _search_lines(
             for grade in range(2, grades):
                 after[targets[grade]] += repairs[grade]
             choice, node = _rank(repairs, ways), _rank(after, ways)
-            costs = choice_costs[choice : choice + lights]
-            _convolve(costs, node_costs[node : node + length], padded, least)
-            for i in range(length):
-                if least[i] < best[head + i] and (len(bill_ceilings) or len(levels)):
+            for i in range(np.uint64(lights)):
+                costs[i] = choice_costs[np.uint64(choice) + i]
+            for i in range(np.uint64(length)):
+                ahead[np.uint64(LANES) + i] = node_costs[np.uint64(node) + i]
+            _convolve(costs, lights, ahead, length, least)
+            for i in range(length if len(bill_ceilings) or len(levels) else 0):
+                if least[i] < best[head + i]:
                     least[i] = np.inf
                     for j in range(min(i + 1, lights)):
                         if not barred(head + i, choice + j, node + i - j):
                             least[i] = min(least[i], costs[j] + node_costs[node + i - j])
-                if least[i] < best[head + i]:
-                    best[head + i], choices[head + i], nodes[i] = least[i], choice, node
+            for i in range(np.uint64(length)):
+                state = np.uint64(head) + i
+                if least[i] < best[state]:
+                    best[state], choices[state], nodes[i] = least[i], choice, node
             grade = 2
             while grade < grades - 1 and (
                 targets[grade] == grade or repairs[grade] == found[grade]

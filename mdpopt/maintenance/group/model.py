@@ -25,7 +25,8 @@ from mdpopt.maintenance.assets import (
     refuse_worst_grade,
 )
 from mdpopt.maintenance.deterioration import as_deterioration
-from mdpopt.maintenance.group.health_vectors import HealthVectors, Thinnings
+from mdpopt.maintenance.group.health_vectors import HealthVectors
+from mdpopt.maintenance.group.thinnings import Thinnings
 from mdpopt.maintenance.repairs import Repair, checked_repairs
 
 MAX_FACILITIES = 10**12
@@ -94,7 +95,7 @@ class Group(AssetModel):
 
     def working_bytes(self) -> float:
         thinnings = int(np.count_nonzero(np.triu(self.deterioration.matrix, 1)))
-        tables = self.n_states * (300 + 32 * thinnings + 20 * self.grades) + 1700 * self.n_nodes
+        tables = self.n_states * (300 + 32 * thinnings + 44 * self.grades) + 1700 * self.n_nodes
         tables += 16 * thinnings * (self.facilities + 1) ** 2
         return float(min(tables + BYTES_PER_PAIR * self.n_pairs * self.is_listed, 10**300))
 
@@ -117,14 +118,12 @@ class Group(AssetModel):
     def expect(self, state_values: Vector) -> Vector:
         if "kernel" in vars(self):  # once it has been formed, one product is quicker
             return self.kernel @ state_values
-        return self._thinnings.expect(state_values, self.n_nodes)
+        return self._thinnings.expect(state_values)
 
     def push(self, node_mass: Vector) -> Vector:
         if "kernel" in vars(self):
             return self.kernel.T @ node_mass
-        mass = np.zeros((self.n_states, *node_mass.shape[1:]))
-        mass[: self.n_nodes] = node_mass
-        return self._thinnings.push(mass)
+        return self._thinnings.push(node_mass)
 
     def repaired(self, found: np.ndarray, repairs: np.ndarray) -> np.ndarray:
         """The counts after repair. Rows go together; the repairs' first column is not read."""
@@ -134,9 +133,18 @@ class Group(AssetModel):
             counts[:, self.targets[grade]] += repairs[:, grade]
         return counts
 
+    @cached_property
+    def _better_than(self) -> list[tuple[Indices, Indices]]:
+        """For grades M - 1 down to 2: how many are better in a state, and what a choice adds."""
+        counts, grades = self.vectors.counts.T, np.arange(self.grades)
+        return [
+            (counts[:grade].sum(axis=0), counts[(self.targets < grade) & (grade <= grades)].sum(0))
+            for grade in range(self.grades - 2, 0, -1)
+        ]
+
     def nodes_after(self, states: Indices, choices: Indices) -> Indices:
-        counts = self.vectors.counts
-        return self.vectors.rank(self.repaired(counts.take(states, 0), counts.take(choices, 0)))
+        better = [found.take(states) + added.take(choices) for found, added in self._better_than]
+        return self.vectors.rank_by_better([self.facilities, *better], len(states))
 
     @cached_property
     def choice_bills(self) -> Vector:

@@ -7,8 +7,8 @@ import numpy as np
 from mdpopt.core.arrays import Indices, Mask, Vector
 from mdpopt.core.problem import Problem
 from mdpopt.core.results import Result
-from mdpopt.maintenance.group.health_vectors import thinning_chances
 from mdpopt.maintenance.group.model import Group
+from mdpopt.maintenance.group.thinnings import thinning_odds
 from mdpopt.maintenance.period_limits import with_leeway
 from mdpopt.maintenance.tally import Tally
 from mdpopt.monitor import progress
@@ -34,7 +34,7 @@ def simulate(
     vectors, chances = group.start_vectors(problem)
     drawn = rng.choice(len(vectors), 1 if common else runs, p=chances)
     counts = np.asfortranarray(vectors[np.broadcast_to(drawn, runs)])
-    steps = list(thinning_chances(group.deterioration.matrix))
+    steps = list(thinning_odds(group.deterioration.matrix))
     for period in range(tally.periods):
         progress("Simulation", "", period, tally.periods)
         for better, worse, stays, moves in steps:
