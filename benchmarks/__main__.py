@@ -14,7 +14,7 @@ from pathlib import Path
 from benchmarks import maintenance_cases as papers
 from benchmarks import overhead_cases as overhead
 from benchmarks import sparse_cases
-from benchmarks.measuring import table
+from benchmarks.reporting import table
 
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 HEADER = ["Case", "Target", "Measured", ""]
@@ -68,7 +68,7 @@ def _papers() -> list[str]:
 def _sparse() -> list[str]:
     cases = list(sparse_cases.run_cases([1_000, 10_000, 100_000, 1_000_000]))
     return [
-        table(HEADER, [sparse_cases.headline(cases)]),
+        table(HEADER, sparse_cases.headline(cases)),
         "Seconds to build + to solve, and peak memory. The ratio is of the times to solve.",
         sparse_cases.details(cases),
     ]

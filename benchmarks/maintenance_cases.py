@@ -1,7 +1,5 @@
-"""The papers' models. Each case gives rows of: what, the target, what was measured, the verdict."""
+"""The papers' models."""
 
-import sys
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +10,9 @@ from quantecon.markov import DiscreteDP
 from scipy import sparse
 
 import mdpopt
-from benchmarks.measuring import Run, measure, measure_command, shown
+from benchmarks.measuring import COMMAND, MODELS, Run, measure, measure_command
+from benchmarks.reporting import Row, Rows, shown, verdict
 from mdpopt.report.impulse import control_chart
-
-MODELS = Path(__file__).parent.parent / "models"
-COMMAND = (sys.executable, "-m", "mdpopt")
-Rows = Iterator[list[str]]
-
-
-def verdict(met: bool, *runs: Run) -> str:
-    return "met" if met and all(run.outcome == "ok" for run in runs) else "**missed**"
 
 
 def _solved(name: str, overrides: dict[str, Any], **settings: Any) -> Run:
@@ -62,12 +53,12 @@ def group() -> Rows:
     ours = _solved("group", {}, method="pi")
     ratio = peer.total / ours.total
     measured = f"{ratio:.1f} times: {shown(ours)} against {shown(peer)}"
-    yield [
+    yield Row(
         "Group of 20 by `pi`, from the file",
         "20 times faster than QuantEcon on the flat model",
         measured,
         verdict(ratio >= 20, ours),
-    ]
+    )
 
     def by_pyomo(model: Any) -> float:
         pyo.SolverFactory("highs").solve(model)
@@ -79,78 +70,76 @@ def group() -> Rows:
     measured = f"{lp.total / textbook.total:.2f} of its time; "
     measured += f"off by {errors[0]:.0e} against {errors[1]:.0e}"
     met = 3 * lp.total <= textbook.total and errors[0] < errors[1]
-    yield [
+    yield Row(
         "Group of 20 by `lp`",
         "A third of the full LP's time, and more accurate",
         measured,
         verdict(met, lp),
-    ]
+    )
     for facilities, weight in ((20, 1), (50, 1), (100, 0.001), (100, 1)):
         keys = (f"--set=facilities={facilities}", f"--set=objective.variance_weight={weight}")
         run = measure_command(*COMMAND, "solve", MODELS / "group-100.toml", *keys, "--json")
-        ratio, case = (
-            run.total / peer.total,
-            f"Group of {facilities}, weight {weight}, the whole command",
-        )
+        ratio = run.total / peer.total
+        case = f"Group of {facilities}, weight {weight}, the whole command"
         if facilities < 100:
-            yield [case, "", shown(run), ""]
+            yield Row(case, "", shown(run))
         else:
             target = "At most 25 times QuantEcon's flat 20; under 2 GB"
-            yield [
+            yield Row(
                 case,
                 target,
                 f"{ratio:.0f} times: {shown(run)}",
                 verdict(ratio <= 25 and run.megabytes < 2000, run),
-            ]
+            )
 
 
 def pavement() -> Rows:
     _warm_up()
     runs = {n: _solved("pavement", {"sections": n}, method="pi") for n in (6, 8, 10, 12, 14)}
     measured = "; ".join(f"{n}: {shown(run)}" for n, run in runs.items())
-    yield [
+    yield Row(
         "Pavement, exactly, by sections",
         "14 within 4 GB",
         measured,
         verdict(runs[14].megabytes < 4000, runs[14]),
-    ]
+    )
     # Its policy iteration does not end here within two minutes.
     peer = _flat("pavement", {"sections": 8}, sparse.csr_matrix, "mpi")
     ratio = peer.total / runs[8].total
     case = "Pavement of 8 (9 would take QuantEcon 28 GB)"
-    yield [
+    yield Row(
         case,
         "20 times faster than QuantEcon",
         f"{ratio:.0f} times; it takes {shown(peer)}",
         verdict(ratio >= 20, runs[8]),
-    ]
+    )
     mdpopt.load(MODELS / "pavement.toml", {"sections": 3}).solve(max_memory=1e-9)
     runs = {n: _solved("pavement", {"sections": n}) for n in (100, 1_000, 4_000)}
     measured = "; ".join(f"{n:,}: {shown(run)}" for n, run in runs.items())
     met = runs[1_000].total <= 10 * runs[100].total and runs[4_000].total <= 4 * runs[1_000].total
-    yield [
+    yield Row(
         "Long roads, by sections",
         "Time grows no faster than length",
         measured,
         verdict(met, *runs.values()),
-    ]
+    )
 
 
 def impulse() -> Rows:
     model = mdpopt.load(MODELS / "impulse.toml").model
     run = measure(lambda: control_chart(model, np.linspace(100, 250, 50), np.linspace(0, 100, 50)))
-    yield ["A 50 by 50 control chart", "Seconds", shown(run), verdict(run.total < 10, run)]
+    yield Row("A 50 by 50 control chart", "Seconds", shown(run), verdict(run.total < 10, run))
 
 
-def _growth(case: str, small: tuple[int, Run], large: tuple[int, Run]) -> list[str]:
+def _growth(case: str, small: tuple[int, Run], large: tuple[int, Run]) -> Row:
     measured = "; ".join(f"{size:,}: {shown(run)}" for size, run in (small, large))
     met = large[1].total / small[1].total <= 1.6 * large[0] / small[0] and large[1].megabytes < 2000
-    return [
+    return Row(
         case,
         "Under 2 GB; time about in proportion",
         measured,
         verdict(met, small[1], large[1]),
-    ]
+    )
 
 
 def fitting(scratch: Path) -> Rows:
@@ -176,10 +165,6 @@ def portfolio(scratch: Path) -> Rows:
             parts.append(
                 {"name": str(number), "model": str(scratch / f"{number}.toml"), "stock": stock}
             )
-        runs.append(
-            (
-                count,
-                _solved("portfolio", {"years": 30, "budget": 26_000 * count, "components": parts}),
-            )
-        )
+        keys = {"years": 30, "budget": 26_000 * count, "components": parts}
+        runs.append((count, _solved("portfolio", keys)))
     yield _growth("A 30-year plan, by components", *runs)

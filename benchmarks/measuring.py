@@ -4,14 +4,19 @@ import multiprocessing
 import os
 import re
 import subprocess
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+MODELS = Path(__file__).parent.parent / "models"
+COMMAND = (sys.executable, "-m", "mdpopt")
 REPEAT_BELOW = 0.7
-"""Quicker runs go three times, and the best counts."""
+"""Quicker runs go at least three times, and the best counts."""
+SETTLING = 0.3
+"""Runs repeat for this long, as BLAS restarts its threads after a fork and they spin at first."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +42,7 @@ def _child(pipe: Any, build: Callable[[], Any], solve: Callable[[Any], Any]) -> 
     for stream in (1, 2):
         os.dup2(quiet, stream)
     before, builds, solves = _megabytes("VmRSS"), [], []
-    for _ in range(3):
+    while len(solves) < 3 or sum(builds) + sum(solves) < SETTLING:
         began = time.perf_counter()
         model = build()
         builds.append(time.perf_counter() - began)
@@ -86,18 +91,3 @@ def measure_command(*command: object, repeats: int = 1) -> Run:
         outcome = "failed" if process.wait() else "ok"
         runs.append(Run(outcome, solve=time.perf_counter() - began, megabytes=peak))
     return min(runs, key=lambda run: run.solve)
-
-
-def table(header: list[str], rows: list[list[str]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
-
-
-def seconds(value: float) -> str:
-    return f"{value:.3g}" if value >= 0.1 else f"{value:.2g}"
-
-
-def shown(run: Run) -> str:
-    if run.outcome != "ok":
-        return f"over {seconds(run.solve)} s" if run.outcome == "time-out" else run.outcome
-    return f"{seconds(run.total)} s, {run.megabytes:,.0f} MB"

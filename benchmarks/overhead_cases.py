@@ -11,8 +11,8 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 
 import mdpopt
 from benchmarks import peers, sparse_models
-from benchmarks.maintenance_cases import COMMAND, MODELS, Rows, verdict
-from benchmarks.measuring import measure, measure_command, shown
+from benchmarks.measuring import COMMAND, MODELS, measure, measure_command
+from benchmarks.reporting import Row, Rows, shown, verdict
 from mdpopt.core.features import Feature
 from mdpopt.core.optimum import Values
 from mdpopt.dp.bellman import Bellman
@@ -24,12 +24,12 @@ def start_up() -> Rows:
     bare = measure_command(sys.executable, "-c", "import pyomo.environ, scipy", repeats=3)
     ours = measure_command(*COMMAND, "solve", MODELS / "bridge.toml", repeats=3)
     ratio, target = ours.total / bare.total, "At most 1.5 times importing Pyomo and SciPy"
-    yield [
+    yield Row(
         "The bridge, the whole command",
         target,
         f"{ratio:.2f} times: {shown(ours)}",
         verdict(ratio <= 1.5, ours),
-    ]
+    )
 
 
 def hand_over() -> Rows:
@@ -43,16 +43,13 @@ def hand_over() -> Rows:
     usual = measure(
         lambda: peers.textbook_lp(arrays, 0.9), lambda lp: SolverFactory("highs").set_instance(lp)
     )
-    ratio, case = (
-        usual.total / ours.total,
+    ratio = usual.total / ours.total
+    yield Row(
         f"A Pyomo LP of {ours.answer or 0:,} entries, built and handed to HiGHS",
-    )
-    yield [
-        case,
         "2 times faster than Pyomo's default route",
         f"{ratio:.1f} times: {shown(ours)}",
         verdict(ratio >= 2, ours, usual),
-    ]
+    )
 
 
 def reading(scratch: Path) -> Rows:
@@ -71,13 +68,13 @@ def reading(scratch: Path) -> Rows:
             runs.append(measure(lambda: mdpopt.MDP.from_table(path)))
         ratio = runs[1].total / measure(lambda: pd.read_csv(path)).total
         growth = runs[1].total / runs[0].total, runs[1].megabytes / runs[0].megabytes
-        yield [
+        yield Row(
             f"10 million rows with {kind} labels, from CSV to model",
             "At most 3 times `pandas.read_csv`; about 10 times a million rows",
             f"{ratio:.1f} times: {shown(runs[1])}; "
             f"time grows {growth[0]:.0f} times, memory {growth[1]:.0f}",
             verdict(ratio <= 3 and max(growth) <= 16, *runs),
-        ]
+        )
 
 
 def sweep() -> Rows:
@@ -89,4 +86,4 @@ def sweep() -> Rows:
         for work in (lambda: bellman.step(at), lambda: arrays.moves @ at.values)
     )
     measured = f"{ours / bare:.2f} times SciPy's one-thread matrix-vector product"
-    yield ["One Bellman sweep with its bounds, 100,000 states", "", measured, ""]
+    yield Row("One Bellman sweep with its bounds, 100,000 states", "", measured)

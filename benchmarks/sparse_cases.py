@@ -8,7 +8,8 @@ from statistics import geometric_mean
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.measuring import Run, measure, seconds, table
+from benchmarks.measuring import Run, measure
+from benchmarks.reporting import Row, Rows, seconds, table, verdict
 from benchmarks.sparse_models import FAMILIES, Arrays
 
 ACCURACY = 1e-6
@@ -39,6 +40,12 @@ class Case:
     @property
     def ratio(self) -> float:
         return self.best[1].solve / self.ours.solve if self.ours.outcome == "ok" else 0.0
+
+    @property
+    def whole_ratio(self) -> float:
+        """Building included."""
+        totals = [run.total for run in self.theirs.values() if run.outcome == "ok"]
+        return min(totals) / self.ours.total if self.ours.outcome == "ok" else 0.0
 
 
 def _residual(arrays: Arrays, factor: float, values: np.ndarray) -> np.ndarray:
@@ -117,24 +124,28 @@ def _row(case: Case) -> list[str]:
     ]
 
 
-def headline(cases: Sequence[Case]) -> list[str]:
-    counted = [case for case in cases if case.states >= 10_000 and case.best[1].outcome == "ok"]
-    ratios = [case.ratio for case in counted]
-    whole = [
-        min(r.total for r in c.theirs.values() if r.outcome == "ok") / c.ours.total for c in counted
-    ]
-    met = (
-        min(ratios) >= 1
-        and geometric_mean(ratios) >= 2
-        and all(c.ours.outcome == "ok" for c in cases)
+def headline(cases: Sequence[Case]) -> Rows:
+    """Cases that no peer finished are left out, though they are wins."""
+    counted = [case for case in cases if case.best[1].outcome == "ok"]
+    ours = [case.ours for case in cases]
+    large = [case.ratio for case in counted if case.states >= 10_000]
+    yield Row(
+        f"Sparse MDPs from 10,000 states, the {len(large)} cases that a peer finished",
+        "Never slower than the best peer",
+        f"At worst {min(large):.1f} times faster; {_mean(large):.1f} in the geometric mean",
+        verdict(min(large) >= 1, *ours),
     )
-    return [
-        f"Sparse MDPs from 10,000 states, the {len(ratios)} cases that a peer finished",
-        "Never slower than the best peer; 2 times faster in the geometric mean",
-        f"Solving {geometric_mean(ratios):.1f} times faster, at worst {min(ratios):.1f}; "
-        f"with building {geometric_mean(whole):.1f}",
-        "met" if met else "**missed**",
-    ]
+    solving = _mean([case.ratio for case in counted])
+    yield Row(
+        f"Sparse MDPs of every size, the {len(counted)} cases that a peer finished",
+        "2 times faster in the geometric mean",
+        f"{solving:.1f} times faster; with building {_mean([c.whole_ratio for c in counted]):.1f}",
+        verdict(solving >= 2, *ours),
+    )
+
+
+def _mean(ratios: list[float]) -> float:
+    return geometric_mean(ratios) if all(ratios) else 0.0
 
 
 def details(cases: Sequence[Case]) -> str:

@@ -11,6 +11,7 @@ from mdpopt.core.model import Model
 from mdpopt.core.optimum import Values
 from mdpopt.core.policy import DecisionRule
 from mdpopt.dp import iterative
+from mdpopt.dp.band import Band
 from mdpopt.dp.direct import DirectChain
 from mdpopt.errors import SolverError
 from mdpopt.monitor import fits_memory
@@ -41,9 +42,17 @@ def is_large_table(model: Model) -> bool:
     return not model.has_chance_step and model.n_states >= COMPILED_STATES
 
 
+def _moves(model: Model, rule: DecisionRule) -> Sparse:
+    if not (is_large_table(model) and rule.is_pure):
+        return rule.moves(model)
+    from mdpopt.dp import large
+
+    return large.chosen_rows(model.pairs.successors, model.pair_index(rule.states, rule.choices))
+
+
 class Chain:
     def __init__(self, model: Model, rule: DecisionRule, experience: Experience | None = None):
-        self.model, self.moves = model, rule.moves(model)
+        self.model, self.moves = model, _moves(model, rule)
         self.experience = experience or Experience()
 
     def ahead(self, values: Vector) -> Vector:
@@ -122,13 +131,15 @@ class Chain:
         self, costs: Vector, discount: float, guess: Vector, tolerance: float
     ) -> Values | None:
         """Sweeps while they promise to be cheaper than a banded solve, and else that solve."""
-        band, most, known = None, float(MOST_SWEEPS), self.experience
-        sweep = iterative.sweeper(self.ahead, costs, discount)
+        band: Band | None
         if is_large_table(self.model):
             from mdpopt.dp import large
 
-            sweep, band = large.sweeper(self.moves, costs, discount), large.Band(self.moves)
-            most = min(most, band.cost_in_sweeps)
+            sweep, band = large.sweeper(self.moves, costs, discount), large.CompiledBand(self.moves)
+        else:
+            sweep = iterative.sweeper(self.ahead, costs, discount)
+            band = Band(self.moves) if discount < 1 else None
+        most, known = min(MOST_SWEEPS, band.cost_in_sweeps if band else np.inf), self.experience
         if most > FEWEST_SWEEPS and not known.sweeps_fail:
             if found := iterative.by_sweeps(sweep, costs, discount, guess, tolerance, most):
                 return found

@@ -21,6 +21,30 @@ def _share(part: int, parts: int, size: int) -> tuple[Any, Any]:
 
 
 @compiled
+def row_starts(starts: Indices, rows: Indices) -> Indices:
+    found = np.empty(len(rows) + 1, starts.dtype)
+    found[0] = total = 0
+    for place in range(unsigned(len(rows))):
+        row = unsigned(rows[place])
+        total += starts[row + ONE] - starts[row]
+        found[place + ONE] = total
+    return found
+
+
+@compiled
+def copy_rows(
+    part: int, parts: int, starts: Indices, targets: Indices, chances: Vector, rows: Indices,
+    new_starts: Indices, new_targets: Indices, new_chances: Vector,
+) -> None:  # fmt: skip
+    first, last = _share(part, parts, len(rows))
+    for place in range(first, last):
+        source = unsigned(starts[unsigned(rows[place])])
+        for entry in range(unsigned(new_starts[place]), unsigned(new_starts[place + ONE])):
+            new_targets[entry], new_chances[entry] = targets[source], chances[source]
+            source += ONE
+
+
+@compiled
 def improve(
     part: int, parts: int, offsets: Indices, starts: Indices, targets: Indices, chances: Vector,
     costs: Vector, discount: float, values: Vector, fine: Vector, gain: float, incumbent: Indices,
@@ -51,12 +75,11 @@ def improve(
         if held - best <= tie * (abs(best) + typical):
             choices[state], kept_loss = incumbent[state], max(kept_loss, held - best)
         if len(fine):
-            change[state], noise = best - gain, rounding * (abs(costs[chosen]) + abs(best))
+            change[state] = best - gain
+            noise = rounding * (abs(costs[chosen]) + abs(best))
         else:
-            change[state], noise = (
-                best - values[state] - gain,
-                rounding * abs(best) * (discount < 1),
-            )
+            change[state] = best - values[state] - gain
+            noise = rounding * abs(best) * (discount < 1)
         least, most = min(least, change[state] + noise), max(most, change[state] - noise)
     return least, most, kept_loss
 

@@ -4,28 +4,39 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from mdpopt.core.arrays import Indices, Sparse, Vector
 from mdpopt.core.compiling import in_threads
 from mdpopt.core.model import ListedChooser
 from mdpopt.core.optimum import Values
 from mdpopt.dp import kernels
+from mdpopt.dp.band import WIDEST_BAND, Band
 from mdpopt.dp.iterative import ROUNDING, Sweep
 
 THREADED_ENTRIES = 300_000
-WIDEST_BAND = 200
 LEAK = 1e-16
 """Stands in for discounting under the average criterion; corrections then remove its effect."""
 
 
-def _run(kernel: Callable[..., Any], matrix: Sparse, *arguments: Any) -> Vector:
-    """A row of results per thread."""
-    threaded = matrix.nnz >= THREADED_ENTRIES
-    return np.array(in_threads(kernel, *arguments) if threaded else [kernel(0, 1, *arguments)])
+def _run(kernel: Callable[..., Any], entries: int, *arguments: Any) -> list[Any]:
+    """A result per thread."""
+    if entries >= THREADED_ENTRIES:
+        return in_threads(kernel, *arguments)
+    return [kernel(0, 1, *arguments)]
 
 
 def _arrays(matrix: Sparse) -> tuple[Indices, Indices, Vector]:
     return matrix.indptr, matrix.indices, matrix.data
+
+
+def chosen_rows(matrix: Sparse, rows: Indices) -> Sparse:
+    """As `matrix[rows]`, for distinct rows."""
+    starts = kernels.row_starts(matrix.indptr, rows)
+    entries = int(starts[-1])
+    targets, chances = np.empty(entries, matrix.indices.dtype), np.empty(entries)
+    _run(kernels.copy_rows, entries, *_arrays(matrix), rows, starts, targets, chances)
+    return sparse.csr_array((chances, targets, starts), (len(rows), matrix.shape[1]))
 
 
 def improve(
@@ -39,38 +50,27 @@ def improve(
     incumbent = np.zeros(0, np.int64) if incumbent is None else incumbent
     first_best, choices, change = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size)
     found = _run(
-        kernels.improve, pairs.successors, pairs.offsets, *_arrays(pairs.successors),
+        kernels.improve, pairs.successors.nnz, pairs.offsets, *_arrays(pairs.successors),
         chooser.pair_costs, discount, at.values, np.zeros(0) if at.fine is None else at.fine,
         0.0 if at.gains is None else at.gains[0], incumbent,
         *ties, ROUNDING, first_best, choices, change,
     )  # fmt: skip
-    return choices, first_best, change, (found[:, 0].min(), found[:, 1].max(), found[:, 2].max())
+    least, most, kept_loss = zip(*found, strict=True)
+    return choices, first_best, change, (min(least), max(most), max(kept_loss))
 
 
 def sweeper(moves: Sparse, costs: Vector, discount: float) -> Sweep:
     def sweep(values: Vector, following: Vector) -> tuple[float, float]:
-        found = _run(kernels.sweep, moves, *_arrays(moves), costs, discount, values, following)
-        return found[:, 0].min(), found[:, 1].max()
+        found = _run(kernels.sweep, moves.nnz, *_arrays(moves), costs, discount, values, following)
+        least, most = zip(*found, strict=True)
+        return min(least), max(most)
 
     return sweep
 
 
-class Band:
-    """Direct evaluation of a chain whose moves stay near the diagonal."""
-
-    def __init__(self, moves: Sparse) -> None:
-        self.moves, self.size = moves, moves.shape[0]
-        self.down, self.up = kernels.bandwidths(moves.indptr, moves.indices, WIDEST_BAND)
-
-    @property
-    def bytes(self) -> float:
-        narrow = max(self.down, self.up) <= WIDEST_BAND
-        return 8.0 * self.size * (self.down + self.up + 1) if narrow else np.inf
-
-    @property
-    def cost_in_sweeps(self) -> float:
-        work = self.down * self.up / 2 + 4 * (self.down + self.up + 1)
-        return work * self.size / self.moves.nnz if np.isfinite(self.bytes) else np.inf
+class CompiledBand(Band):
+    def _widths(self) -> tuple[int, int]:
+        return kernels.bandwidths(self.moves.indptr, self.moves.indices, WIDEST_BAND)
 
     def values(self, costs: Vector, discount: float) -> Values | None:
         """None where the chain has several gains, or all but."""

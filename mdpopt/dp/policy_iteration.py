@@ -105,10 +105,8 @@ def _iterate(
         choices = first if first is not None and iteration == 1 else step.choices
         span = step.most - step.least
         wanted = 0.5 * enough.gap * min(abs(lower), abs(upper)) / horizon
-        chain, costs = (
-            Chain(model, DecisionRule.pure(choices), experience),
-            bellman.node_costs(choices),
-        )
+        chain = Chain(model, DecisionRule.pure(choices), experience)
+        costs = bellman.node_costs(choices)
         tolerance = max(FORCING * span, min(wanted, 0.5 * span))
         try:
             at = chain.values(costs, discount, at.values, tolerance)
