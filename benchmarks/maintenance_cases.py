@@ -10,7 +10,7 @@ from quantecon.markov import DiscreteDP
 from scipy import sparse
 
 import mdpopt
-from benchmarks.measuring import COMMAND, MODELS, Run, measure, measure_command
+from benchmarks.measuring import COMMAND, MODELS, Run, best_of_three, measure, measure_command
 from benchmarks.reporting import Row, Rows, shown, verdict
 from mdpopt.report.impulse import control_chart
 
@@ -22,7 +22,7 @@ def _solved(name: str, overrides: dict[str, Any], **settings: Any) -> Run:
     )
 
 
-def _flat(name: str, overrides: dict[str, Any], form: Any, method: str) -> Run:
+def _flat(name: str, overrides: dict[str, Any], form: Any, method: str) -> tuple[Any, Any]:
     """QuantEcon on the model with a row per pair. It is given mdpopt's kernel to start from."""
 
     def build() -> DiscreteDP:
@@ -31,7 +31,7 @@ def _flat(name: str, overrides: dict[str, Any], form: Any, method: str) -> Run:
         moves = form(model.kernel)[pairs.successors.indices]
         return DiscreteDP(-model.bills(pairs.choices), moves, 1 / 1.05, pairs.states, pairs.choices)
 
-    return measure(build, lambda model: model.solve(method, epsilon=1e-4).num_iter)
+    return build, lambda model: model.solve(method, epsilon=1e-4).num_iter
 
 
 def _warm_up() -> None:
@@ -46,10 +46,7 @@ def _warm_up() -> None:
 
 def group() -> Rows:
     _warm_up()
-    peer = min(
-        (_flat("group", {}, np.ascontiguousarray, "pi") for _ in range(3)),
-        key=lambda run: run.total,
-    )
+    peer = best_of_three(*_flat("group", {}, np.ascontiguousarray, "pi"))
     ours = _solved("group", {}, method="pi")
     ratio = peer.total / ours.total
     measured = f"{ratio:.1f} times: {shown(ours)} against {shown(peer)}"
@@ -104,7 +101,7 @@ def pavement() -> Rows:
         verdict(runs[14].megabytes < 4000, runs[14]),
     )
     # Its policy iteration does not end here within two minutes.
-    peer = _flat("pavement", {"sections": 8}, sparse.csr_matrix, "mpi")
+    peer = measure(*_flat("pavement", {"sections": 8}, sparse.csr_matrix, "mpi"))
     ratio = peer.total / runs[8].total
     case = "Pavement of 8 (9 would take QuantEcon 28 GB)"
     yield Row(

@@ -76,6 +76,12 @@ def measure(
         child.join()
 
 
+def best_of_three(build: Callable[[], Any], solve: Callable[[Any], Any] = lambda _: None) -> Run:
+    """For work that fills much memory: a virtual machine is slow to supply it the first time."""
+    runs = [measure(build, solve) for _ in range(3)]
+    return min(runs, key=lambda run: (run.outcome == "ok", run.total))
+
+
 def measure_command(*command: object, repeats: int = 1) -> Run:
     """The whole process. Its memory is sampled, as the kernel's figure includes this one's."""
     runs = []

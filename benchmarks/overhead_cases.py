@@ -11,7 +11,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 
 import mdpopt
 from benchmarks import peers, sparse_models
-from benchmarks.measuring import COMMAND, MODELS, measure, measure_command
+from benchmarks.measuring import COMMAND, MODELS, best_of_three, measure, measure_command
 from benchmarks.reporting import Row, Rows, shown, verdict
 from mdpopt.core.features import Feature
 from mdpopt.core.optimum import Values
@@ -65,15 +65,15 @@ def reading(scratch: Path) -> Rows:
                 "next_state": names[entries.col], "probability": entries.data.round(9),
                 "reward": arrays.rewards.ravel()[entries.row].round(4),
             }).to_csv(path, index=False)  # fmt: skip
-            runs.append(measure(lambda: mdpopt.MDP.from_table(path)))
-        ratio = runs[1].total / measure(lambda: pd.read_csv(path)).total
+            runs.append(best_of_three(lambda: mdpopt.MDP.from_table(path)))
+        ratio = runs[1].total / best_of_three(lambda: pd.read_csv(path)).total
         growth = runs[1].total / runs[0].total, runs[1].megabytes / runs[0].megabytes
         yield Row(
             f"10 million rows with {kind} labels, from CSV to model",
-            "At most 3 times `pandas.read_csv`; about 10 times a million rows",
+            "At most 3 times `pandas.read_csv`; about 10 times a million rows (up to 15)",
             f"{ratio:.1f} times: {shown(runs[1])}; "
             f"time grows {growth[0]:.0f} times, memory {growth[1]:.0f}",
-            verdict(ratio <= 3 and max(growth) <= 16, *runs),
+            verdict(ratio <= 3 and max(growth) <= 15, *runs),
         )
 
 

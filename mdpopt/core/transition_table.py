@@ -4,17 +4,40 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mdpopt.core.arrays import Vector, compact, offsets_of
+from mdpopt.core.arrays import Indices, Vector, compact, offsets_of
 from mdpopt.core.probabilities import ROW_TOLERANCE
 from mdpopt.core.transitions import Transitions, checked
 from mdpopt.errors import ModelError
-from mdpopt.tables.reader import Layout, Source, read_table
+from mdpopt.tables.coding import Integers
+from mdpopt.tables.layout import Layout
+from mdpopt.tables.reader import Source, read_table
 
 LAYOUT = Layout(
     required=("state", "action", "next_state", "probability"),
     numeric=("probability",),
     others_numeric=True,
 )
+
+
+def _by_pair(
+    states: Integers, actions: Integers, n_actions: int
+) -> tuple[Indices | slice, Indices]:
+    """The order that sorts the rows by state and action, and the bounds of each pair in it."""
+
+    def bounds_in(order: Indices | slice) -> Indices:
+        by_state, by_action = states[order], actions[order]
+        changes = np.ones(len(states) + 1, dtype=bool)
+        changes[1:-1] = (by_state[1:] != by_state[:-1]) | (by_action[1:] != by_action[:-1])
+        return np.flatnonzero(changes)
+
+    def keys(rows: Indices | slice) -> Indices:
+        return states[rows].astype(np.int64) * n_actions + actions[rows]
+
+    bounds = bounds_in(slice(None))
+    if (np.diff(keys(bounds[:-1])) > 0).all():
+        return slice(None), bounds
+    order = np.argsort(keys(slice(None)), kind="stable")
+    return order, bounds_in(order)
 
 
 def read_transitions(source: Source) -> Transitions:
@@ -27,7 +50,7 @@ def read_transitions(source: Source) -> Transitions:
         )
     states, state_names = table.labels("state")
     actions, action_names = table.labels("action")
-    target_codes, target_names = table.labels("next_state")
+    targets = table.references("next_state", "state", state_names)
 
     def pair_of(row: int) -> str:
         return f"state {state_names[states[row]]!r}, action {action_names[actions[row]]!r}"
@@ -35,30 +58,24 @@ def read_transitions(source: Source) -> Transitions:
     def numbers(column: str) -> Vector:
         return table.numbers(column, lambda row: f"{pair_of(row)}: ")
 
-    known = pd.Index(state_names, dtype=object).get_indexer(pd.Index(target_names, dtype=object))
-    targets = known.astype(np.int32).take(target_codes)
     if (targets < 0).any():
         row = int(np.argmax(targets < 0))
         raise table.error(
             row,
-            f"{pair_of(row)} leads to {target_names[target_codes[row]]!r}, which has no action. "
+            f"{pair_of(row)} leads to {table.texts('next_state')[row]!r}, which has no action. "
             "To make a state final, give it an action that stays there.",
         )
     others = [c for c in table.columns if c not in (*LAYOUT.required, *objective)]
-    keys = states.astype(np.int64) * len(action_names) + actions
-    in_order = bool((keys[1:] >= keys[:-1]).all())
-    order = slice(None) if in_order else np.argsort(keys, kind="stable")
-    rows = np.arange(len(table))[order]
-    keys = keys[order]
-    first = np.append(0, np.flatnonzero(keys[1:] != keys[:-1]) + 1)
-    bounds = np.append(first, len(table))
+    order, bounds = _by_pair(states, actions, len(action_names))
+    rows = range(len(table)) if isinstance(order, slice) else order
+    first = bounds[:-1]
     chances = numbers("probability")[order].copy()
     matrix = sparse.csr_array(
-        (chances, targets[order].copy(), bounds.astype(np.int32)), (len(first), len(state_names))
+        (chances, targets[order], bounds.astype(np.int32)), (len(first), len(state_names))
     )
 
     def place(pair: int, entry: int | None) -> str:
-        span = rows[bounds[pair] : bounds[pair + 1]]
+        span = np.asarray(rows[bounds[pair] : bounds[pair + 1]])
         row = int(span[0] if entry is None else rows[entry])
         repeats = ""
         if entry is None and chances[bounds[pair] : bounds[pair + 1]].sum() > 1 + ROW_TOLERANCE:
@@ -73,13 +90,14 @@ def read_transitions(source: Source) -> Transitions:
         return f"{table.name}, {table.line(row)}: {pair_of(row)}{repeats}"
 
     def per_pair_if_equal(figure: Vector) -> Vector:
-        head = figure[first]
-        return head if (np.repeat(head, np.diff(bounds)) == figure).all() else figure.copy()
+        differs = figure[1:] != figure[:-1]
+        differs[first[1:] - 1] = False
+        return figure.copy() if differs.any() else figure[first]
 
     data = Transitions(
         compact(matrix),
-        offsets_of(np.bincount(states[rows[first]], minlength=len(state_names))),
-        actions[rows[first]].astype(np.int64),
+        offsets_of(np.bincount(states[order][first], minlength=len(state_names))),
+        actions[order][first].astype(np.int64),
         action_names,
         state_names,
         {name: per_pair_if_equal(numbers(name)[order]) for name in objective + others},

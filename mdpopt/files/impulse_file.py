@@ -123,7 +123,8 @@ def _stored_rule(folder: Folder, name: str) -> Rule:
         if not set(keys) <= set(stored):
             raise ModelError(f"{file.name} holds no repair_at and restore_to.")
         return stored[keys[0]], stored[keys[1]]
-    from mdpopt.tables.reader import Layout, read_table
+    from mdpopt.tables.layout import Layout
+    from mdpopt.tables.reader import read_table
 
     table = read_table(file, Layout(keys, ("repairs",), keys))
     if len(table) > 1:

@@ -11,8 +11,9 @@ from mdpopt.errors import ModelError
 from mdpopt.maintenance.fitting.records import Inspections, Records, counted, pair_up
 from mdpopt.monitor import notice
 from mdpopt.tables.dates import read_times
+from mdpopt.tables.layout import Layout
 from mdpopt.tables.numbers import parse_number
-from mdpopt.tables.reader import Layout, Source, read_table
+from mdpopt.tables.reader import Source, read_table
 from mdpopt.tables.table import Table, column_key
 
 MAX_FITTED_GRADES = 30

@@ -12,7 +12,8 @@ from mdpopt.errors import ModelError
 from mdpopt.files.inspections import Scale, class_codes, drop_in_turn
 from mdpopt.maintenance.fitting.records import Inspections, Records, counted
 from mdpopt.monitor import collect_notices
-from mdpopt.tables.reader import Layout, Source, read_table
+from mdpopt.tables.layout import Layout
+from mdpopt.tables.reader import Source, read_table
 from mdpopt.tables.table import Table, column_key
 
 RATINGS = {

@@ -49,7 +49,8 @@ class StoredPolicy(Strategy):
             per_grade = bool(stored.get("per_grade"))
             read = partial(as_mixture, policy=policy, details=stored.get("zones"))
         else:
-            from mdpopt.tables.reader import Layout, read_table
+            from mdpopt.tables.layout import Layout
+            from mdpopt.tables.reader import read_table
 
             table = read_table(file, Layout(("state", "action"), (*NUMERIC, "zones"), NUMERIC))
             per_grade = all(label.isdigit() for label in table.coded("state")[1])

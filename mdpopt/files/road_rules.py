@@ -13,7 +13,8 @@ from mdpopt.maintenance.assets import parse_counts
 from mdpopt.maintenance.pavement.model import Pavement, digits_of, number_of
 from mdpopt.maintenance.pavement.rules import GradeRule, RoadRule, UniformRule, WindowRule
 from mdpopt.tables.decoding import FileContent
-from mdpopt.tables.reader import Layout, read_table
+from mdpopt.tables.layout import Layout
+from mdpopt.tables.reader import read_table
 from mdpopt.tables.table import Table
 
 WINDOWS = Layout(

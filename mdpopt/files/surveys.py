@@ -6,7 +6,8 @@ import numpy as np
 
 from mdpopt.core.arrays import Indices, Vector
 from mdpopt.errors import ModelError
-from mdpopt.tables.reader import Layout, Source, read_table
+from mdpopt.tables.layout import Layout
+from mdpopt.tables.reader import Source, read_table
 from mdpopt.tables.table import Table
 
 NAME_COLUMNS = ("section", "component", "facility", "id", "name")

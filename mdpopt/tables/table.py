@@ -12,6 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mdpopt.errors import ModelError
+from mdpopt.tables.coding import coded_numbers, distinct_numbers, positions
 from mdpopt.tables.numbers import decimal_marks, parse_number
 
 
@@ -68,12 +69,18 @@ class Table:
     def coded(self, column: str) -> tuple[NDArray[np.integer], list[str]]:
         """Each row's code, and the distinct texts in order of first appearance."""
         series = self.frame[column]
+        if series.dtype == np.int64:
+            codes, numbers = coded_numbers(series.to_numpy())
+            return codes, list(map(str, numbers.tolist()))
         if isinstance(series.dtype, pd.CategoricalDtype) and _in_order(series.array.codes, series):
             codes, cells = series.array.codes, series.cat.categories.tolist()
         else:
             codes, distinct = pd.factorize(series)
             cells = distinct.tolist()
-        texts = [cell.strip() if type(cell) is str else cell_text(cell) for cell in cells]
+        try:
+            texts = list(map(str.strip, cells))
+        except TypeError:
+            texts = list(map(cell_text, cells))
         if codes.min(initial=0) < 0:
             texts.append("")
         if texts != cells and (len(set(texts)) < len(texts) or "" in texts):
@@ -87,6 +94,15 @@ class Table:
         if "" in texts:
             raise self.error(int(np.argmax(codes == texts.index(""))), f"{column} is empty.")
         return codes, texts
+
+    def references(self, column: str, to: str, labels: list[str]) -> NDArray[np.integer]:
+        """Where each row's label stands among `labels`, which are those of `to`; or -1."""
+        own, other = self.frame[column], self.frame[to]
+        if own.dtype == other.dtype == np.int64:
+            return positions(own.to_numpy(), distinct_numbers(other.to_numpy()))
+        codes, texts = self.labels(column)
+        known = pd.Index(labels, dtype=object).get_indexer(pd.Index(texts, dtype=object))
+        return known.astype(np.int32).take(codes)
 
     def texts(self, column: str) -> list[str]:
         codes, texts = self.coded(column)

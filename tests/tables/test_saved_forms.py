@@ -201,7 +201,7 @@ def test_stated_limits(tmp_path, monkeypatch):
         load(tmp_path / "m.toml")
     with pytest.raises(ModelError, match="100,000"):
         example("bridge", objective__criterion="finite", objective__horizon=10**9)
-    monkeypatch.setattr("mdpopt.tables.reader.MAX_ROWS", 5)
+    monkeypatch.setattr("mdpopt.tables.text.MAX_ROWS", 5)
     with pytest.raises(ModelError, match="limit of 5 rows"):
         load(MODELS / "machine.csv")
 
