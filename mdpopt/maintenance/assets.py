@@ -235,12 +235,12 @@ def parse_counts(label: str, length: int, what: str) -> list[int]:
 
 
 def join_counts(rows: np.ndarray) -> list[str]:
-    if len(rows) and rows.max() < 10:  # single digits can be laid out as bytes, far faster
-        text = np.full((len(rows), 2 * rows.shape[1]), ord(","), dtype=np.uint8)
-        text[:, ::2], text[:, -1] = rows + ord("0"), ord("\n")
-        return text.tobytes().decode().splitlines()
-    pattern = ",".join(["%d"] * rows.shape[1])
-    return [pattern % tuple(row) for row in rows.tolist()]
+    if not rows.size or rows.min() < 0 or rows.max() > rows.size:
+        return [",".join(map(str, row)) for row in rows.tolist()]
+    # Many rows are far faster to lay out as padded bytes.
+    cells = np.array([f"{count}," for count in range(int(rows.max()) + 1)], dtype=bytes)
+    text = np.column_stack([cells[rows], np.full(len(rows), b"\n")]).tobytes()
+    return text.replace(b"\0", b"").replace(b",\n", b"\n").decode().splitlines()
 
 
 def refuse_worst_grade(label: str) -> ModelError:

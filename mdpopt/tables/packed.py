@@ -12,6 +12,8 @@ from mdpopt.tables.coding import coded_numbers
 PACKED_FROM_BYTES = 2_000_000
 WIDEST = 64
 CHUNK_BYTES = 250_000
+SCRAMBLE = np.uint64(0x9E3779B97F4A7C15)
+"""Odd, so words stay distinct. As they are, like labels collide in pandas's hash table."""
 
 
 @cache
@@ -30,7 +32,7 @@ def unpacked(column: pd.Series) -> pd.Categorical | None:
     cells = np.ascontiguousarray(column.to_numpy())
     if cells.view(np.uint8)[cells.itemsize - 1 :: cells.itemsize].any():
         return None
-    words = cells.view(np.uint64).reshape(-1, cells.itemsize // 8)
+    words = cells.view(np.uint64).reshape(-1, cells.itemsize // 8) * SCRAMBLE
     codes = coded_numbers(words[:, 0])[0]
     for word in words.T[1:]:
         if word.any():

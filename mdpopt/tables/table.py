@@ -101,8 +101,8 @@ class Table:
         if own.dtype == other.dtype == np.int64:
             return positions(own.to_numpy(), distinct_numbers(other.to_numpy()))
         codes, texts = self.labels(column)
-        known = pd.Index(labels, dtype=object).get_indexer(pd.Index(texts, dtype=object))
-        return known.astype(np.int32).take(codes)
+        known = pd.factorize(np.array(labels + texts, dtype=object))[0][len(labels) :]
+        return np.where(known < len(labels), known, -1).astype(np.int32)[codes]
 
     def texts(self, column: str) -> list[str]:
         codes, texts = self.coded(column)
