@@ -76,11 +76,9 @@ def textbook_lp(arrays: Arrays, factor: float) -> Any:
     moves, (states, actions) = arrays.moves, arrays.rewards.shape
     model = pyo.ConcreteModel()
     model.v, model.gain = pyo.Var(range(states)), pyo.Var()
-    chances, targets, rewards = (
-        moves.data.tolist(),
-        moves.indices.tolist(),
-        arrays.rewards.ravel().tolist(),
-    )
+    chances = moves.data.tolist()
+    targets = moves.indices.tolist()
+    rewards = arrays.rewards.ravel().tolist()
 
     def bellman(model: Any, pair: int) -> Any:
         entries = range(moves.indptr[pair], moves.indptr[pair + 1])

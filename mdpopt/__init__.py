@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any
 from mdpopt.errors import InfeasibleError, MdpoptError, ModelError, SolverError
 
 if TYPE_CHECKING:
-    from mdpopt.api import build_lp, evaluate, solve
+    from mdpopt.api import evaluate, solve
     from mdpopt.core.criteria import Average, Discounted, FiniteHorizon
     from mdpopt.core.limits import Limit
     from mdpopt.core.mdp import MDP
     from mdpopt.core.results import Result
+    from mdpopt.editable_lp import build_lp
     from mdpopt.experiments.comparison import compare
     from mdpopt.experiments.fronts import frontier
     from mdpopt.experiments.planning import plan
@@ -33,7 +34,7 @@ _HOMES = {
     "Limit": "core.limits",
     "MDP": "core.mdp",
     "Result": "core.results",
-    "build_lp": "api",
+    "build_lp": "editable_lp",
     "compare": "experiments.comparison",
     "copy_example": "files.examples",
     "evaluate": "api",

@@ -33,10 +33,8 @@ def random_group(seed):
 def random_road(seed):
     rng = np.random.default_rng(seed)
     grades = [3, 3, 4, 2][seed % 4]
-    n, matrix = (
-        int(rng.integers(2, 8 - max(grades, 3))) + seed % 2 * (grades < 4),
-        brute.random_deterioration(rng, grades),
-    )
+    n = int(rng.integers(2, 8 - max(grades, 3))) + seed % 2 * (grades < 4)
+    matrix = brute.random_deterioration(rng, grades)
     longest, ring = int(rng.integers(1, 5)), bool(rng.integers(2))
     costs = (rng.uniform(0, 2), rng.uniform(0, 2), rng.uniform(0, 12))
     risks = matrix[:-1, -1]

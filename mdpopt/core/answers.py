@@ -12,7 +12,7 @@ from mdpopt.core.policy import Policy, policy_columns
 if TYPE_CHECKING:
     import pandas as pd
 
-FORMAT = 1
+RESULT_FORMAT = 1
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -63,7 +63,7 @@ class Answer:
 
 def document_of(answer: Answer) -> dict[str, Any]:
     closing = {"seconds": answer.seconds, "notices": list(answer.notices)}
-    return {"format": FORMAT, **answer._document(), **closing}
+    return {"format": RESULT_FORMAT, **answer._document(), **closing}
 
 
 def scalars_of(answer: Answer) -> dict[str, Any]:

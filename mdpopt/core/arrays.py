@@ -15,6 +15,8 @@ Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 Sparse = Any
 """A `scipy.sparse` array."""
+LARGEST_FIGURE = 1e100
+"""So that a cost can be squared."""
 
 
 @lru_cache(maxsize=1)

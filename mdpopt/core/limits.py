@@ -1,7 +1,7 @@
 """Limits on averages, as users state them and as methods see them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
@@ -138,3 +138,7 @@ class Sides:
         """The unit in which each row's excess is judged; `sizes` are its feature's magnitudes."""
         bounds = np.abs(np.nan_to_num([self.lower, self.upper], posinf=0, neginf=0)).max(axis=0)
         return np.where(bounds > 0, np.maximum(bounds, 1e-6 * sizes), 1e-3 * sizes)
+
+
+def as_limits(limits: Iterable[Limit] | Limit | None) -> tuple[Limit, ...]:
+    return (limits,) if isinstance(limits, Limit) else tuple(limits or ())

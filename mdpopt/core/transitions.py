@@ -7,12 +7,19 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import Indices, Sparse, Vector, compact, float_array, offsets_of, owners
+from mdpopt.core.arrays import (
+    LARGEST_FIGURE,
+    Indices,
+    Sparse,
+    Vector,
+    compact,
+    float_array,
+    offsets_of,
+    owners,
+)
 from mdpopt.core.probabilities import ROW_TOLERANCE, rescale_rows
 from mdpopt.errors import ModelError
 from mdpopt.monitor import notice
-
-LARGEST_FIGURE = 1e100
 
 
 @dataclass(frozen=True)

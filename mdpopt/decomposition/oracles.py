@@ -23,11 +23,9 @@ class DynamicOracle:
         self.last: Values | None = None
 
     def __call__(self, goal: Goal, guess: Values | None = None, enough: Enough = EXACT) -> Optimum:
-        model, criterion, start = (
-            self.problem.model,
-            self.problem.criterion,
-            self.problem.start_mass,
-        )
+        model = self.problem.model
+        criterion = self.problem.criterion
+        start = self.problem.start_mass
         if isinstance(criterion, FiniteHorizon):
             return backward_induction(model, criterion, goal, start)
         bellman = Bellman(model, goal.stage(criterion), criterion.factor)

@@ -58,11 +58,9 @@ class LinearOracle:
         return optimum_by_lp(problem.model, problem.criterion, goal, problem.start_mass, flows)
 
     def _by_pricing(self, goal: Goal) -> Optimum:
-        model, criterion, start = (
-            self.problem.model,
-            self.problem.criterion,
-            self.problem.start_mass,
-        )
+        model = self.problem.model
+        criterion = self.problem.criterion
+        start = self.problem.start_mass
         pricing = Bellman(model, goal.stage(criterion), criterion.factor)
         choices = self.last
         if choices is None:

@@ -18,7 +18,7 @@ from mdpopt.files.loading import as_study
 from mdpopt.files.study import FiniteStudy, Study, origin_of
 from mdpopt.files.surveys import Survey, read_survey
 from mdpopt.maintenance import Bridge, Group, Pavement
-from mdpopt.maintenance.pavement.model import number_of
+from mdpopt.maintenance.pavement.digits import number_of
 from mdpopt.maintenance.pavement.zones import Zones, marks_of
 from mdpopt.monitor import notice
 from mdpopt.tables.reader import Source, source_name
@@ -104,11 +104,9 @@ class _Chooser:
     """Makes the random draws that a policy calls for."""
 
     def __init__(self, result: Result, seed: int) -> None:
-        self.rng, self.function, self.policy = (
-            np.random.default_rng(seed),
-            function_of(result),
-            result.policy,
-        )
+        self.rng = np.random.default_rng(seed)
+        self.function = function_of(result)
+        self.policy = result.policy
         if result.mixture:
             chances = [entry.probability for entry in result.mixture]
             self.policy = result.mixture[self._draw(np.array(chances), 1).argmax()].policy

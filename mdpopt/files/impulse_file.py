@@ -11,9 +11,9 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from mdpopt.api import LinearProgram
 from mdpopt.core.limits import Limit
 from mdpopt.core.settings import Settings
+from mdpopt.editable_lp import LinearProgram
 from mdpopt.errors import ModelError
 from mdpopt.files.documents import Document, Folder
 from mdpopt.files.finite_schemas import LimitSection, PolicyTypes

@@ -42,10 +42,8 @@ class Scale:
                 - 1
                 for rating, grade in self.ratings.items()
             }
-            grades, count = (
-                [known.get(_key(text), -1) for text in texts],
-                max(known.values(), default=0) + 1,
-            )
+            grades = [known.get(_key(text), -1) for text in texts]
+            count = max(known.values(), default=0) + 1
         else:
             seen = [number for number in numbers if number is not None]
             if not seen:
@@ -104,7 +102,7 @@ def drop_in_turn(faults: Mapping[str, Mask]) -> tuple[Mask, dict[str, int]]:
     return kept, counted(counts)
 
 
-def class_codes(names: list[str]) -> list[str]:
+def class_names(names: list[str]) -> list[str]:
     if len(names) > MAX_CLASSES:
         raise ModelError(f"--by gives {len(names):,} classes, and the limit is {MAX_CLASSES:,}.")
     return [name or "(empty)" for name in names]
@@ -142,7 +140,7 @@ def read_inspections(
     if scale == Scale() and kept.any():
         _require_right_way_round(records, table.name)
     return Inspections(
-        records, count, names and class_codes(names), dropped, None, keys.get("quantity")
+        records, count, names and class_names(names), dropped, None, keys.get("quantity")
     )
 
 

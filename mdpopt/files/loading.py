@@ -8,7 +8,7 @@ from typing import Any
 
 from mdpopt.errors import ModelError
 from mdpopt.files.documents import Document, Folder, overridden, read_document
-from mdpopt.files.schema import FORMAT, validated
+from mdpopt.files.schema import MODEL_FORMAT, validated
 from mdpopt.files.study import Origin, Study
 from mdpopt.monitor import collect_notices
 
@@ -34,10 +34,11 @@ def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = Non
 def build_study(
     name: str, document: Document, folder: Folder, notices: list[str] | None = None
 ) -> Study:
-    version, kind = document.get("format", FORMAT), document.get("kind")
-    if isinstance(version, int) and version > FORMAT:
+    version, kind = document.get("format", MODEL_FORMAT), document.get("kind")
+    if isinstance(version, int) and version > MODEL_FORMAT:
         raise ModelError(
-            f"{name} has format = {version}, and this mdpopt reads up to {FORMAT}. Upgrade mdpopt."
+            f"{name} has format = {version}, and this mdpopt reads up to {MODEL_FORMAT}. "
+            "Upgrade mdpopt."
         )
     if not isinstance(kind, str) or kind not in KINDS:
         found = "is missing" if kind is None else f"is {kind!r}"

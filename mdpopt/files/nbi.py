@@ -9,7 +9,7 @@ import pandas as pd
 
 from mdpopt.core.arrays import Vector
 from mdpopt.errors import ModelError
-from mdpopt.files.inspections import Scale, class_codes, drop_in_turn
+from mdpopt.files.inspections import Scale, class_names, drop_in_turn
 from mdpopt.maintenance.fitting.records import Inspections, Records, counted
 from mdpopt.monitor import collect_notices
 from mdpopt.tables.layout import Layout
@@ -22,12 +22,10 @@ RATINGS = {
     "substructure": "substructure_cond_060",
     "culvert": "culvert_cond_062",
 }
-STATE, ID, TYPE, DATE = (
-    "state_code_001",
-    "structure_number_008",
-    "record_type_005a",
-    "date_of_inspect_090",
-)
+STATE = "state_code_001"
+ID = "structure_number_008"
+TYPE = "record_type_005a"
+DATE = "date_of_inspect_090"
 SIZES = ("structure_len_mt_049", "deck_width_mt_052")
 USUAL_SCALE = Scale(ratings={rating: min(10 - rating, 6) for rating in range(10)})
 
@@ -109,7 +107,7 @@ def read_nbi(
     )
     dated = ~np.isnan(records.times)
     inspections = Inspections(
-        records.where(dated), n_grades, class_codes(list(names)) if by else None,
+        records.where(dated), n_grades, class_names(list(names)) if by else None,
         counted({**dropped, "no_time": (~dated).sum()}), latest,
     )  # fmt: skip
     # Culverts mostly have no deck width, so their stock is a count.

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mdpopt.api import evaluate_mixture, require_room
-from mdpopt.core.answers import FORMAT
+from mdpopt.core.answers import RESULT_FORMAT
 from mdpopt.core.arrays import Indices, Vector
 from mdpopt.core.model import Model
 from mdpopt.core.policy import DecisionRule, Mixture
@@ -79,8 +79,8 @@ def read_result(file: FileContent) -> dict[str, Any]:
         stored = json.loads(as_utf8(file.data, file.name))
     except (ValueError, RecursionError) as error:
         raise ModelError(f"{file.name} is not valid JSON: {error}.") from None
-    if not isinstance(stored, dict) or stored.get("format", FORMAT) != FORMAT:
-        raise ModelError(f"{file.name} is not a result in format {FORMAT}.")
+    if not isinstance(stored, dict) or stored.get("format", RESULT_FORMAT) != RESULT_FORMAT:
+        raise ModelError(f"{file.name} is not a result in format {RESULT_FORMAT}.")
     return stored
 
 

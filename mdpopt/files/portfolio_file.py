@@ -73,10 +73,8 @@ class PortfolioFile(ModelFile):
 
     def study(self, origin: Origin) -> Study:
         files = dict.fromkeys(entry.model for entry in self.components)
-        models, parts = (
-            {name: self._choices(origin, name) for name in files},
-            dict[str, Component](),
-        )
+        models = {name: self._choices(origin, name) for name in files}
+        parts = dict[str, Component]()
         for number, entry in enumerate(self.components):
             choices = models[entry.model]
             if len(entry.stock) != choices.grades:

@@ -10,7 +10,8 @@ from mdpopt.core.arrays import whole_number
 from mdpopt.core.problem import Problem
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.assets import parse_counts
-from mdpopt.maintenance.pavement.model import Pavement, digits_of, number_of
+from mdpopt.maintenance.pavement.digits import digits_of, number_of
+from mdpopt.maintenance.pavement.model import Pavement
 from mdpopt.maintenance.pavement.rules import GradeRule, RoadRule, UniformRule, WindowRule
 from mdpopt.tables.decoding import FileContent
 from mdpopt.tables.layout import Layout

@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from mdpopt.errors import ModelError
 from mdpopt.files.documents import Document
 
-FORMAT = 1
+MODEL_FORMAT = 1
 MOST_ERRORS = 12
 
 Positive = Annotated[float, Field(gt=0)]

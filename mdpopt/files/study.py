@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from mdpopt.api import LinearProgram, evaluate_mixture, monitored, require_room, solve_problem
+from mdpopt.api import evaluate_mixture, monitored, require_room, solve_problem
 from mdpopt.core.criteria import Criterion
 from mdpopt.core.limits import Limit
 from mdpopt.core.model import Model
@@ -16,6 +16,7 @@ from mdpopt.core.policy_forms import as_mixture
 from mdpopt.core.problem import Problem
 from mdpopt.core.results import Result, function_of
 from mdpopt.core.settings import Settings
+from mdpopt.editable_lp import LinearProgram
 from mdpopt.errors import ModelError
 from mdpopt.files.documents import Document, Folder
 from mdpopt.files.policy_files import StoredPolicy, evaluate_stored_rule

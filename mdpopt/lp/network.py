@@ -18,9 +18,9 @@ class Network:
     def __init__(self, model: Model) -> None:
         self.model, self.pairs = model, model.pairs
         self.n_pairs = len(self.pairs)
-        self.origins, self.moves, self.offsets = (
-            self.pairs.states, self.pairs.successors, self.pairs.offsets
-        )  # fmt: skip
+        self.origins = self.pairs.states
+        self.moves = self.pairs.successors
+        self.offsets = self.pairs.offsets
         if model.has_chance_step:
             nodes = np.arange(model.n_nodes)
             self.origins = np.concatenate([self.origins, model.n_states + nodes])

@@ -6,9 +6,10 @@ Node 0 is all new.
 """
 
 from abc import abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -25,7 +26,7 @@ from mdpopt.core.arrays import (
 )
 from mdpopt.core.features import Feature, Stage
 from mdpopt.core.model import BYTES_PER_PAIR, Chooser, Model, Pairs
-from mdpopt.core.problem import Problem
+from mdpopt.core.problem import Problem, start_weights
 from mdpopt.core.results import Result
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.deterioration import Deterioration
@@ -93,9 +94,15 @@ class AssetModel(Model):
     def grade_choices(self, grades: Collection[int]) -> Indices:
         """Repair all that is found in these grades, and in the worst."""
 
-    def simulate_grades(self, problem: Problem, grades: Collection[int], seed: int) -> Result:
-        """The figures of `grade_choices`, for a model too large to list."""
-        raise NotImplementedError
+    def grade_rules(self, grades: Collection[int]) -> Iterable[Indices]:
+        """Every way to do that, as a grade may have several methods."""
+        return [self.grade_choices(grades)]
+
+    def simulate_grades(
+        self, problem: Problem, grades: Collection[int], seed: int
+    ) -> Result | None:
+        """The figures of `grade_choices`, for a kind of model that can be too large to list."""
+        return None
 
     def compiled_search(
         self, choice_costs: Vector, node_costs: Vector, ceilings: Ceilings
@@ -241,6 +248,18 @@ def join_counts(rows: np.ndarray) -> list[str]:
     cells = np.array([f"{count}," for count in range(int(rows.max()) + 1)], dtype=bytes)
     text = np.column_stack([cells[rows], np.full(len(rows), b"\n")]).tobytes()
     return text.replace(b"\0", b"").replace(b",\n", b"\n").decode().splitlines()
+
+
+def labelled_start(
+    problem: Problem, all_new: Indices, parse: Callable[[str], Any]
+) -> tuple[Indices, Vector]:
+    """The start as parsed labels and their chances, for a model too large to list its nodes."""
+    if problem.start is None:
+        return all_new[None], np.ones(1)
+    if not isinstance(problem.start, str | Mapping):
+        raise ModelError("start: a model this large needs its start as labels, not an array.")
+    weights = start_weights(problem.start)
+    return np.array(list(map(parse, weights))), np.array(list(weights.values()))
 
 
 def refuse_worst_grade(label: str) -> ModelError:

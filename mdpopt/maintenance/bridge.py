@@ -4,6 +4,7 @@ After Kaito, Yasuda, Kobayashi and Owada, "Optimal maintenance strategies of bri
 components with an average cost minimizing principles".
 """
 
+import itertools
 from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
 from typing import Any
@@ -81,6 +82,14 @@ class Bridge(AssetModel):
             methods = [choice for choice in self.options(grade - 1) if choice]
             choices[grade - 1] = min(methods, key=self.choice_bills.__getitem__)
         return choices
+
+    def grade_rules(self, grades: Collection[int]) -> Iterable[Indices]:
+        states = [grade - 1 for grade in {*grades, self.grades}]
+        methods = [[choice for choice in self.options(state) if choice] for state in states]
+        for chosen in itertools.product(*methods):
+            choices = np.zeros(self.n_states, dtype=np.int64)
+            choices[states] = chosen
+            yield choices
 
     def listed_states(self) -> Indices:
         return np.arange(self.grades)

@@ -3,11 +3,10 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-from mdpopt.core.arrays import non_negative, whole_number
+from mdpopt.core.arrays import LARGEST_FIGURE, non_negative, whole_number
 from mdpopt.errors import ModelError
 
 NO_REPAIR = "none"
-LARGEST_COST = 1e100
 
 
 @dataclass(frozen=True)
@@ -21,8 +20,8 @@ class Repair:
 
 
 def checked_cost(value: float, name: str) -> float:
-    if non_negative(value, name) > LARGEST_COST:
-        raise ModelError(f"{name} must be at most {LARGEST_COST:g}.")
+    if non_negative(value, name) > LARGEST_FIGURE:
+        raise ModelError(f"{name} must be at most {LARGEST_FIGURE:g}.")
     return float(value)
 
 

@@ -6,8 +6,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from mdpopt.api import evaluate_mixture, require_room
 from mdpopt.core.arrays import Indices
 from mdpopt.core.policy import DecisionRule
@@ -16,7 +14,6 @@ from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError, TooLargeError
 from mdpopt.maintenance.assets import AssetModel
-from mdpopt.maintenance.bridge import Bridge
 
 MOST_CANDIDATES = 5_000
 
@@ -77,18 +74,10 @@ class Grades(Strategy):
     def _one(
         self, problem: Problem, model: AssetModel, grades: tuple[int, ...], settings: Settings
     ) -> Result:
-        if not isinstance(model, Bridge):
-            if not fits(problem):
-                return model.simulate_grades(problem, grades, settings.seed)
-            return evaluate_choices(problem, model.grade_choices(grades))
-        # A grade may have several methods; which one to use is a parameter left out.
-        states = [grade - 1 for grade in {*grades, model.grades}]
-        methods = [[choice for choice in model.options(state) if choice] for state in states]
-        if np.prod([float(len(each)) for each in methods]) > MOST_CANDIDATES:
+        simulated = None if fits(problem) else model.simulate_grades(problem, grades, settings.seed)
+        if simulated is not None:
+            return simulated
+        ways = list(itertools.islice(model.grade_rules(grades), MOST_CANDIDATES + 1))
+        if len(ways) > MOST_CANDIDATES:
             raise ModelError("These grades have too many methods to try. Use a table policy.")
-        results = []
-        for chosen in itertools.product(*methods):
-            choices = np.zeros(model.n_states, dtype=np.int64)
-            choices[states] = chosen
-            results.append(evaluate_choices(problem, choices))
-        return best_of(results)
+        return best_of(evaluate_choices(problem, choices) for choices in ways)

@@ -74,10 +74,8 @@ def _mark_levels(result: ImpulseResult, line: Any) -> None:
 
 def _value(result: ImpulseResult) -> Any:
     chart, axes = new_figure()
-    low, high = (
-        min(result.repair_at or result.start, result.start),
-        max(result.restore_to or 0, result.start),
-    )
+    low = min(result.repair_at or result.start, result.start)
+    high = max(result.restore_to or 0, result.start)
     shown = (result.levels > low / 4) & (result.levels < 2 * high)
     axes.plot(result.levels[shown], result.values[shown], label="Value")
     _mark_levels(result, axes.axvline)

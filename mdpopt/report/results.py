@@ -73,10 +73,8 @@ def headline(result: Result) -> str:
         unit = " per unit of time"
     if isinstance(criterion, FiniteHorizon):
         discounted = "discounted " * (criterion.factor < 1)
-        what, unit = (
-            f"expected {discounted}{metric}",
-            f" over {criterion.horizon} {model.period_name}s",
-        )
+        what = f"expected {discounted}{metric}"
+        unit = f" over {criterion.horizon} {model.period_name}s"
     elif not isinstance(criterion, Average):
         what, unit = f"expected discounted {metric}", f", at a factor of {criterion.factor:.6g}"
     if weight := problem.variance_weight:

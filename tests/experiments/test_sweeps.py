@@ -131,10 +131,8 @@ def test_the_same_table_however_it_is_run(tmp_path):
             return json.loads(process.communicate(timeout=600)[0])
 
         for number, stop in enumerate((signal.SIGKILL, signal.SIGINT), 1):
-            stopped, before = (
-                start([*arguments, "--out=killed", f"--workers={number}"]),
-                finished(tmp_path / "killed"),
-            )
+            stopped = start([*arguments, "--out=killed", f"--workers={number}"])
+            before = finished(tmp_path / "killed")
             wait_for(
                 lambda before=before: finished(tmp_path / "killed") > before + 12 // (1 + before)
             )
@@ -147,10 +145,8 @@ def test_the_same_table_however_it_is_run(tmp_path):
         # The workers run in another folder, where the model file is not.
         elsewhere, address = tmp_path / "elsewhere", tmp_path / "scheduler.json"
         elsewhere.mkdir()
-        dask, local = (
-            [sys.executable, "-m", "dask"],
-            ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"],
-        )
+        dask = [sys.executable, "-m", "dask"]
+        local = ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
         start([*dask, "scheduler", *local, "--port=0", f"--scheduler-file={address}"])
         wait_for(lambda: address.exists() and address.read_text().rstrip().endswith("}"))
         scheduler = json.loads(address.read_text())["address"]

@@ -94,10 +94,8 @@ def test_bound_then_brute_force_then_every_policy(seed, monkeypatch):
     best = solve(flat, criterion, start=start, method="pi").objective
     assert solve(road, criterion, method="lp").objective == pytest.approx(best)
 
-    long_way, problem = (
-        solve(road, criterion, max_memory=TOO_SMALL_FOR_STATES),
-        Problem(road, criterion),
-    )
+    long_way = solve(road, criterion, max_memory=TOO_SMALL_FOR_STATES)
+    problem = Problem(road, criterion)
     assert long_way.status == "feasible"
     assert long_way.certificate.lower <= best * (1 + 1e-9)
     exact = evaluate_rule(problem, function_of(long_way), 0)

@@ -4,7 +4,7 @@ After Fukuyama, "Optimal Management Policies for Infrastructure Facilities
 Considering Annual Cost Leveling".
 """
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable
 from functools import cached_property
 from math import comb
 from typing import Any
@@ -13,7 +13,7 @@ import numpy as np
 
 from mdpopt.core.arrays import Indices, Vector, offsets_of, owners, whole_number
 from mdpopt.core.model import BYTES_PER_PAIR
-from mdpopt.core.problem import Problem, start_weights
+from mdpopt.core.problem import Problem
 from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError, TooLargeError
@@ -21,6 +21,7 @@ from mdpopt.maintenance.assets import (
     AssetModel,
     Ceilings,
     join_counts,
+    labelled_start,
     parse_counts,
     refuse_worst_grade,
 )
@@ -198,25 +199,21 @@ class Group(AssetModel):
             )
         return counts
 
+    def _parse_node(self, label: str) -> list[int]:
+        counts = self.parse_vector(label)
+        if counts[-1]:
+            raise refuse_worst_grade(label)
+        return counts
+
     def start_vectors(self, problem: Problem) -> tuple[Indices, Vector]:
-        """The start as health vectors and their chances, without listing any others."""
-        if problem.start is None:
-            return self.facilities * np.eye(1, self.grades, dtype=np.int64), np.ones(1)
-        if not isinstance(problem.start, str | Mapping):
-            raise ModelError("start: a group this large needs its start as labels, not an array.")
-        weights = start_weights(problem.start)
-        vectors = np.array([self.parse_vector(label) for label in weights])
-        if vectors[:, -1].any():
-            raise refuse_worst_grade(list(weights)[int(np.argmax(vectors[:, -1]))])
-        return vectors, np.array(list(weights.values()))
+        all_new = self.facilities * np.eye(self.grades, dtype=np.int64)[0]
+        return labelled_start(problem, all_new, self._parse_node)
 
     def find_state(self, label: str) -> int:
         return int(self.vectors.rank(np.array([self.parse_vector(label)]))[0])
 
     def find_node(self, label: str) -> int:
-        if (node := self.find_state(label)) >= self.n_nodes:
-            raise refuse_worst_grade(label)
-        return node
+        return int(self.vectors.rank(np.array([self._parse_node(label)]))[0])
 
     def find_choice(self, state: int, label: str) -> int:
         repairs = np.array(parse_counts(label, self.grades, "A group's action"))

@@ -73,8 +73,6 @@ def _overspends(group: Group, found: Indices, bills: Vector) -> Mask:
         useful = np.flatnonzero(saving[:-1] > 0)
         for grade in useful[np.argsort(group.unit_costs[useful] / saving[useful])]:
             count = np.clip(np.ceil(excess / saving[grade]), 0, found[:, grade])
-            enough, excess = (
-                enough + count * group.unit_costs[grade],
-                excess - count * saving[grade],
-            )
+            enough = enough + count * group.unit_costs[grade]
+            excess = excess - count * saving[grade]
     return bills > np.maximum(enough, group.budget_cap or 0.0) * (1 + 1e-12)

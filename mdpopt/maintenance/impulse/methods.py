@@ -56,10 +56,8 @@ def best_rule(
         )
         found = _from_grid(model, solve_on_grid(model, start, (), replace(settings, method="pi")))
         return replace(found, repair_at=rule[0], restore_to=rule[1], start=start)
-    objective, (violation, saving) = (
-        float(form.values(np.array(start), *rule)),
-        form.verify(start, *rule),
-    )
+    objective = float(form.values(np.array(start), *rule))
+    violation, saving = form.verify(start, *rule)
     if not np.isfinite(objective):
         raise ModelError("The cost overflows double precision. Check user_cost.exponent and start.")
     certificate = Certificate.between(objective - saving, objective)

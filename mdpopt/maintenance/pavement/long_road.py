@@ -9,7 +9,7 @@ from mdpopt.core.settings import Settings
 from mdpopt.errors import SolverError, TooLargeError
 from mdpopt.maintenance.pavement.model import Pavement
 from mdpopt.maintenance.pavement.rules import WindowRule, require_cap_is_checkable
-from mdpopt.maintenance.pavement.simulation import simulated_road, start_roads
+from mdpopt.maintenance.pavement.simulation import simulated_road
 from mdpopt.maintenance.pavement.uniform import Uniform
 from mdpopt.maintenance.pavement.window_lp import WindowLP
 from mdpopt.maintenance.period_limits import risk_out_of_reach, with_leeway
@@ -23,7 +23,7 @@ RULE_RIVALS_FROM = 0.005
 def solve_long_road(road: Pavement, problem: Problem, settings: Settings) -> Result:
     _require_honourable(road, problem)
     solver = make_solver(settings)
-    lp = WindowLP(road, problem.criterion, *start_roads(road, problem))
+    lp = WindowLP(road, problem.criterion, *road.start_roads(problem))
     values = lp.solve(solver)
     rule = WindowRule(road, lp.width, values.after_repair, values.as_found)
     with no_deadline():

@@ -1,7 +1,7 @@
 """The pavement model."""
 
 from collections.abc import Collection, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,10 +16,12 @@ from mdpopt.maintenance.assets import (
     AssetModel,
     Ceilings,
     join_counts,
+    labelled_start,
     parse_counts,
     refuse_worst_grade,
 )
 from mdpopt.maintenance.deterioration import as_deterioration
+from mdpopt.maintenance.pavement.digits import digits_of, each_section, number_of
 from mdpopt.maintenance.pavement.zones import Zones, closed_by, cover, marks_of, parse_zones
 from mdpopt.maintenance.repairs import checked_cost
 from mdpopt.maintenance.strategies import fits
@@ -28,29 +30,6 @@ MAX_SECTIONS = 100_000
 MOST_STATES = 5_000_000
 MOST_EXACT_SECTIONS = 20
 """A choice with its zones must fit 63 bits."""
-
-
-def digits_of(numbers: Indices, base: int, width: int) -> Indices:
-    """A row per number, its most significant digit first."""
-    return numbers[:, None] // base ** np.arange(width - 1, -1, -1) % base
-
-
-def number_of(digits: np.ndarray, base: int) -> Any:
-    return digits @ base ** np.arange(digits.shape[-1] - 1, -1, -1)
-
-
-def each_section(matrix: Vector, values: Vector, sections: int) -> Vector:
-    """Multiply by the Kronecker power of `matrix`, a few sections at a time."""
-    tail, done = values.shape[1:], 1
-    while sections:
-        block: Any = matrix
-        taken = 1
-        while taken < sections and block.size * matrix.size <= 256:
-            block, taken = np.kron(block, matrix), taken + 1
-        block, values = block.astype(values.dtype), values.reshape(done, block.shape[1], -1)
-        values = values[..., 0] @ block.T if values.shape[2] == 1 else block @ values
-        done, sections = done * len(block), sections - taken
-    return values.reshape(-1, *tail)
 
 
 class Pavement(AssetModel):
@@ -270,6 +249,10 @@ class Pavement(AssetModel):
         if after_repair and grades.max() == self.grades - 1:
             raise refuse_worst_grade(label)
         return grades
+
+    def start_roads(self, problem: Problem) -> tuple[Indices, Vector]:
+        all_new = np.zeros(self.sections, dtype=np.int64)
+        return labelled_start(problem, all_new, partial(self.parse_grades, after_repair=True))
 
     def find_state(self, label: str) -> int:
         return int(number_of(self.parse_grades(label), self.grades))

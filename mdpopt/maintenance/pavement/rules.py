@@ -12,7 +12,8 @@ from mdpopt.core.compiling import in_threads
 from mdpopt.errors import TooLargeError
 from mdpopt.maintenance.assets import join_counts
 from mdpopt.maintenance.pavement import kernels, window_kernels
-from mdpopt.maintenance.pavement.model import Pavement, digits_of, each_section
+from mdpopt.maintenance.pavement.digits import digits_of, each_section
+from mdpopt.maintenance.pavement.model import Pavement
 from mdpopt.maintenance.period_limits import with_leeway
 
 MOST_SECTIONS_WITH_BOTH_LIMITS = 2_000

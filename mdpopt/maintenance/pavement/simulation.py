@@ -1,6 +1,5 @@
 """Evaluate a rule on a road: exactly where the states fit, and otherwise by simulation."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -8,11 +7,11 @@ import numpy as np
 from mdpopt.api import evaluate_mixture
 from mdpopt.core.arrays import Indices, Mask, Vector
 from mdpopt.core.policy import DecisionRule
-from mdpopt.core.problem import Problem, start_weights
+from mdpopt.core.problem import Problem
 from mdpopt.core.results import Result
-from mdpopt.errors import ModelError
 from mdpopt.maintenance.pavement import kernels, window_kernels
-from mdpopt.maintenance.pavement.model import Pavement, digits_of
+from mdpopt.maintenance.pavement.digits import digits_of
+from mdpopt.maintenance.pavement.model import Pavement
 from mdpopt.maintenance.pavement.rules import (
     RoadRule,
     WindowRule,
@@ -26,16 +25,6 @@ from mdpopt.monitor import progress
 SECTIONS_AT_ONCE = 200_000
 LEAST_RUNS, MOST_RUNS = 16, 10_000
 LENGTH = 200
-
-
-def start_roads(road: Pavement, problem: Problem) -> tuple[Indices, Vector]:
-    if problem.start is None:
-        return np.zeros((1, road.sections), dtype=np.int64), np.ones(1)
-    if not isinstance(problem.start, str | Mapping):
-        raise ModelError("start: a road this long needs its start as labels, not an array.")
-    weights = start_weights(problem.start)
-    roads = [road.parse_grades(label, after_repair=True) for label in weights]
-    return np.array(roads), np.array(list(weights.values()))
 
 
 def evaluate_rule(problem: Problem, rule: RoadRule, seed: int) -> Result:
@@ -56,7 +45,7 @@ def simulated_road(problem: Problem, rule: RoadRule, seed: int, share: float = 1
     wanted = share * SECTIONS_AT_ONCE / (road.sections * rule.effort)
     runs = int(np.clip(wanted, LEAST_RUNS, MOST_RUNS))
     rng, tally = np.random.default_rng(seed), Tally(problem, runs, LENGTH)
-    starts, chances = start_roads(road, problem)
+    starts, chances = road.start_roads(problem)
     roads = starts[rng.choice(len(starts), runs, p=chances)]
     cumulative = np.cumsum(road.deterioration.matrix, axis=1)
     for period in range(tally.periods):

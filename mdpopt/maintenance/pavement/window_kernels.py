@@ -28,7 +28,7 @@ def window_sums(roads: Indices, table: Vector, base: int, width: int) -> Vector:
 
 
 @compiled
-def _zone_step(age: int, goes_on: bool, repaired: bool, terms: Terms) -> tuple[int, float]:
+def zone_step(age: int, goes_on: bool, repaired: bool, terms: Terms) -> tuple[int, float]:
     """The next age of the running zone (0 for none) and the cost; -1 if the step is no use."""
     longest, _, closure, zone, repair = terms
     if goes_on:
@@ -90,16 +90,14 @@ def _best_repairs(
                     window = windows[state] * worst + (0 if repaired else grade)
                     base = now[state] + values[window] - rebate * repaired
                     for goes_on in (True, False):
-                        older, cost = _zone_step(age, goes_on, repaired > 0, terms)
+                        older, cost = zone_step(age, goes_on, repaired > 0, terms)
                         target = ((bits * 2 + repaired) & (memory - 1)) * longest + older
                         if older >= 0 and base + thrift * cost < after[target]:
                             if after[target] == np.inf:
                                 next_live[found], next_windows[target] = target, window % lead
                                 found += 1
-                            after[target], trail[step, target] = (
-                                base + thrift * cost,
-                                2 * state + repaired,
-                            )
+                            after[target] = base + thrift * cost
+                            trail[step, target] = 2 * state + repaired
                 now[state] = np.inf
             now, after, live, next_live, count = after, now, next_live, live, found
             windows, next_windows = next_windows, windows
@@ -107,10 +105,8 @@ def _best_repairs(
             if last // longest == opening and now[last] < least:
                 least, state = now[last], last
                 for step in range(size - 1, -1, -1):
-                    repairs[(cut + step) % size], state = (
-                        trail[step, state] & 1,
-                        trail[step, state] >> 1,
-                    )
+                    repairs[(cut + step) % size] = trail[step, state] & 1
+                    state = trail[step, state] >> 1
             now[last] = np.inf
 
 
@@ -151,7 +147,7 @@ def least_bill(
             for repaired in range(int(grade == worst), 1 + int(helps or grade == worst)):
                 for age in range(longest):
                     for goes_on in (True, False):
-                        older, cost = _zone_step(age, goes_on, repaired > 0, terms)
+                        older, cost = zone_step(age, goes_on, repaired > 0, terms)
                         for count in range(needed + 1 if older >= 0 else 0):
                             more = min(count + (repaired and helps), needed)
                             if now[age, count] + cost < after[older, more]:

@@ -20,7 +20,9 @@ from mdpopt.core.criteria import Average, Criterion, FiniteHorizon
 from mdpopt.errors import TooLargeError
 from mdpopt.lp.program import linear, non_negative_variables, rows
 from mdpopt.lp.solver import Solver
-from mdpopt.maintenance.pavement.model import Pavement, digits_of, number_of
+from mdpopt.maintenance.pavement.digits import digits_of, number_of
+from mdpopt.maintenance.pavement.model import Pavement
+from mdpopt.maintenance.pavement.window_kernels import zone_step
 from mdpopt.maintenance.period_limits import with_leeway
 from mdpopt.monitor import progress
 
@@ -46,12 +48,13 @@ def window_width(road: Pavement, periods: int) -> int:
 
 def _zone_moves(road: Pavement, repaired: bool) -> list[tuple[int, int, float]]:
     """The running zone's age before and after a section (0 for no zone), and the cost."""
-    longest, closed = road.longest, road.closure_cost + road.repair_cost * repaired
-    afresh = (1 % longest, road.zone_cost + closed) if repaired else (0, 0.0)
-    going_on = range(1, longest if repaired else longest - 1)
-    return [(age, *afresh) for age in range(longest)] + [
-        (age, (age + 1) % longest, closed) for age in going_on
+    terms = (*road.zone_terms, road.repair_cost)
+    moves: list[Any] = [
+        (age, *zone_step(age, goes_on, bool(repaired), terms))
+        for goes_on in (False, True)
+        for age in range(road.longest)
     ]
+    return [move for move in moves if move[1] >= 0]
 
 
 def _incidence(places: Indices, size: int) -> Sparse:
@@ -121,10 +124,8 @@ class WindowLP:
             return rows(matrix, columns, supply, supply)
 
         if isinstance(criterion, FiniteHorizon):
-            earlier, supply = (
-                sparse.eye_array(periods, k=-1),
-                np.kron(np.eye(1, periods)[0], self.start),
-            )
+            earlier = sparse.eye_array(periods, k=-1)
+            supply = np.kron(np.eye(1, periods)[0], self.start)
         else:
             earlier, supply = criterion.factor * each, (1 - criterion.factor) * self.start
         left = sparse.kron(each, self.left)

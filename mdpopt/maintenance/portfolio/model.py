@@ -40,14 +40,10 @@ class Choices:
         self.reserves = np.append(steady.values, totals[best] - self.yearly[-1])
         if overdue_cost is not None:
             at = int(forced[-1]) + 1
-            self.states, self.nodes = (
-                np.insert(self.states, at, worst),
-                np.insert(self.nodes, at, worst),
-            )
-            self.bills, self.penalties = (
-                np.insert(self.bills, at, 0),
-                np.insert(self.penalties, at, overdue_cost),
-            )
+            self.states = np.insert(self.states, at, worst)
+            self.nodes = np.insert(self.nodes, at, worst)
+            self.bills = np.insert(self.bills, at, 0)
+            self.penalties = np.insert(self.penalties, at, overdue_cost)
             self.names.insert(at, WAIT)
         self.offsets = offsets_of(np.bincount(self.states))
 

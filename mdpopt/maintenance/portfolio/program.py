@@ -123,10 +123,8 @@ class PlanLP:
 
     def solve(self, solver: Solver) -> Solved | str:
         """The status, if the solver finds no optimum."""
-        found, parts = (
-            solver.solve_model(self.model, refine=solver.name != "highs"),
-            self.portfolio.components,
-        )
+        found = solver.solve_model(self.model, refine=solver.name != "highs")
+        parts = self.portfolio.components
         if found.status != "optimal":
             return found.status
         prices = np.minimum(found.duals(self.model.limits), 0) if len(self.bounds) else np.zeros(0)
