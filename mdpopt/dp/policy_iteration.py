@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, Vector
+from mdpopt.core.arrays import Indices, Vector, typical_size
 from mdpopt.core.optimum import Optimum, Values
 from mdpopt.core.policy import DecisionRule
 from mdpopt.core.structure import steps_to
@@ -22,6 +22,11 @@ TRAP_DEPTH = 1e13
 MOST_STALLED_STEPS = 300
 FORCING = 0.005
 """An iterative evaluation shrinks the residual by this factor; more would be wasted."""
+ORDINARY = 100
+"""A gap is relative to at most this many typical costs a period.
+
+Otherwise huge penalties in a few states would excuse poor choices in all the others.
+"""
 
 
 @dataclass(frozen=True)
@@ -104,9 +109,10 @@ def _iterate(
     for iteration in itertools.count(1):
         choices = first if first is not None and iteration == 1 else step.choices
         span = step.most - step.least
-        wanted = 0.5 * enough.gap * min(abs(lower), abs(upper)) / horizon
         chain = Chain(model, DecisionRule.pure(choices), experience)
         costs = bellman.node_costs(choices)
+        ordinary = ORDINARY * typical_size(costs) * horizon
+        wanted = 0.5 * enough.gap * min(abs(lower), abs(upper), ordinary) / horizon
         tolerance = max(FORCING * span, min(wanted, 0.5 * span))
         try:
             at = chain.values(costs, discount, at.values, tolerance)
@@ -120,7 +126,8 @@ def _iterate(
         found, upper = bellman.bounds(at, step, start)
         lower = found if at.exact and found > -np.inf else max(lower, found)
         progress("Policy iteration", f"step {iteration}, between {lower:.8g} and {upper:.8g}")
-        closed = (step.most - step.least) * horizon <= enough.gap * min(abs(lower), abs(upper))
+        allowed = enough.gap * min(abs(lower), abs(upper), ordinary)
+        closed = (step.most - step.least) * horizon <= allowed
         if closed and (large or not at.exact) and not step.lowers_gain:
             break
         if wary and np.ptp(at.values) > TRAP_DEPTH * np.abs(costs).max() and not closed:

@@ -85,3 +85,16 @@ def test_chosen_rows_are_those_that_scipy_takes(threaded_from, monkeypatch):
     matrix = sparse.random_array((90, 30), density=0.2, format="csr", rng=0)
     rows = np.random.default_rng(0).permutation(90)[:31]
     assert (large.chosen_rows(matrix, rows).toarray() == matrix.toarray()[rows]).all()
+
+
+@pytest.mark.parametrize("size", [600, 6_000])
+def test_a_penalty_in_one_state_does_not_blur_the_choices_in_the_others(size):
+    arrays = sparse_models.random(size)
+    states, actions = arrays.pairs
+    criterion, costs = Discounted(factor=0.9), arrays.rewards.ravel()
+    alone = solve(MDP.from_pairs(states, actions, arrays.moves, cost=costs), criterion)
+    moves = sparse.block_diag([arrays.moves, [[1.0]]], format="csr")
+    doomed = MDP.from_pairs([*states, size], [*actions, 0], moves, cost=[*costs, 1e10])
+    result = solve(doomed, criterion)
+    assert result.status == "optimal"
+    assert result.values[:size] == pytest.approx(alone.values, abs=1e-3)
