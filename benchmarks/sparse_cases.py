@@ -15,7 +15,7 @@ from benchmarks.sparse_models import FAMILIES, Arrays
 ACCURACY = 1e-6
 FACTORS = (0.9, 0.999, 1.0)
 PATIENCE = 4
-"""A peer may take this many times mdpopt's time, and at least a second."""
+"""A peer may take this many times mdpopt's time, and at least a second per 100,000 states."""
 HOPELESS = 3
 """A method this many times slower than the best peer is dropped from the largest size."""
 
@@ -66,7 +66,7 @@ def _case(family: str, arrays: Arrays, factor: float, earlier: Case | None) -> C
     if ours.outcome != "ok" or not _is_proven(arrays, factor, ours.answer):
         return Case(family, states, factor, Run("failed"), theirs)
     size = np.abs(ours.answer).max() if factor < 1 else abs(_residual(arrays, 1, ours.answer)[0])
-    limit = max(1.0, PATIENCE * min(ours.solve, 4))
+    limit = max(1.0, states / 100_000, PATIENCE * min(ours.solve, 4))
     for name, build, solve in peers.peers(arrays, factor, ACCURACY * size):
         if earlier and states > 100_000:
             before = earlier.theirs[name]
