@@ -8,7 +8,7 @@ from mdpopt.core.arrays import Indices, Vector, compact, offsets_of
 from mdpopt.core.probabilities import ROW_TOLERANCE
 from mdpopt.core.transitions import Transitions, checked
 from mdpopt.errors import ModelError
-from mdpopt.tables.coding import Integers
+from mdpopt.tables.coding import Integers, run_starts
 from mdpopt.tables.layout import Layout
 from mdpopt.tables.reader import Source, read_table
 
@@ -25,10 +25,7 @@ def _by_pair(
     """The order that sorts the rows by state and action, and the bounds of each pair in it."""
 
     def bounds_in(order: Indices | slice) -> Indices:
-        by_state, by_action = states[order], actions[order]
-        changes = np.ones(len(states) + 1, dtype=bool)
-        changes[1:-1] = (by_state[1:] != by_state[:-1]) | (by_action[1:] != by_action[:-1])
-        return np.flatnonzero(changes)
+        return np.append(run_starts(states[order], actions[order]), len(states))
 
     def keys(rows: Indices | slice) -> Indices:
         return states[rows].astype(np.int64) * n_actions + actions[rows]
@@ -60,9 +57,10 @@ def read_transitions(source: Source) -> Transitions:
 
     if (targets < 0).any():
         row = int(np.argmax(targets < 0))
+        codes, names = table.coded("next_state")
         raise table.error(
             row,
-            f"{pair_of(row)} leads to {table.texts('next_state')[row]!r}, which has no action. "
+            f"{pair_of(row)} leads to {names[codes[row]]!r}, which has no action. "
             "To make a state final, give it an action that stays there.",
         )
     others = [c for c in table.columns if c not in (*LAYOUT.required, *objective)]

@@ -7,21 +7,23 @@ from numpy.typing import NDArray
 Integers = NDArray[np.integer]
 
 
-def _run_starts(numbers: Integers) -> Integers:
-    """A sorted table repeats itself, so only the first of each run needs looking up."""
+def run_starts(numbers: Integers, *others: Integers) -> Integers:
+    """The rows that differ from the one above in any column. A sorted table has few."""
     changes = np.ones(len(numbers), dtype=bool)
     np.not_equal(numbers[1:], numbers[:-1], out=changes[1:])
+    for other in others:
+        changes[1:] |= other[1:] != other[:-1]
     return np.flatnonzero(changes)
 
 
 def distinct_numbers(numbers: Integers) -> Integers:
     """In order of first appearance."""
-    return pd.unique(numbers[_run_starts(numbers)])
+    return pd.unique(numbers[run_starts(numbers)])
 
 
 def coded_numbers(numbers: Integers) -> tuple[Integers, Integers]:
     """Codes, and the distinct numbers in order of first appearance."""
-    starts = _run_starts(numbers)
+    starts = run_starts(numbers)
     if 2 * len(starts) > len(numbers):
         return pd.factorize(numbers)
     codes, distinct = pd.factorize(numbers[starts])
