@@ -15,7 +15,7 @@ from benchmarks.measuring import COMMAND, MODELS, best_of_three, measure, measur
 from benchmarks.reporting import Row, Rows, shown, verdict
 from mdpopt.core.features import Feature
 from mdpopt.core.optimum import Values
-from mdpopt.dp.bellman import Bellman
+from mdpopt.dp.bellman import bellman_of
 from mdpopt.lp.highs import Highs
 from mdpopt.lp.program import from_pyomo
 
@@ -79,7 +79,9 @@ def reading(scratch: Path) -> Rows:
 
 def sweep() -> Rows:
     arrays = sparse_models.random(100_000)
-    bellman = Bellman(peers.ours(arrays, 0.9)[1](), ((Feature("reward"), -1.0),), 0.9)
+    bellman = bellman_of(
+        peers.ours(arrays, 0.9)[1](), ((Feature("reward"), -1.0),), mdpopt.Discounted(factor=0.9)
+    )
     at = Values(np.random.default_rng(0).random(100_000))
     ours, bare = (
         min(timeit.repeat(work, number=1, repeat=30))

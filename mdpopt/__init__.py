@@ -7,7 +7,14 @@ first use, so that `import mdpopt` stays quick.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from mdpopt.errors import InfeasibleError, MdpoptError, ModelError, SolverError
+from mdpopt.errors import (
+    InfeasibleError,
+    MdpoptError,
+    MdpoptWarning,
+    ModelError,
+    SolverError,
+    TooLargeError,
+)
 
 if TYPE_CHECKING:
     from mdpopt.api import evaluate, solve
@@ -59,9 +66,11 @@ __all__ = [
     "InfeasibleError",
     "Limit",
     "MdpoptError",
+    "MdpoptWarning",
     "ModelError",
     "Result",
     "SolverError",
+    "TooLargeError",
     "build_lp",
     "compare",
     "copy_example",

@@ -1,6 +1,5 @@
 """solve and evaluate: choose a method, run it, and certify the answer."""
 
-import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -20,10 +19,20 @@ from mdpopt.decomposition.engine import Engine
 from mdpopt.decomposition.found import Found
 from mdpopt.decomposition.labelling import evaluated_result, solved_result
 from mdpopt.decomposition.variance import level
-from mdpopt.dp.chain import is_large_table
 from mdpopt.dp.policy_iteration import EXACT, Enough
-from mdpopt.errors import ModelError, SolverError, TooLargeError
-from mdpopt.monitor import allowance, collect_notices, notice, out_of_time, require_memory
+from mdpopt.errors import ModelError, OutOfTimeError, PrecisionError, SolverError, TooLargeError
+from mdpopt.monitor import (
+    allowance,
+    caution,
+    collect_notices,
+    keeping_back,
+    notice,
+    now,
+    out_of_time,
+    require_memory,
+    seconds_to_write,
+    warn_of_cautions,
+)
 
 if TYPE_CHECKING:
     from mdpopt.lp.solver import Solver
@@ -32,6 +41,7 @@ A = TypeVar("A", bound=Answer)
 AVERAGE = Average()
 FINAL = Enough(gap=1e-8)
 """For a large table, whose every further digit costs sweeps."""
+LARGE_TABLE = 5_000
 
 
 def solve(
@@ -85,14 +95,14 @@ def monitored(
     settings: Settings, notices: Sequence[str], run: Callable[[], A], **inputs: object
 ) -> A:
     """Run within the settings' allowance; stamp the answer with its time, notices and inputs."""
-    began = time.perf_counter()
+    began = now()
     limited = allowance(settings.time_limit, settings.max_memory)
     with collect_notices(*notices) as told, limited, one_blas_thread():
         answer = run()
     told = list(dict.fromkeys([*told, *answer.notices]))
     inputs["settings"] = {k: v for k, v in vars(settings).items() if v != getattr(Settings, k)}
-    seconds = time.perf_counter() - began
-    return replace(answer, seconds=seconds, notices=tuple(told), _inputs=inputs)
+    warn_of_cautions(told)
+    return replace(answer, seconds=now() - began, notices=tuple(told), _inputs=inputs)
 
 
 def make_solver(settings: Settings) -> "Solver":
@@ -136,23 +146,37 @@ def solve_problem(problem: Problem, settings: Settings) -> Result:
         return special
     require_room(problem)
     method = _method(problem, settings)
+    with keeping_back(seconds_to_write(problem.model.n_states * problem.criterion.periods)):
+        return _solve_with_fallback(method, problem, settings)
+
+
+def _solve_with_fallback(method: str, problem: Problem, settings: Settings) -> Result:
     try:
         return _solve_by(method, problem, settings)
     except (SolverError, TooLargeError) as error:
-        chose_lp = method == "lp" and settings == replace(
-            settings, method="auto", solver=None, solver_options=None
-        )
-        if not chose_lp:
+        if method != "lp":
             raise
-        notice(f"The LP was set aside, and policy iteration answers alone. {error}")
-        return _solve_by("decomposition" if problem.limits else "pi", problem, settings)
+        unasked = settings.method == "auto" and not (settings.solver or settings.solver_options)
+        if not (unasked or isinstance(error, PrecisionError)):
+            if isinstance(error, SolverError):
+                other = "decomposition" if problem.limits else "pi"
+                late = isinstance(error, OutOfTimeError)
+                advice = "Allow more time, or try" if late else "Try another solver, or"
+                raise type(error)(
+                    f"{error.cause if late else error} {advice} --method {other}."
+                ) from error
+            raise
+        cause = error.cause if isinstance(error, TooLargeError) else error
+        notice(f"The LP was set aside, and policy iteration answers alone. {cause}")
+    return _solve_by("decomposition" if problem.limits else "pi", problem, settings)
 
 
 def _optimised(engine: Engine) -> Found:
     problem = engine.problem
     if problem.variance_weight:
         return level(engine, problem)
-    return engine.solve(problem.goal(), None, FINAL if is_large_table(problem.model) else EXACT)
+    large = problem.model.n_states >= LARGE_TABLE and not problem.model.has_chance_step
+    return engine.solve(problem.goal(), None, FINAL if large else EXACT)
 
 
 def _solve_by(method: str, problem: Problem, settings: Settings) -> Result:
@@ -180,7 +204,7 @@ def _solve_by(method: str, problem: Problem, settings: Settings) -> Result:
         result = replace(result, details=details)
     if result.status != "optimal" and result.certificate:
         cause = "The time limit ran out" if out_of_time() else "The search ended"
-        notice(f"{cause} before the bounds met: this policy is not proven optimal.")
+        caution(f"{cause} before the bounds met: this policy is not proven optimal.")
     return result
 
 

@@ -36,9 +36,9 @@ class LinearProgram:
     """What `build_lp` returns. `model` is a plain Pyomo model."""
 
     def __init__(self, problem: Problem, max_memory: float | None = None) -> None:
+        from mdpopt.core.network import Network
         from mdpopt.lp.additions import Snapshot
         from mdpopt.lp.deterministic import add_one_action
-        from mdpopt.lp.network import Network
         from mdpopt.lp.occupation import OccupationLP, require_lp_room
 
         if problem.variance_weight:

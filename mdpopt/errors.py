@@ -6,6 +6,11 @@ class MdpoptError(Exception):
 
     exit_code = 4
 
+    @property
+    def cause(self) -> str:
+        """The message's first sentence, without the advice."""
+        return str(self).partition(". ")[0].removesuffix(".") + "."
+
 
 class ModelError(MdpoptError, ValueError):
     """The input is wrong. The message names the place and the cause."""
@@ -16,11 +21,6 @@ class ModelError(MdpoptError, ValueError):
 class TooLargeError(ModelError):
     """The model is sound, but too large for the method or the memory allowed."""
 
-    @property
-    def cause(self) -> str:
-        """The message's first sentence, without the advice."""
-        return str(self).partition(". ")[0].removesuffix(".") + "."
-
 
 class InfeasibleError(MdpoptError):
     """No policy meets the limits. The message names them, and what can be met."""
@@ -30,3 +30,15 @@ class InfeasibleError(MdpoptError):
 
 class SolverError(MdpoptError, RuntimeError):
     """A solver failed, or its answer did not pass the check."""
+
+
+class PrecisionError(SolverError):
+    """The numbers of the model lie too far apart for the method."""
+
+
+class OutOfTimeError(SolverError):
+    """The time limit ran out before there was an answer."""
+
+
+class MdpoptWarning(UserWarning):
+    """A notice that changes what an answer means, such as a cap that is exceeded."""

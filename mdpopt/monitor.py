@@ -7,21 +7,77 @@ function has to pass them along.
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import TypeVar
 
-from mdpopt.errors import ModelError, TooLargeError
+from mdpopt.errors import MdpoptWarning, ModelError, OutOfTimeError, TooLargeError
 
 DEFAULT_MAX_MEMORY = 8.0
+LEAST_GRACE = 3.0
+"""Work may run past its limit by this many seconds, or by a tenth if that is more."""
+FOR_FINISHING, FOR_WRITING = 0.5, 0.75
+"""The shares of the grace by which an answer must be evaluated, and written."""
+NO_ANSWER = "The time limit ran out before there was an answer. Allow more time."
 
 T = TypeVar("T")
 ProgressSink = Callable[[str, str, int | None, int | None], None]
 
+clock: Callable[[], float] = time.monotonic
+"""Every deadline is read from this, so that tests can put a fake one in its place."""
+
+
+IMPORTED = clock()
+SECONDS_TO_WRITE_A_STATE = 3e-6
+
+
+class _Compiling:
+    """Compiling happens once after installing and cannot be cut short, so deadlines wait for it."""
+
+    def __init__(self) -> None:
+        self.seconds, self.since, self.depth = 0.0, 0.0, 0
+
+    def begin(self) -> None:
+        self.since, self.depth = self.since if self.depth else now(), self.depth + 1
+
+    def end(self) -> None:
+        self.seconds, self.depth = self.total(), self.depth - 1
+        self.since = now()
+        if _deadline.get().limit < math.inf:
+            notice("Code was compiled on first use, which the time limit does not count.")
+
+    def total(self) -> float:
+        return self.seconds + (now() - self.since if self.depth else 0.0)
+
+
+compiling = _Compiling()
+
+
+@dataclass(frozen=True)
+class Deadline:
+    """Times on the `working_clock`."""
+
+    search: float = math.inf
+    """From then on, searches return the best that they have."""
+    abort: float = math.inf
+    """From then on, `checkpoint` raises."""
+    limit: float = math.inf
+    grace: float = 0.0
+    copies: int = 0
+    """How many times the answer's policy is to be written out."""
+
+    def after(self, share: float) -> float:
+        return self.limit + share * self.grace
+
+
+NO_DEADLINE = Deadline()
+
 _notices: ContextVar[list[str] | None] = ContextVar("notices", default=None)
 _progress: ContextVar[ProgressSink | None] = ContextVar("progress", default=None)
-_deadline: ContextVar[float] = ContextVar("deadline", default=math.inf)
+_deadline: ContextVar[Deadline] = ContextVar("deadline", default=NO_DEADLINE)
 _max_memory: ContextVar[float] = ContextVar("max_memory", default=DEFAULT_MAX_MEMORY)
 
 
@@ -34,13 +90,35 @@ def _setting(variable: ContextVar[T], value: T) -> Iterator[None]:
         variable.reset(token)
 
 
+class Caution(str):
+    """A notice that changes what an answer means. From Python it is a warning too."""
+
+
 def notice(text: str) -> None:
     """Tell the user something that does not stop the work."""
     collected = _notices.get()
     if collected is None:
-        warnings.warn(text, stacklevel=2)
+        warnings.warn(text, MdpoptWarning, stacklevel=2)
     elif text not in collected:
         collected.append(text)
+
+
+def caution(text: str) -> None:
+    notice(Caution(text))
+
+
+def warn_of_cautions(notices: Iterable[str]) -> None:
+    """Warn at the user's own line, unless a caller collects the notices and so takes that on."""
+    if _notices.get() is not None:
+        return
+    import inspect
+
+    package, level, frame = str(Path(__file__).parent), 1, inspect.currentframe()
+    while frame and frame.f_code.co_filename.startswith(package):
+        level, frame = level + 1, frame.f_back
+    for text in notices:
+        if isinstance(text, Caution):
+            warnings.warn(str(text), MdpoptWarning, stacklevel=level)
 
 
 @contextmanager
@@ -63,30 +141,94 @@ def watch_progress(sink: ProgressSink | None) -> Iterator[None]:
         yield
 
 
+def now() -> float:
+    return clock()
+
+
+def working_clock() -> float:
+    return now() - compiling.total()
+
+
 @contextmanager
-def allowance(time_limit: float | None = None, max_memory: float | None = None) -> Iterator[None]:
+def allowance(
+    time_limit: float | None = None,
+    max_memory: float | None = None,
+    spent: float = 0.0,
+    copies: int = 0,
+) -> Iterator[Deadline]:
     """Set the time (seconds) and memory (GB) allowed; None keeps the enclosing allowance."""
     for name, value in (("time limit", time_limit), ("memory allowance", max_memory)):
         if value is not None and not value > 0:
             raise ModelError(f"The {name} must be positive, not {value}.")
-    deadline = min(_deadline.get(), time.monotonic() + (time_limit or math.inf))
+    deadline = _deadline.get()
+    if time_limit and (limit := working_clock() - spent + time_limit) < deadline.limit:
+        grace = max(LEAST_GRACE, time_limit / 10)
+        abort = min(deadline.abort, limit + FOR_FINISHING * grace)
+        deadline = Deadline(min(limit, deadline.search), abort, limit, grace, copies)
     with _setting(_deadline, deadline), _setting(_max_memory, max_memory or _max_memory.get()):
-        yield
+        yield deadline
 
 
-@contextmanager
-def no_deadline() -> Iterator[None]:
-    """For work that must finish if there is to be any answer at all."""
-    with _setting(_deadline, math.inf):
-        yield
+def seconds_to_write(states: float) -> float:
+    return _deadline.get().copies * SECONDS_TO_WRITE_A_STATE * states
+
+
+def keeping_back(seconds: float) -> AbstractContextManager[None]:
+    """End a search early by this much, but leave it half its time."""
+    deadline = _deadline.get()
+    search = deadline.search - min(seconds, max(seconds_left(), 0) / 2)
+    return _setting(_deadline, replace(deadline, search=search))
+
+
+def overtime() -> AbstractContextManager[None]:
+    """For work without which there is no answer: it may go on into the grace."""
+    deadline = _deadline.get()
+    return _setting(_deadline, replace(deadline, search=deadline.abort))
+
+
+def dispensable() -> AbstractContextManager[None]:
+    """For work that only improves on an answer in hand: it is cut off at the limit itself."""
+    deadline = _deadline.get()
+    return _setting(_deadline, replace(deadline, abort=deadline.search))
+
+
+def writing() -> AbstractContextManager[None]:
+    """For setting out an answer, which gets the last of the grace."""
+    deadline = _deadline.get()
+    end = deadline.after(FOR_WRITING)
+    return _setting(_deadline, replace(deadline, search=end, abort=end))
 
 
 def seconds_left() -> float:
-    return _deadline.get() - time.monotonic()
+    search = _deadline.get().search
+    return search - working_clock() if search < math.inf else math.inf
 
 
 def out_of_time() -> bool:
     return seconds_left() <= 0
+
+
+def checkpoint(ahead: float = 0.0) -> None:
+    """Called inside every long computation. Whoever holds an earlier answer catches the error.
+
+    `ahead` is about how long the next step takes, if it cannot be interrupted.
+    """
+    abort = _deadline.get().abort
+    if abort < math.inf and working_clock() + ahead >= abort:
+        raise OutOfTimeError(NO_ANSWER)
+
+
+def left_out(what: str) -> None:
+    caution(f"The time limit left no time for {what}.")
+
+
+@contextmanager
+def if_time_allows(what: str) -> Iterator[None]:
+    """For a part without which the rest of an answer still stands."""
+    try:
+        yield
+    except OutOfTimeError:
+        left_out(what)
 
 
 def fits_memory(n_bytes: float) -> bool:

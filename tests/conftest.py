@@ -15,6 +15,37 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture
+def always_compiled(monkeypatch):
+    """Send even the smallest table down the routes of large ones."""
+    for module in ("table", "equations"):
+        monkeypatch.setattr(f"mdpopt.dp.{module}.COMPILED_STATES", 0)
+
+
+@pytest.fixture
+def no_exact_arithmetic(monkeypatch):
+    monkeypatch.setattr("mdpopt.dp.rational.MOST_STATES", 0)
+
+
+class FakeClock:
+    """Moves on by `tick` whenever it is read, so that time is counted in work."""
+
+    def __init__(self):
+        self.time, self.tick = 0.0, 0.0
+
+    def __call__(self):
+        self.time += self.tick
+        return self.time
+
+
+@pytest.fixture(autouse=True)
+def clock(monkeypatch):
+    """No test depends on the real one. This one stands still unless it is given a tick."""
+    monkeypatch.setattr("mdpopt.monitor.clock", fake := FakeClock())
+    monkeypatch.setattr("mdpopt.monitor.compiling.seconds", 0.0)
+    return fake
+
+
+@pytest.fixture
 def cli(capsys, tmp_path, monkeypatch):
     """Run a command in an empty folder."""
     monkeypatch.chdir(tmp_path)

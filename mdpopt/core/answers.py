@@ -57,13 +57,17 @@ class Answer:
             for key, value in scalars_of(self).items()
             if value is not None
         )
+        told = "".join(f"<p><b>Notice:</b> {html.escape(text)}</p>" for text in self.notices)
         frames = [pd.DataFrame(next(chunks())) for chunks in list(self._tables().values())[:1]]
-        return f"<table>{rows}</table>" + "".join(f.to_html(max_rows=40) for f in frames)
+        return f"{told}<table>{rows}</table>" + "".join(f.to_html(max_rows=40) for f in frames)
+
+
+def closing_keys(answer: Answer) -> dict[str, Any]:
+    return {"seconds": answer.seconds, "notices": list(answer.notices)}
 
 
 def document_of(answer: Answer) -> dict[str, Any]:
-    closing = {"seconds": answer.seconds, "notices": list(answer.notices)}
-    return {"format": RESULT_FORMAT, **answer._document(), **closing}
+    return {"format": RESULT_FORMAT, **answer._document(), **closing_keys(answer)}
 
 
 def scalars_of(answer: Answer) -> dict[str, Any]:
@@ -92,10 +96,17 @@ def editable_files_of(answer: Answer) -> Mapping[str, str]:
     return answer._editable_files()
 
 
+def flattened(row: Mapping[str, Any]) -> dict[str, Any]:
+    """With a cell of its own for each parameter, and for each figure of `cap_overrun`."""
+    own = {key: value for key, value in row.items() if key not in ("parameters", "cap_overrun")}
+    overrun = {f"cap_overrun_{key}": value for key, value in row.get("cap_overrun", {}).items()}
+    return own | row.get("parameters", {}) | overrun
+
+
 def one_chunk(rows: Sequence[Mapping[str, Any]]) -> Callable[[], Iterator[dict[str, list[Any]]]]:
     """A small table, given by rows, in the form that `Answer._tables` returns."""
-    flat = [{**row, **row.get("parameters", {})} for row in rows]
-    keys = dict.fromkeys(key for row in flat for key in row if key != "parameters")
+    flat = list(map(flattened, rows))
+    keys = dict.fromkeys(key for row in flat for key in row)
 
     def cell(value: Any) -> Any:
         return "; ".join(map(str, value)) if isinstance(value, list | tuple) else value

@@ -1,6 +1,7 @@
 """Array types, and operations on arrays that are cut into consecutive segments."""
 
 import math
+from fractions import Fraction
 from functools import lru_cache
 from numbers import Integral, Real
 from typing import Any
@@ -17,9 +18,11 @@ Sparse = Any
 """A `scipy.sparse` array."""
 LARGEST_FIGURE = 1e100
 """So that a cost can be squared."""
+EPSILON = 2.0**-52
+"""Twice the relative error of one rounded operation."""
 
 
-@lru_cache(maxsize=1)
+@lru_cache(maxsize=2)
 def first_integers(count: int) -> Indices:
     """A shared, read-only `arange`, so that a policy's list of states costs nothing."""
     integers = np.arange(count)
@@ -27,7 +30,7 @@ def first_integers(count: int) -> Indices:
     return integers
 
 
-def offsets_of(counts: NDArray[np.integer]) -> Indices:
+def offsets_of(counts: NDArray[np.integer] | Mask) -> Indices:
     offsets = np.zeros(len(counts) + 1, dtype=np.int64)
     np.cumsum(counts, out=offsets[1:])
     return offsets
@@ -36,6 +39,22 @@ def offsets_of(counts: NDArray[np.integer]) -> Indices:
 def owners(offsets: NDArray[np.integer]) -> Indices:
     """The segment of each element."""
     return np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
+
+
+def spans(offsets: NDArray[np.integer], segments: Indices) -> Indices:
+    """The elements of some segments."""
+    counts = offsets[segments + 1] - offsets[segments]
+    return np.repeat(offsets[segments] - offsets_of(counts)[:-1], counts) + np.arange(counts.sum())
+
+
+def first_of_each(groups: Indices, keys: NDArray[Any] | None = None) -> Indices:
+    """For each group from 0 up, its first member with the least key. Group -1 is left out."""
+    if keys is not None and not groups.any():
+        return np.array([keys.argmin()])
+    members = np.flatnonzero(groups >= 0)
+    if keys is not None:
+        members = members[np.argsort(keys[members], kind="stable")]
+    return members[np.unique(groups[members], return_index=True)[1]]
 
 
 def segment_argmin(values: Vector, offsets: Indices) -> tuple[Vector, Indices]:
@@ -47,6 +66,30 @@ def segment_argmin(values: Vector, offsets: Indices) -> tuple[Vector, Indices]:
 
 def sum_by(groups: NDArray[np.integer], values: Vector, size: int) -> Vector:
     return np.bincount(groups, weights=values, minlength=size).astype(float, copy=False)
+
+
+def weighted_bounds(weights: Vector, values: Vector) -> tuple[float, float]:
+    """Bounds on the mean of the values, under weights that sum to one but for rounding."""
+    least, most = values.min(), values.max()
+    if not (np.isfinite(least) and np.isfinite(most)):
+        weights, values = weights[weights > 0], values[weights > 0]
+    mean = float(weights @ values)
+    size = abs(mean) if least >= 0 or most <= 0 else float(weights @ np.abs(values))
+    if not math.isfinite(size):
+        return -math.inf, math.inf
+    error = (len(weights) + 2) * EPSILON * size
+    return mean - error, mean + error
+
+
+def rounded_down(number: Fraction) -> float:
+    if abs(number) > 1e308:
+        return 1e308 if number > 0 else -math.inf
+    near = float(number)
+    return near if near <= number else math.nextafter(near, -math.inf)
+
+
+def rounded_up(number: Fraction) -> float:
+    return -rounded_down(-number)
 
 
 def typical_size(values: Vector) -> float:
@@ -91,6 +134,12 @@ def float_array(values: object, name: str) -> Vector:
 
 def count_text(count: int) -> str:
     return f"{count:,}" if count < 10**15 else f"about 10^{math.log10(count):.0f}"
+
+
+def csr_parts(matrix: Sparse) -> tuple[Any, Any, Vector]:
+    """In one type of index where it fits, as each other type means compiling again."""
+    matrix = compact(matrix)
+    return matrix.indptr, matrix.indices, matrix.data
 
 
 def compact(matrix: Sparse) -> Sparse:

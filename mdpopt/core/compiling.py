@@ -7,6 +7,20 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numba
+from numba.core import event
+
+from mdpopt.monitor import compiling
+
+
+class _StopsTheClock(event.Listener):
+    def on_start(self, _: Any) -> None:
+        compiling.begin()
+
+    def on_end(self, _: Any) -> None:
+        compiling.end()
+
+
+event.register("numba:compile", _StopsTheClock())
 
 
 def compiled(function: Callable[..., Any]) -> Any:
@@ -14,6 +28,10 @@ def compiled(function: Callable[..., Any]) -> Any:
         return numba.njit(cache=True, nogil=True)(function)
     except RuntimeError:  # there is no folder in which the cache may be written
         return numba.njit(nogil=True)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    return numba.njit(inline="always")(function)
 
 
 def thread_count() -> int:

@@ -1,6 +1,7 @@
 """What is optimised: the long-run average, a discounted sum, or a sum over a horizon."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from fractions import Fraction
 
 import numpy as np
 
@@ -10,14 +11,21 @@ from mdpopt.errors import ModelError
 MAX_HORIZON = 100_000
 
 
-def _discount(factor: float | None, rate: float | None) -> float:
+def _discount(factor: float | None, rate: float | None) -> Fraction:
     if factor is not None and rate is not None:
         raise ModelError("Give a discount factor or a discount rate, not both.")
     if rate is not None:
-        return 1 / (1 + non_negative(rate, "The discount rate"))
+        return 1 / (1 + Fraction(non_negative(rate, "The discount rate")))
     if factor is not None and not 0 <= finite_number(factor, "The discount factor") <= 1:
         raise ModelError(f"The discount factor must be between 0 and 1, not {factor}.")
-    return 1.0 if factor is None else float(factor)
+    return Fraction(1.0 if factor is None else float(factor))
+
+
+def _set_factor(criterion: object, factor: float | None, rate: float | None) -> None:
+    exact = _discount(factor, rate)
+    object.__setattr__(criterion, "exact_factor", exact)
+    object.__setattr__(criterion, "factor", float(exact) if rate is None else 1 / (1 + float(rate)))
+    object.__setattr__(criterion, "notices", _rate_notices(rate))
 
 
 def _rate_notices(rate: float | None) -> tuple[str, ...]:
@@ -35,6 +43,8 @@ class Average:
 
     name = "average"
     factor = 1.0
+    exact_factor = Fraction(1)
+    leak = 0.0
     periods = 1
     notices = ()
 
@@ -50,14 +60,14 @@ class Discounted:
 
     factor: float
     notices: tuple[str, ...]
+    exact_factor: Fraction = field(repr=False, compare=False)
     name = "discounted"
     periods = 1
 
     def __init__(self, *, factor: float | None = None, rate: float | None = None) -> None:
         if factor is None and rate is None:
             raise ModelError("The discounted criterion needs a discount factor or a discount rate.")
-        object.__setattr__(self, "factor", _discount(factor, rate))
-        object.__setattr__(self, "notices", _rate_notices(rate))
+        _set_factor(self, factor, rate)
         if self.factor == 1:
             raise ModelError(
                 "With no discounting the sum over an infinite horizon has no limit. "
@@ -65,8 +75,13 @@ class Discounted:
             )
 
     @property
+    def leak(self) -> float:
+        """One less the factor, with the digits that the rounded factor has lost."""
+        return float(1 - self.exact_factor)
+
+    @property
     def weights(self) -> Vector:
-        return np.array([1 / (1 - self.factor)])
+        return np.array([1 / self.leak])
 
 
 @dataclass(frozen=True, init=False)
@@ -76,14 +91,14 @@ class FiniteHorizon:
     horizon: int
     factor: float
     notices: tuple[str, ...]
+    exact_factor: Fraction = field(repr=False, compare=False)
     name = "finite"
 
     def __init__(
         self, horizon: int, *, factor: float | None = None, rate: float | None = None
     ) -> None:
         object.__setattr__(self, "horizon", whole_number(horizon, "The horizon", 1, MAX_HORIZON))
-        object.__setattr__(self, "factor", _discount(factor, rate))
-        object.__setattr__(self, "notices", _rate_notices(rate))
+        _set_factor(self, factor, rate)
 
     @property
     def periods(self) -> int:

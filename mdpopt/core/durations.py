@@ -7,11 +7,12 @@ rule and the relative values are rescaled.
 """
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import Sparse, Vector, sum_by
+from mdpopt.core.arrays import EPSILON, Sparse, Vector, sum_by
 from mdpopt.core.criteria import Average, Criterion, Discounted, FiniteHorizon
 from mdpopt.core.features import AnyFeature, Feature
 from mdpopt.core.mdp import MDP
@@ -33,26 +34,51 @@ class EvenSteps(MDP):
             self.pace, self._rate = self.value_scale / length, 1 / length
             self.criterion: Criterion = criterion
         elif isinstance(criterion, FiniteHorizon):
-            moves.data *= criterion.factor**durations
+            if criterion.factor:
+                logs = durations * _log_factor(criterion)
+                moves.data *= np.maximum(np.exp(logs), 1e-300)
+                self._exponent = min(float(-logs.min()), 700)
+            else:
+                moves.data *= np.where(durations > 0, 1e-300, 1)
             self._time = np.ones(len(durations))
             self.pace = self._rate = np.ones(source.n_pairs)
             self.criterion = FiniteHorizon(criterion.horizon)
         else:
             if criterion.factor == 0:
                 raise ModelError("With durations the discount factor must be above 0.")
-            decay = -np.expm1(durations * np.log(criterion.factor))
-            self._time = decay / (1 - criterion.factor)
-            lost = data.pair_mean(decay)
-            least = 1 - (1 - min(float(lost.min()), 0.5))  # so that the factor holds it exactly
-            self.pace = self._rate = least / lost
-            moves.data *= (1 - decay) / (1 - least)
-            self.criterion = Discounted(factor=1 - least)
-            self._per_period = (1 - criterion.factor) / least
+            logs = durations * _log_factor(criterion)
+            self._time = -np.expm1(logs) / criterion.leak
+            lost = data.pair_mean(-np.expm1(logs))
+            least = min(float(lost.min()), 0.5)
+            if least < 2 * EPSILON:
+                raise ModelError(
+                    "A duration is too short to be discounted in double precision. "
+                    'Use the criterion "average", or a smaller discount factor.'
+                )
+            self.criterion = Discounted(rate=least / (1 - least))
+            self.pace = self._rate = np.minimum(self.criterion.leak / lost, 1)
+            moves.data *= np.exp(logs) / self.criterion.factor
+            self._per_period = criterion.leak / self.criterion.leak
+            self._exponent = min(float(-logs.min()), 700)
         stay = (1 - self.pace) / self.criterion.factor
-        super().__init__(replace(data, matrix=self._paced(moves, stay, source)), source.notices)
+        super().__init__(
+            replace(data, matrix=self._paced(moves, stay, source), unscaled=None), source.notices
+        )
 
     _per_period = 1.0
     """Turns an average over this model's steps into one over the user's periods."""
+    _exponent = 0.0
+    """An exponential magnifies the rounding of its argument by as much."""
+
+    @cached_property
+    def rounding(self) -> float:  # type: ignore[override]
+        return (
+            3 * int(np.diff(self._timed.matrix.indptr).max()) + 32 + 2 * self._exponent
+        ) * EPSILON
+
+    @property
+    def given(self) -> None:
+        return None
 
     def _paced(self, moves: Sparse, stay: Vector, source: MDP) -> Sparse:
         own_state = (np.arange(source.n_pairs), source.pairs.states)
@@ -80,6 +106,13 @@ class EvenSteps(MDP):
 
     def from_steps(self, rule: DecisionRule) -> DecisionRule:
         return _reweighted(rule, self.pace)
+
+
+def _log_factor(criterion: Discounted | FiniteHorizon) -> float:
+    near_one = criterion.factor > 0.5
+    return float(
+        np.log1p(float(criterion.exact_factor - 1)) if near_one else np.log(criterion.factor)
+    )
 
 
 def _reweighted(rule: DecisionRule, weights: Vector) -> DecisionRule:

@@ -1,6 +1,7 @@
 """The quantities that methods price: functions of a metric, and weighted sums of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -22,11 +23,21 @@ class Feature:
     centre: float | None = None
     per_period: bool = False
     """Whether it is averaged, as in a limit; with durations that changes its unit."""
+    absolute: bool = False
+    excess: bool = False
+    """By how much it exceeds the threshold, and not just whether."""
 
     def of(self, values: Vector) -> Vector:
         if self.threshold is not None:
-            return exceeds(values, self.threshold).astype(float)
-        return values if self.centre is None else (values - self.centre) ** 2
+            above = exceeds(values, self.threshold).astype(float)
+            return above * (values - self.threshold) + 0.0 if self.excess else above
+        if self.centre is not None:
+            return (values - self.centre) ** 2
+        return np.abs(values) if self.absolute else values
+
+    def unsigned(self) -> "Feature":
+        signed = self.threshold is None and self.centre is None
+        return replace(self, absolute=True) if signed else self
 
     def at(self, period: int) -> "Feature":
         return self
@@ -41,14 +52,22 @@ class PairFeature:
     def at(self, period: int) -> "PairFeature":
         return PairFeature(self.weights[[period]])
 
+    def unsigned(self) -> "PairFeature":
+        return PairFeature(abs(self.weights))
+
     @property
     def dense(self) -> Vector:
         return self.weights.toarray()[0]
 
 
 AnyFeature = Feature | PairFeature
-Stage = tuple[tuple[AnyFeature, float], ...]
-"""The cost of one period, as features with their weights."""
+Stage = tuple[tuple[AnyFeature, Any], ...]
+"""The cost of one period, as features with their weights: floats, or fractions in exact work."""
+
+
+def magnitude(stage: Stage, times: Any = 1) -> Stage:
+    """The sum of the terms' sizes, to which rounding errors are proportional."""
+    return tuple((feature.unsigned(), times * abs(weight)) for feature, weight in stage)
 
 
 @dataclass(frozen=True)
@@ -60,6 +79,15 @@ class Goal:
 
     def plus(self, average: Stage) -> "Goal":
         return Goal(self.total, self.average + tuple((f, w) for f, w in average if w))
+
+    def magnitude(self) -> "Goal":
+        return Goal(magnitude(self.total), magnitude(self.average))
+
+    def less(self, share: Any) -> "Goal":
+        """With each term lowered by a share of its size."""
+        if not share:
+            return self
+        return Goal(*(part + magnitude(part, -share) for part in (self.total, self.average)))
 
     def discount(self, criterion: Criterion) -> float:
         """The factor between the periods of `stage`."""

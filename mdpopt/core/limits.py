@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from fractions import Fraction
 
 import numpy as np
 
@@ -118,26 +119,43 @@ class Sides:
         open_side = np.isinf(np.where(prices > 0, self.lower, self.upper))
         return np.where(open_side, 0.0, prices)
 
-    def priced(self, prices: Vector) -> Stage:
-        return tuple((row.feature, -float(y)) for row, y in zip(self.rows, prices, strict=True))
+    def priced(self, prices: Iterable[float | Fraction]) -> Stage:
+        return tuple((row.feature, -price) for row, price in zip(self.rows, prices, strict=True))
 
-    def dual_constant(self, prices: Vector, cost_weight: float = 1.0) -> float:
-        """What turns the optimum at these prices into a lower bound on the limited optimum."""
-        sides = np.where(prices > 0, self.lower, self.upper)
-        extras = self.extras
-        reduced = cost_weight * extras.cost - prices @ extras.matrix
-        noise = 1e-9 * (np.abs(extras.cost) + np.abs(prices) @ np.abs(extras.matrix))
-        ends = np.where(reduced > 0, extras.lower, extras.upper)
-        counts = np.isfinite(ends) | (np.abs(reduced) > noise)
-        return float(prices[prices != 0] @ sides[prices != 0] + reduced[counts] @ ends[counts])
+    def dual_constant(
+        self, prices: Iterable[float | Fraction], with_cost: bool = True, noise: float = 0.0
+    ) -> Fraction | None:
+        """What turns the optimum at these prices into a lower bound on the limited optimum.
+
+        None if an unbounded variable of the user's pays to move, by more than the share `noise`.
+        """
+        exact, extras = [Fraction(price) for price in prices], self.extras
+        terms = [
+            (y, row.lower if y > 0 else row.upper) for y, row in zip(exact, self.rows, strict=True)
+        ]
+        for j, column in enumerate(extras.matrix.T.tolist()):
+            parts = [-y * Fraction(entry) for y, entry in zip(exact, column, strict=True) if entry]
+            parts.append(Fraction(extras.cost[j] * with_cost))
+            reduced = sum(parts, Fraction(0))
+            end = extras.lower[j] if reduced > 0 else extras.upper[j]
+            if math.isfinite(end) or abs(reduced) > Fraction(noise) * sum(map(abs, parts)):
+                terms.append((reduced, end))
+        if any(price and math.isinf(end) for price, end in terms):
+            return None
+        return sum((price * Fraction(end) for price, end in terms if price), Fraction(0))
+
+    def rough_constant(self, prices: Vector, with_cost: bool = True) -> float:
+        """For a solver's prices, which balance the user's variables only to its tolerance."""
+        constant = self.dual_constant(prices.tolist(), with_cost, noise=1e-9)
+        return -math.inf if constant is None else float(constant)
 
     def excess(self, values: Vector) -> Vector:
         return np.maximum(0.0, np.maximum(self.lower - values, values - self.upper))
 
-    def scales(self, sizes: Vector) -> Vector:
-        """The unit in which each row's excess is judged; `sizes` are its feature's magnitudes."""
-        bounds = np.abs(np.nan_to_num([self.lower, self.upper], posinf=0, neginf=0)).max(axis=0)
-        return np.where(bounds > 0, np.maximum(bounds, 1e-6 * sizes), 1e-3 * sizes)
+    @property
+    def sizes(self) -> Vector:
+        """Of the bounds."""
+        return np.abs(np.nan_to_num([self.lower, self.upper], posinf=0, neginf=0)).max(axis=0)
 
 
 def as_limits(limits: Iterable[Limit] | Limit | None) -> tuple[Limit, ...]:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, Sparse, Vector
+from mdpopt.core.arrays import EPSILON, Indices, Sparse, Vector
 from mdpopt.core.converters import gymnasium_table, quantecon_pairs
 from mdpopt.core.features import AnyFeature, Feature
 from mdpopt.core.model import Model, Pairs
@@ -97,6 +97,14 @@ class MDP(Model):
         figures = self._data.figures
         return self._data.pair_mean(figures["duration"]) if "duration" in figures else None
 
+    @cached_property
+    def rounding(self) -> float:  # type: ignore[override]
+        return (int(np.diff(self._data.matrix.indptr).max()) + 16) * EPSILON
+
+    @property
+    def given(self) -> Transitions | None:
+        return self._data
+
     def successors(self, states: Indices, choices: Indices) -> Sparse:
         return self._data.matrix[choices]
 
@@ -110,11 +118,14 @@ class MDP(Model):
     def pair_figure(self, feature: AnyFeature) -> Vector:
         if not isinstance(feature, Feature):
             return feature.dense
-        if feature.threshold is None and feature.centre is None:
+        if feature.threshold is None and feature.centre is None and not feature.absolute:
             return self._pair_means[feature.metric]
         return self._data.pair_mean(feature.of(self._data.figures[feature.metric]))
 
     def metric_figure(self, feature: Feature, states: Indices, choices: Indices) -> Vector:
+        figure = self._data.figures[feature.metric]
+        if len(figure) == self.n_pairs and self.given:
+            return feature.of(figure[choices])
         return self.pair_figure(feature)[choices]
 
     def find_metric(self, name: str) -> str:

@@ -18,7 +18,7 @@ model to list its choices or its transitions.
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -33,7 +33,8 @@ from mdpopt.core.arrays import (
     owners,
     segment_argmin,
 )
-from mdpopt.core.features import AnyFeature, Feature, PairFeature, Stage
+from mdpopt.core.features import AnyFeature, Feature, PairFeature, Stage, magnitude
+from mdpopt.core.transitions import Transitions
 from mdpopt.errors import ModelError
 from mdpopt.monitor import require_memory
 
@@ -73,6 +74,10 @@ class Pairs:
 class Chooser(Protocol):
     """The best choice in every state, for one cost per period."""
 
+    @property
+    def credit(self) -> float:
+        """The most that the negative terms of one choice's cost come to."""
+
     def best(
         self, values: Vector, discount: float, gains: Vector | None = None, slack: float = 0.0
     ) -> tuple[Vector, Indices]:
@@ -95,6 +100,7 @@ class Model(ABC):
     metrics: tuple[str, ...]
     """The first is the objective's: `cost` or `reward`."""
     has_chance_step = False
+    budget_cap: float | None = None
     notices: tuple[str, ...] = ()
     period_name = "period"
     too_large_advice = "Raise --max-memory, or make the model smaller."
@@ -106,6 +112,19 @@ class Model(ABC):
 
     @property
     def durations(self) -> Vector | None:
+        return None
+
+    @property
+    @abstractmethod
+    def rounding(self) -> float:
+        """A bound on the error of one period's expectation, as a share of its terms' sizes.
+
+        It covers the rounding in the model's own probabilities and figures too.
+        """
+
+    @property
+    def given(self) -> Transitions | None:
+        """The user's own numbers, where the model is no more than those."""
         return None
 
     @abstractmethod
@@ -227,10 +246,10 @@ class Model(ABC):
         return costs
 
     def pair_costs(self, stage: Stage) -> Vector:
-        costs = np.zeros(len(self.pairs))
-        for feature, weight in stage:
-            costs += weight * self.pair_figure(feature)
-        return costs
+        """This may be the model's own array, and must not be changed."""
+        figures = ((self.pair_figure(feature), weight) for feature, weight in stage)
+        terms = (figure if weight == 1 else weight * figure for figure, weight in figures)
+        return reduce(np.add, terms) if stage else np.zeros(len(self.pairs))
 
     def chooser(self, stage: Stage) -> Chooser:
         return ListedChooser(self, stage)
@@ -240,17 +259,18 @@ class ListedChooser:
     """Chooses by looking at every pair."""
 
     def __init__(self, model: Model, stage: Stage) -> None:
-        self.model, self.pairs = model, model.pairs
+        self.model, self.pairs, self.stage = model, model.pairs, stage
         self.pair_costs = model.pair_costs(stage)
+
+    @cached_property
+    def credit(self) -> float:
+        return float((self.model.pair_costs(magnitude(self.stage)) - self.pair_costs).max()) / 2
 
     def best(
         self, values: Vector, discount: float, gains: Vector | None = None, slack: float = 0.0
     ) -> tuple[Vector, Indices]:
-        return self.best_of(self.pairs.successors @ (discount * values), gains, slack)
-
-    def best_of(self, ahead: Vector, gains: Vector | None, slack: float) -> tuple[Vector, Indices]:
-        """As `best`, given what follows each pair. Overwrites `ahead`."""
         pairs = self.pairs
+        ahead = pairs.successors @ (discount * values)
         ahead += self.pair_costs
         if gains is not None:
             next_gain = pairs.successors @ gains

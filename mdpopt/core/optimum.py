@@ -1,9 +1,7 @@
 """What a method hands back, before it is checked and labelled."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-
-import numpy as np
 
 from mdpopt.core.arrays import Indices, Vector
 from mdpopt.core.policy import Schedule
@@ -16,9 +14,24 @@ class Values:
     values: Vector
     gains: Vector | None = None
     fine: Vector | None = None
-    """The digits of very large relative values that `values` cannot hold."""
+    """The further digits of `values`, which the differences of large values need."""
     exact: bool = True
     """False where an iterative solve stopped at a tolerance."""
+    residual: Vector | None = None
+    """What an iterative solve left, if it knows."""
+    error: float = 0.0
+    """How far the values may be off, where they lack the digits that a result promises."""
+
+    def __neg__(self) -> "Values":
+        parts = (self.values, self.gains, self.fine)
+        return Values(*(part if part is None else -part for part in parts), exact=self.exact)  # type: ignore[misc, arg-type]
+
+    def plus(self, correction: Vector) -> "Values":
+        """Keeps what the sum rounds off (Dekker's two-sum). Overwrites the small `correction`."""
+        correction += 0.0 if self.fine is None else self.fine
+        total = self.values + correction
+        correction -= total - self.values
+        return replace(self, values=total, fine=correction)
 
     @property
     def worth(self) -> Vector:
@@ -26,15 +39,20 @@ class Values:
         return self.values if self.gains is None else self.gains
 
     @cached_property
-    def varying_gains(self) -> Vector | None:
-        """The gains, if they differ between nodes by more than rounding."""
-        if self.gains is None or np.ptp(self.gains) <= self.gain_slack:
-            return None
-        return self.gains
+    def gain_range(self) -> tuple[float, float]:
+        if self.gains is None:
+            return 0.0, 0.0
+        return float(self.gains.min()), float(self.gains.max())
 
     @property
     def gain_slack(self) -> float:
-        return 0.0 if self.gains is None else 1e-13 * max(self.gains.max(), -self.gains.min())
+        return 1e-13 * max(map(abs, self.gain_range))
+
+    @property
+    def varying_gains(self) -> Vector | None:
+        """The gains, if they differ between nodes by more than rounding."""
+        least, most = self.gain_range
+        return self.gains if most - least > self.gain_slack else None
 
 
 @dataclass(frozen=True)

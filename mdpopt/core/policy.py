@@ -8,7 +8,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import Indices, Sparse, Vector, first_integers, sum_by
+from mdpopt.core.arrays import (
+    EPSILON,
+    Indices,
+    Sparse,
+    Vector,
+    first_integers,
+    first_of_each,
+    sum_by,
+)
+from mdpopt.core.features import Stage
 from mdpopt.core.model import Model
 from mdpopt.errors import ModelError
 
@@ -25,6 +34,8 @@ class DecisionRule:
     states: Indices
     choices: Indices
     chances: Vector
+    unlisted: Indices | None = None
+    """The states that a user's policy left out."""
 
     @classmethod
     def pure(cls, choices: Indices) -> "DecisionRule":
@@ -36,7 +47,7 @@ class DecisionRule:
     ) -> "DecisionRule":
         """Choose in proportion to the masses, and as `fallback` does in states with none."""
         totals = sum_by(states, np.maximum(masses, 0), len(fallback))
-        kept = masses > 1e-13 * totals[states]
+        kept = masses > 0
         empty = np.flatnonzero(totals <= 0)
         states = np.concatenate([states[kept], empty])
         choices = np.concatenate([choices[kept], fallback[empty]])
@@ -55,10 +66,18 @@ class DecisionRule:
     def is_pure(self) -> bool:
         return len(self.states) == self.n_states
 
-    def per_state(self, entry_values: Vector) -> Vector:
-        if self.is_pure:
-            return entry_values
-        return sum_by(self.states, self.chances * entry_values, self.n_states)
+    @property
+    def rounding(self) -> float:
+        """The relative error that mixing its choices adds to a state's figures."""
+        return 0.0 if self.is_pure else 4 * EPSILON * int(np.bincount(self.states).max())
+
+    def likeliest(self) -> "DecisionRule":
+        return DecisionRule.pure(self.choices[first_of_each(self.states, -self.chances)])
+
+    def costs(self, model: Model, stage: Stage) -> Vector:
+        """The period's expected cost in each state."""
+        costs = model.stage_costs(stage, self.states, self.choices)
+        return costs if self.is_pure else sum_by(self.states, self.chances * costs, self.n_states)
 
     def moves(self, model: Model) -> Sparse:
         """From each state to the next node."""

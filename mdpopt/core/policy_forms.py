@@ -1,6 +1,7 @@
 """Check a policy that a user gives, in any of its forms."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ def rule_from_entries(
         raise ModelError(f"{place(missing[np.argmax(fallback[missing] < 0)])}: no action is given.")
     if len(missing):
         notice(f"{name} leaves out {len(missing):,} states; only what is forced is done in them.")
-    return DecisionRule.from_masses(states, choices, chances, fallback)
+    return replace(DecisionRule.from_masses(states, choices, chances, fallback), unlisted=missing)
 
 
 def as_rule(model: Model, policy: object, details: Any = None) -> DecisionRule:

@@ -85,32 +85,45 @@ class Problem:
         return Sides.of([Row.of(limit, find(limit.metric)) for limit in self.limits])
 
     @cached_property
-    def start_mass(self) -> Vector:
+    def start_weights(self) -> Vector:
+        """As given, and so free of rounding."""
         model, start = self.model, self.start
         if start is None:
             return model.default_start()
         if isinstance(start, str | int | np.integer | Mapping):
-            mass = np.zeros(model.n_nodes)
-            for label, weight in start_weights(start).items():
+            weights = np.zeros(model.n_nodes)
+            for label, weight in _labelled(start).items():
                 try:
-                    mass[model.find_node(label)] += weight
+                    weights[model.find_node(label)] += weight
                 except ModelError as error:
                     raise ModelError(f"start: {error}") from None
-            return mass
-        mass = float_array(start, "start")
-        if mass.shape != (model.n_nodes,):
-            raise ModelError(f"start needs {model.n_nodes:,} weights, and has shape {mass.shape}.")
-        return _normalised(mass)
+            return weights
+        weights = float_array(start, "start")
+        if weights.shape != (model.n_nodes,):
+            raise ModelError(
+                f"start needs {model.n_nodes:,} weights, and has shape {weights.shape}."
+            )
+        return _checked(weights)
+
+    @cached_property
+    def start_mass(self) -> Vector:
+        weights = self.start_weights
+        return weights if self.start is None else weights / weights.sum()
 
 
-def start_weights(start: object) -> dict[str, float]:
-    """A start that is given by labels, as chances."""
+def _labelled(start: object) -> dict[str, float]:
     table = start if isinstance(start, Mapping) else {start: 1.0}
     weights = [finite_number(w, f"The start weight of {label!r}") for label, w in table.items()]
-    return dict(zip(map(str, table), _normalised(np.array(weights)).tolist(), strict=True))
+    return dict(zip(map(str, table), _checked(np.array(weights)).tolist(), strict=True))
 
 
-def _normalised(weights: Vector) -> Vector:
+def start_chances(start: object) -> dict[str, float]:
+    """A start that is given by labels."""
+    total = sum((weights := _labelled(start)).values())
+    return {label: weight / total for label, weight in weights.items()}
+
+
+def _checked(weights: Vector) -> Vector:
     if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.sum() > 0):
         raise ModelError("The weights in start must be finite, not negative, and not all zero.")
-    return weights / weights.sum()
+    return weights

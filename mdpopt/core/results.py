@@ -9,8 +9,10 @@ import numpy as np
 
 from mdpopt.core.answers import Answer, LazyMapping, one_chunk, scalars_of
 from mdpopt.core.arrays import Vector
-from mdpopt.core.policy import Policy, policy_columns, rule_of
+from mdpopt.core.features import Feature
+from mdpopt.core.policy import CHUNK, Policy, policy_columns, rule_of
 from mdpopt.core.problem import Problem
+from mdpopt.monitor import Caution
 
 OPTIMAL_GAP = 1e-6
 
@@ -50,6 +52,29 @@ class LimitResult:
 
 
 @dataclass(frozen=True)
+class CapOverrun:
+    """The cap gives way to repairs that cannot wait. Both figures are averaged as limits are."""
+
+    share: float
+    """Of the periods, those in which the bill exceeds `budget_cap`."""
+    mean: float
+    """The mean excess per period."""
+
+    @staticmethod
+    def features(cap: float) -> tuple[Feature, Feature]:
+        return Feature("cost", cap), Feature("cost", cap, excess=True)
+
+    @property
+    def notices(self) -> tuple[str, ...]:
+        text = (
+            f"The bill exceeds budget_cap in {100 * self.share:.3g}% of periods, and the mean "
+            f"excess per period is {self.mean:.4g}."
+        )
+        why = "The cap gives way to forced repairs and to risk_limit."
+        return (Caution(f"{text} {why}"),) if self.share > 0 else ()
+
+
+@dataclass(frozen=True)
 class MixtureEntry:
     probability: float
     policy: Policy
@@ -72,6 +97,7 @@ class Result(Answer):
     certificate: Certificate | None = None
     violations: tuple[str, ...] | None = None
     standard_error: float | None = None
+    cap_overrun: CapOverrun | None = None
     details: Mapping[str, Any] = field(default_factory=dict)
     """Further keys of the JSON, which only some methods give."""
     _problem: Problem
@@ -87,9 +113,8 @@ class Result(Answer):
                 array.flags.writeable = False
 
     def __repr__(self) -> str:
-        return (
-            f"Result(status={self.status!r}, objective={self.objective!r}, method={self.method!r})"
-        )
+        shown = ("status", "objective", "method", *["notices"] * bool(self.notices))
+        return f"Result({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
 
     @property
     def sense(self) -> float:
@@ -111,13 +136,12 @@ class Result(Answer):
     @cached_property
     def states(self) -> list[str]:
         """The labels that go with `values` and `gains`."""
-        count = 0 if self.values is None else len(self.values)
-        return (self._shown or self._problem).model.node_labels(np.arange(count)) if count else []
+        return [label for chunk in self._value_chunks() for label in chunk["state"]]
 
-    def _by_state(self, array: Vector | None) -> LazyMapping | None:
-        if array is None:
-            return None
-        return LazyMapping(lambda: iter([dict(zip(self.states, array.tolist(), strict=True))]))
+    def _by_state(self, column: str) -> LazyMapping:
+        return LazyMapping(
+            lambda: (dict(zip(c["state"], c[column], strict=True)) for c in self._value_chunks())
+        )
 
     def _document(self) -> dict[str, Any]:
         optional = {
@@ -129,9 +153,10 @@ class Result(Answer):
                 for entry in self.mixture
             ],
             "policy_function": self._function and self._function.columns(),
-            "gains": self._by_state(self.gains),
+            "gains": None if self.gains is None else self._by_state("gain"),
             "violations": None if self.violations is None else list(self.violations),
             "standard_error": self.standard_error,
+            "cap_overrun": self.cap_overrun and asdict(self.cap_overrun),
         }
         return {
             "status": self.status,
@@ -146,7 +171,7 @@ class Result(Answer):
             **self.details,
             "policy": None if self.policy is None else LazyMapping.of(self.policy),
             **self._action_details(),
-            "values": self._by_state(self.values),
+            "values": None if self.values is None else self._by_state("value"),
             **{key: value for key, value in optional.items() if value is not None},
         }
 
@@ -173,8 +198,15 @@ class Result(Answer):
                 yield {**{k: [v] * len(columns["state"]) for k, v in tags.items()}, **columns}
 
     def _value_chunks(self) -> Iterator[Mapping[str, Sequence[Any]]]:
-        arrays = {"value": self.values, "gain": self.gains}
-        yield {"state": self.states, **{k: a.tolist() for k, a in arrays.items() if a is not None}}
+        model, arrays = (
+            (self._shown or self._problem).model,
+            {"value": self.values, "gain": self.gains},
+        )
+        count = 0 if self.values is None else len(self.values)
+        for first in range(0, count, CHUNK):
+            some = np.arange(first, min(first + CHUNK, count))
+            figures = {key: each[some].tolist() for key, each in arrays.items() if each is not None}
+            yield {"state": model.node_labels(some), **figures}
 
     def _tables(self) -> dict[str, Callable[[], Iterator[Mapping[str, Sequence[Any]]]]]:
         tables: dict[str, Callable[[], Iterator[Mapping[str, Sequence[Any]]]]] = {}

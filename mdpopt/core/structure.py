@@ -4,13 +4,54 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from mdpopt.core.arrays import Indices, Mask, Sparse, Vector, owners
+from mdpopt.core.arrays import Indices, Mask, Sparse, Vector, compact, owners, spans
+from mdpopt.monitor import checkpoint
 
 
 def _components(graph: Sparse) -> Indices:
-    graph = sparse.csr_array(graph, copy=True)
-    graph.sum_duplicates()  # SciPy's search can loop for ever on repeated entries
+    graph = sparse.csr_array(graph)
+    if not graph.has_canonical_format:
+        graph = graph.copy()
+        graph.sum_duplicates()  # SciPy's search can loop for ever on repeated entries
     return csgraph.connected_components(graph, connection="strong")[1].astype(np.int64)
+
+
+def components_last_first(graph: Sparse) -> Indices:
+    """Each node's strongly connected component, numbered so that no move leads to a higher one."""
+    labels = _components(graph)
+    # SciPy finishes components in this order, but does not promise to.
+    ordered = (labels[graph.indices] <= np.repeat(labels, np.diff(graph.indptr))).all()
+    return labels if ordered else np.zeros_like(labels)
+
+
+def state_graph(origins: Indices, moves: Sparse) -> Sparse:
+    """The moves of all of a node's choices, summed. Choices are sorted by their `origins`."""
+    size = moves.shape[1]
+    starts = moves.indptr[np.searchsorted(origins, np.arange(size + 1))]
+    graph = sparse.csr_array((moves.data, moves.indices, starts), (size, size), copy=True)
+    graph.sum_duplicates()
+    return graph
+
+
+def reachable(graph: Sparse, sources: Mask) -> Mask:
+    indices = np.flatnonzero(sources)
+    return np.isfinite(csgraph.dijkstra(graph, indices=indices, unweighted=True, min_only=True))
+
+
+def least_reachable(origins: Indices, moves: Sparse, figures: Vector) -> Vector:
+    """For each node, the least figure among the nodes that some choices can lead to."""
+    distinct, ranks = np.unique(figures, return_inverse=True)
+    if len(distinct) == 1:
+        return figures
+    # Moves are free, and an extra node leads to each of the others at the price of its rank.
+    backwards, size = state_graph(origins, moves).T.tocsr(), len(figures)
+    parts = (
+        np.concatenate([np.full(backwards.nnz, 0.5 / size), ranks + 1.0]),
+        np.concatenate([backwards.indices, np.arange(size)]),
+        np.append(backwards.indptr, backwards.nnz + size),
+    )
+    graph = compact(sparse.csr_array(parts, (size + 1, size + 1)))
+    return distinct[csgraph.dijkstra(graph, indices=size)[:size].astype(int) - 1]
 
 
 def _renumbered(labels: Indices, kept: Mask) -> Indices:
@@ -34,42 +75,50 @@ def recurrent_classes(chain: Sparse | Vector) -> Indices:
     return _renumbered(labels, ~leaky[labels])
 
 
-def end_components(origins: Indices, moves: Sparse) -> Indices:
-    """Each node's maximal end component, or -1: the sets in which a policy can stay for ever.
+def end_components(origins: Indices, moves: Sparse) -> tuple[Indices, Mask]:
+    """The maximal sets in which a policy can stay for ever.
 
-    Choice k is made at `origins[k]` and moves as row k of `moves`.
+    Choice k is made at `origins[k]` and moves as row k of `moves`. Returns each node's
+    component, or -1, and the choices that never leave theirs.
     """
-    n_nodes = moves.shape[1]
-    choice = owners(moves.indptr)
-    sources, targets = origins[choice], moves.indices
+    rows, size = np.arange(len(origins)), moves.shape[1]
     while True:
-        edges = (np.ones(len(sources)), (sources, targets))
-        labels = _components(sparse.csr_array(edges, shape=(n_nodes, n_nodes)))
-        leaves = np.zeros(len(origins), dtype=bool)
-        leaves[choice[labels[sources] != labels[targets]]] = True
-        if not leaves.any():
-            return _renumbered(labels, np.bincount(sources, minlength=n_nodes) > 0)
-        kept = ~leaves[choice]
-        choice, sources, targets = choice[kept], sources[kept], targets[kept]
+        checkpoint()
+        labels = _components(state_graph(origins[rows], moves))
+        crosses = labels[moves.indices] != np.repeat(labels[origins[rows]], np.diff(moves.indptr))
+        stays = ~np.logical_or.reduceat(crosses, moves.indptr[:-1])
+        if stays.all():
+            homes = _renumbered(labels, np.bincount(origins[rows], minlength=size) > 0)
+            return homes, np.bincount(rows, minlength=len(origins)) > 0
+        stays = _without_dead_ends(origins[rows], moves, stays)
+        rows, moves = rows[stays], moves[stays]
 
 
-def steps_to(origins: Indices, moves: Sparse, target: int) -> Vector:
-    """From each node, the fewest steps in which some choices can reach `target`."""
-    edges = (np.ones(moves.nnz), (moves.indices, origins[owners(moves.indptr)]))
-    backwards = sparse.csr_array(edges, shape=(moves.shape[1],) * 2)
-    return csgraph.dijkstra(backwards, indices=target, unweighted=True)
+def _without_dead_ends(origins: Indices, moves: Sparse, stays: Mask) -> Mask:
+    """Also drop each choice that may lead to a node with none left, and so on back."""
+    size, entering = moves.shape[1], sparse.csc_array(moves)
+    left = np.bincount(origins[stays], minlength=size)
+    dead = np.flatnonzero(left == 0)
+    while len(dead):
+        rows = np.unique(entering.indices[spans(entering.indptr, dead)])
+        rows = rows[stays[rows]]
+        stays[rows] = False
+        np.subtract.at(left, origins[rows], 1)
+        dead = np.unique(origins[rows])
+        dead = dead[left[dead] == 0]
+    return stays
 
 
-def outflow_minus_inflow(origins: Indices, moves: Sparse, discount: float | Vector) -> Sparse:
-    """Row k is e(origins[k]) - discount * moves[k], for rows of `moves` that sum to one.
+def outflow_minus_inflow(origins: Indices, moves: Sparse, leak: float | Vector) -> Sparse:
+    """Row k is e(origins[k]) - (1 - leak) * moves[k], for rows of `moves` that sum to one.
 
     The own entry is summed from the chances of leaving, because 1 - p loses a rare one.
     """
     choice = owners(moves.indptr)
-    discount = np.broadcast_to(discount, len(origins))
+    discount = 1 - np.broadcast_to(leak, len(origins))
     away = moves.indices != origins[choice]
     choice, chances = choice[away], (moves.data * discount[choice])[away]
-    own = 1 - discount + np.bincount(choice, chances, len(origins))
+    own = leak + np.bincount(choice, chances, len(origins))
     rows = np.concatenate([choice, np.arange(len(origins))])
     columns = np.concatenate([moves.indices[away], origins])
     net = sparse.csr_array((np.concatenate([-chances, own]), (rows, columns)), shape=moves.shape)

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -17,9 +19,13 @@ from mdpopt.core.arrays import (
     offsets_of,
     owners,
 )
+from mdpopt.core.features import Feature
 from mdpopt.core.probabilities import ROW_TOLERANCE, rescale_rows
 from mdpopt.errors import ModelError
 from mdpopt.monitor import notice
+
+KEPT_AS_GIVEN = 100_000
+"""Up to this many probabilities are also kept unscaled, for exact arithmetic."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +38,31 @@ class Transitions:
     state_names: Sequence[str] | None
     figures: Mapping[str, Vector]
     """Each is given per pair, or per entry of `matrix`; the objective's comes first."""
+    unscaled: Sparse | None = None
+    """The probabilities before their rows were scaled to sum to one."""
+
+    @property
+    def as_given(self) -> Sparse:
+        return self.matrix if self.unscaled is None else self.unscaled
+
+    @property
+    def is_per_pair(self) -> bool:
+        return all(len(figure) == self.matrix.shape[0] for figure in self.figures.values())
+
+    def exact_means(self, feature: Feature) -> list[Fraction]:
+        """Each pair's expectation of a feature, with no rounding."""
+        figure, matrix = self.figures[feature.metric], self.as_given
+        if feature.centre is None:
+            values = list(map(Fraction, feature.of(figure).tolist()))
+        else:
+            values = [(Fraction(x) - Fraction(feature.centre)) ** 2 for x in figure.tolist()]
+        if len(values) == matrix.shape[0]:
+            return values
+        chances = list(map(Fraction, matrix.data.tolist()))
+        return [
+            sum(map(Fraction.__mul__, chances[a:b], values[a:b])) / sum(chances[a:b], Fraction(0))
+            for a, b in pairwise(matrix.indptr.tolist())
+        ]
 
     def state_name(self, state: int) -> str:
         return str(state) if self.state_names is None else self.state_names[state]
@@ -66,6 +97,8 @@ def checked(data: Transitions, place: Callable[[int, int | None], str]) -> Trans
         )
     factors = rescale_rows(matrix @ np.ones(matrix.shape[1]), lambda pair: place(pair, None))
     if np.abs(factors - 1).max() > 1e-15:
+        if matrix.nnz <= KEPT_AS_GIVEN:
+            data = replace(data, unscaled=matrix.copy())
         matrix.data *= np.repeat(factors, np.diff(matrix.indptr))
     for name, figure in data.figures.items():
         bad = ~(np.abs(figure) <= LARGEST_FIGURE) | ((figure < 0) & (name == "duration"))
@@ -80,6 +113,7 @@ def checked(data: Transitions, place: Callable[[int, int | None], str]) -> Trans
         kept = matrix.data > 0
         figures = {k: f if len(f) == n_pairs else f[kept] for k, f in data.figures.items()}
         matrix.eliminate_zeros()
+        data.as_given.eliminate_zeros()
         return replace(data, figures=figures)
     return data
 

@@ -18,6 +18,8 @@ from mdpopt.dp.evaluation import Blend, Usage
 def adjacent_pair(found: Found, sides: Sides) -> Blend | None:
     if len(found.blend.parts) != 2 or found.prices is None or np.count_nonzero(found.prices) != 1:
         return None
+    if not all(rule.is_pure for _, usage in found.blend.parts for rule in usage.schedule):
+        return None
     feature = sides.rows[int(np.flatnonzero(found.prices)[0])].feature
     target = found.blend.average(feature)
     below, above = sorted(

@@ -1,5 +1,8 @@
 """Dantzig-Wolfe decomposition: a master LP mixes whole policies, and an oracle prices them."""
 
+from collections.abc import Callable
+from contextlib import nullcontext
+
 import numpy as np
 
 from mdpopt.core.arrays import Vector
@@ -12,19 +15,19 @@ from mdpopt.decomposition.found import (
     FEASIBLE,
     Found,
     failed_check,
-    near_zero,
     row_averages,
     row_scales,
 )
-from mdpopt.decomposition.oracles import Oracle
 from mdpopt.dp.evaluation import Blend, Usage
-from mdpopt.errors import SolverError
+from mdpopt.errors import OutOfTimeError
 from mdpopt.lp.master import Mix, best_mix
 from mdpopt.lp.solver import Solver
-from mdpopt.monitor import no_deadline, out_of_time, progress
+from mdpopt.monitor import dispensable, out_of_time, overtime, progress
 
 MOST_ROUNDS = 2_000
 CONVERGED = 1e-11
+
+Oracle = Callable[[Goal], Optimum]
 
 
 class ColumnGeneration:
@@ -45,7 +48,7 @@ class ColumnGeneration:
         return np.array([row_averages(usage, sides) for usage in self.usages]).T
 
     def _master(self, costs: Vector, sides: Sides, **leeway: Vector) -> Mix:
-        with no_deadline():
+        with overtime():
             return best_mix(self.solver, costs, self._averages(sides), sides, **leeway)
 
     def meet(self, goal: Goal, sides: Sides) -> Vector | None:
@@ -59,38 +62,42 @@ class ColumnGeneration:
             excess = sides.excess(values)
             if (excess <= 0.1 * FEASIBLE * scales).all():
                 return excess
-            if out_of_time():
-                break
             progress("Meeting the limits", f"round {number}")
             optimum = self.oracle(Goal().plus(sides.priced(mix.prices)))
-            proven = optimum.lower + sides.dual_constant(mix.prices, cost_weight=0.0) > FEASIBLE
+            proven = optimum.lower + sides.rough_constant(mix.prices, with_cost=False) > FEASIBLE
             is_new = self._add(optimum.schedule)
             if proven:
                 return None
-            if not (is_new or out_of_time()):
-                if (excess <= 5 * FEASIBLE * scales).all():
-                    return excess
-                raise failed_check(self.solver.name, "it neither meets the limits nor refutes them")
-        raise SolverError("The time ran out before a policy that meets the limits was found.")
+            if not is_new and (excess <= 5 * FEASIBLE * scales).all():
+                return excess
+            if not is_new:
+                break
+        if out_of_time():
+            raise OutOfTimeError(
+                "The time limit ran out before a policy that meets the limits was found."
+            )
+        raise failed_check(
+            self.problem, self.solver.name, "it neither meets nor refutes the limits"
+        )
 
-    def optimise(self, goal: Goal, sides: Sides, allowed: Vector) -> tuple[Found, Optimum]:
-        """The best mixture, and the unlimited optimum at its prices."""
-        lower, floor = -np.inf, near_zero(self.usages[0], goal)
+    def optimise(self, goal: Goal, sides: Sides, allowed: Vector) -> tuple[Found, Optimum | None]:
+        """The best mixture, and the unlimited optimum at its prices if there was time for it."""
         for number in range(1, MOST_ROUNDS + 1):
             costs = np.array([usage.value(goal) for usage in self.usages])
             mix = self._master(costs, sides, allowed=allowed)
             blend = Blend(tuple((w, u) for w, u in zip(mix.weights, self.usages, strict=True) if w))
-            priced, constant = goal.plus(sides.priced(mix.prices)), sides.dual_constant(mix.prices)
-            optimum = self.oracle(priced)
-            lower = max(lower, optimum.lower + constant)
-            progress("Decomposition", f"round {number}, gap {mix.objective - lower:.3g}")
-            if out_of_time() or not (usage := self._add(optimum.schedule)):
+            priced, optimum = goal.plus(sides.priced(mix.prices)), None
+            try:
+                with dispensable() if number > 1 else nullcontext():
+                    optimum = self.oracle(priced)
+                    if out_of_time() or not (usage := self._add(optimum.schedule)):
+                        break
+                    gain = blend.value(priced) - usage.value(priced)
+            except OutOfTimeError:
                 break
-            gain = blend.value(priced) - usage.value(priced)
-            if gain <= CONVERGED * max(abs(mix.objective), floor):
+            progress("Decomposition", f"round {number}, gap {gain:.3g}")
+            if gain <= CONVERGED * abs(mix.objective):
                 break
         value = blend.value(goal) + float(sides.extras.cost @ mix.extras)
-        reference = optimum.objective + constant
-        return Found(
-            goal, blend, value, lower, value, None, reference, mix.prices, mix.extras
-        ), optimum
+        found = Found(goal, blend, value, -np.inf, np.inf, prices=mix.prices, extras=mix.extras)
+        return found, optimum

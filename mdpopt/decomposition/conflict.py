@@ -1,5 +1,6 @@
 """Explain why limits cannot be met."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -7,13 +8,20 @@ import numpy as np
 from mdpopt.core.features import Goal
 from mdpopt.core.limits import Sides
 from mdpopt.decomposition.columns import ColumnGeneration
-from mdpopt.errors import InfeasibleError
+from mdpopt.errors import InfeasibleError, PrecisionError, SolverError
 
 MOST_EXPLAINED = 6
 
 
 def explain_conflict(columns: ColumnGeneration, sides: Sides) -> InfeasibleError:
     """Drop each limit that the conflict can do without; then ask how far each other must give."""
+    try:
+        return _explained(columns, sides)
+    except SolverError:  # the conflict is proven, and only its explanation has failed
+        return InfeasibleError(f"No policy meets these limits: {'; '.join(map(str, sides.rows))}.")
+
+
+def _explained(columns: ColumnGeneration, sides: Sides) -> InfeasibleError:
     kept = list(range(len(sides.rows)))
     for index in reversed(range(len(sides.rows))):
         rest = [i for i in kept if i != index]
@@ -42,9 +50,8 @@ def _remedy(columns: ColumnGeneration, sides: Sides, index: int, others: list[in
         extras = replace(rest.extras, cost=direction * sides.extras.matrix[index])
         if (allowed := columns.meet(goal, rest)) is None:
             break
-        best = (
-            direction * columns.optimise(goal, replace(rest, extras=extras), allowed)[0].objective
-        )
-        if direction * best > direction * bound:
-            return f"the best that {row.name} can reach is {best + 0.0:.10g}"
+        with suppress(PrecisionError):  # a variable of the user's may leave this side unbounded
+            least = columns.optimise(goal, replace(rest, extras=extras), allowed)[0].objective
+            if least > direction * bound:
+                return f"the best that {row.name} can reach is {direction * least + 0.0:.10g}"
     return f"{row.name} must be relaxed"

@@ -8,29 +8,38 @@ exactly and then excluded, until its bound meets the best policy that holds up.
 import itertools
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from mdpopt.core.arrays import Indices
-from mdpopt.core.criteria import FiniteHorizon
 from mdpopt.core.features import Goal
-from mdpopt.core.model import Model
+from mdpopt.core.model import Model, Pairs
+from mdpopt.core.network import Network
 from mdpopt.core.optimum import Values
 from mdpopt.core.policy import DecisionRule, Schedule
 from mdpopt.decomposition.engine import Engine
-from mdpopt.decomposition.found import FEASIBLE, Found, near_zero, relative_excess
-from mdpopt.dp.chain import Chain
+from mdpopt.decomposition.found import (
+    FEASIBLE,
+    WIDE_SPREAD,
+    Found,
+    broken_rows,
+    near_zero,
+    only_to_rounding,
+    spread_of,
+)
 from mdpopt.dp.policy_iteration import EXACT, Enough
-from mdpopt.errors import InfeasibleError, SolverError, TooLargeError
+from mdpopt.errors import InfeasibleError, OutOfTimeError, SolverError, TooLargeError
 from mdpopt.lp.deterministic import add_one_action, exclude
-from mdpopt.lp.network import Network
 from mdpopt.lp.occupation import OccupationLP, require_lp_room
-from mdpopt.monitor import allowance, notice, out_of_time, progress, seconds_left
+from mdpopt.monitor import allowance, dispensable, notice, out_of_time, progress, seconds_left
 
 MOST_ROUNDINGS = 64
 DEFAULT_SECONDS = 60.0
 CLOSED = 2e-7
+FEW_POLICIES = 11
+"""Up to two to this power can all be tried."""
 
 
 def is_deterministic(found: Found) -> bool:
@@ -75,12 +84,12 @@ class _Search:
     def __init__(self, engine: Engine, relaxed: Found) -> None:
         self.engine, self.relaxed, self.lower = engine, relaxed, relaxed.lower
         self.best: Found | None = None
-        self.floor = near_zero(relaxed.blend.parts[0][1], relaxed.goal)
+        self.floor = near_zero(relaxed.blend, relaxed.goal)
 
     def consider(self, schedule: Schedule) -> None:
         blend, goal = self.engine.blend(schedule), self.relaxed.goal
         value = blend.value(goal)
-        meets = (relative_excess(blend, self.engine.sides, np.zeros(0)) <= 10 * FEASIBLE).all()
+        meets = not broken_rows(blend, self.engine.sides, np.zeros(0), 10 * FEASIBLE).any()
         if meets and (self.best is None or value < self.best.objective):
             self.best = Found(goal, blend, value, value, value)
 
@@ -93,10 +102,15 @@ class _Search:
 
     def run(self) -> Found:
         try:
-            if not self.closed:
-                self._branch()
+            with suppress(OutOfTimeError), dispensable():
+                if not self.closed:
+                    self._branch()
         except TooLargeError as error:
             notice(f"The MILP was not run; the randomised optimum was rounded. {error.cause}")
+        if out_of_time() and not self.closed:
+            notice(
+                f"The MILP stopped at its time limit, which is {DEFAULT_SECONDS:g} s by default."
+            )
         if self.best is None and self.lower == math.inf:
             names = "; ".join(map(str, self.engine.sides.rows))
             raise InfeasibleError(
@@ -108,20 +122,40 @@ class _Search:
                 "No deterministic policy that meets the limits was found in the time and memory "
                 "allowed. Raise --time-limit, or let the policy randomise."
             )
-        return replace(self.best, lower=min(self.lower, self.best.objective))
+        usage, goal = self.best.blend.parts[0][1], self.best.goal
+        for row in self.engine.sides.rows:
+            low, high = usage.bounds(Goal(average=((row.feature, 1),)))
+            if not row.lower <= low <= high <= row.upper:
+                only_to_rounding()
+        low, high = usage.bounds(goal)
+        return replace(self.best, lower=min(self.lower, low), upper=high)
+
+    def _try_all(self, pairs: Pairs, periods: int) -> None:
+        options = np.split(pairs.choices, pairs.offsets[1:-1]) * periods
+        for way in itertools.product(*options):
+            self.consider(tuple(map(DecisionRule.pure, np.reshape(way, (periods, -1)))))
+        self.lower = math.inf
+        if self.best:  # the others were only estimated, to far better than this
+            self.lower = self.best.objective - 1e-9 * self.best.blend.value(
+                self.best.goal.magnitude()
+            )
 
     def _branch(self) -> None:
         problem, solver = self.engine.problem, self.engine.solver
         assert solver is not None
         model, periods = problem.model, problem.criterion.periods
         require_lp_room(model, 3 * periods)
-        network = Network(model)
+        # Beyond its tolerances, a solver's bound speaks of another model.
+        network, trusted = (
+            Network(model),
+            spread_of(replace(problem, variance_weight=0)) < 100 * WIDE_SPREAD,
+        )
+        if not trusted and periods * np.log2(np.diff(model.pairs.offsets)).sum() <= FEW_POLICIES:
+            return self._try_all(model.pairs, periods)
         lp = OccupationLP(
             network, problem.criterion, problem.start_mass, self.relaxed.goal, self.engine.sides
         )
         add_one_action(lp)
-        # A solver drops tiny entries, and then its bound speaks of another model.
-        trusted = network.moves.data.min() > 1e-9
         while not (self.closed or out_of_time()):
             progress("Deterministic policy", f"{len(lp.pyomo.excluded)} policies excluded")
             solved = solver.solve_model(lp.pyomo)
@@ -141,27 +175,14 @@ class _Search:
                 for m in marks
             )
             self.consider(schedule)
-            if solved.status != "optimal" or (
-                self.best
-                and solved.bound >= self.best.objective - CLOSED * abs(self.best.objective)
-            ):
+            claimed = solved.objective + CLOSED * abs(solved.objective)
+            if solved.status != "optimal" or (self.best and self.best.objective <= claimed):
                 break
             exclude(lp, self._pairs_reached(model, schedule))
-        if out_of_time() and not self.closed:
-            notice(
-                f"The MILP stopped at its time limit, which is {DEFAULT_SECONDS:g} s by default."
-            )
 
     def _pairs_reached(self, model: Model, schedule: Schedule) -> Indices:
         """Policies that agree on these have the same figures."""
-        problem, usage = self.engine.problem, self.engine.blend(schedule).parts[0][1]
-        if isinstance(problem.criterion, FiniteHorizon):
-            reached = [mass > 0 for mass in usage.masses]
-        else:
-            reached = [
-                model.push(Chain(model, schedule[0]).reachable(problem.start_mass).astype(float))
-                > 0
-            ]
+        reached = self.engine.blend(schedule).parts[0][1].reached
         return np.concatenate([
             period * len(model.pairs) + model.pair_index(rule.states, rule.choices)[seen]
             for period, (rule, seen) in enumerate(zip(schedule, reached, strict=True))

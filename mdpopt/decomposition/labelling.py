@@ -1,12 +1,13 @@
 """Map an answer back to the user's states, signs and units, as a Result."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import Vector
+from mdpopt.core.arrays import EPSILON, Vector
 from mdpopt.core.criteria import Average, FiniteHorizon
 from mdpopt.core.durations import EvenSteps, in_even_steps
 from mdpopt.core.features import Goal
@@ -14,12 +15,11 @@ from mdpopt.core.limits import Sides
 from mdpopt.core.optimum import Values
 from mdpopt.core.policy import Mixture, Policy
 from mdpopt.core.problem import Problem
-from mdpopt.core.results import Certificate, LimitResult, MixtureEntry, Result
-from mdpopt.decomposition.found import FEASIBLE, Found, near_zero, relative_excess, row_averages
-from mdpopt.dp.chain import Chain
-from mdpopt.dp.evaluation import Blend, Usage, policy_values
-from mdpopt.errors import SolverError
-from mdpopt.monitor import notice
+from mdpopt.core.results import CapOverrun, Certificate, LimitResult, MixtureEntry, Result
+from mdpopt.decomposition.found import Found, broken_rows, near_zero
+from mdpopt.dp.evaluation import Blend, Usage
+from mdpopt.errors import OutOfTimeError, SolverError
+from mdpopt.monitor import caution, left_out, notice, out_of_time
 
 
 def stepped(mixture: Mixture, even: Problem, back: bool = False) -> Mixture:
@@ -54,7 +54,10 @@ class Moments:
         try:
             if self.problem.model.durations is None:
                 return self.long_run.moments(bill.metric)
-            return self.long_run.average(bill), None
+            return self.long_run.checked_average(bill), None
+        except OutOfTimeError:
+            left_out("the long-run mean and variance")
+            return None, None
         except SolverError:  # the long run is beyond double precision; the objective still stands
             return None, None
 
@@ -68,12 +71,23 @@ def usage_of(result: Result) -> Blend | None:
 def _values(even: Problem, blend: Blend, goal: Goal, known: Values | None) -> Values:
     if known is not None:
         return known
-    parts = [
-        (p, policy_values(even.model, even.criterion, u.schedule, goal)) for p, u in blend.parts
-    ]
+    parts = [(chance, usage.values(goal)) for chance, usage in blend.parts]
+    if len(parts) == 1:
+        return parts[0][1]
     values = np.sum([chance * each.values for chance, each in parts], axis=0)
     gains = np.sum([chance * each.worth for chance, each in parts], axis=0)
-    return Values(values, gains if isinstance(even.criterion, Average) else None)
+    error = sum(chance * each.error for chance, each in parts)
+    return Values(values, gains if isinstance(even.criterion, Average) else None, error=error)
+
+
+def _cap_overrun(blend: Blend, cap: float) -> CapOverrun:
+    whether, by = CapOverrun.features(cap)
+    for _, usage in blend.parts:
+        for period, rule in enumerate(usage.schedule):
+            over = usage.model.figure(whether, rule.states, rule.choices) > 0
+            if over.any() and (over & usage.reached[period]).any():
+                return CapOverrun(min(blend.checked_average(whether), 1), blend.checked_average(by))
+    return CapOverrun(0.0, 0.0)
 
 
 def _described(
@@ -90,6 +104,12 @@ def _described(
         fields["policy"] = policies[0]
         if isinstance(problem.criterion, FiniteHorizon):
             fields["policy_by_period"] = policies
+    if model.budget_cap is not None:
+        overrun = _cap_overrun(blend, model.budget_cap)
+        fields |= {"cap_overrun": overrun, "notices": overrun.notices}
+    if values.error:
+        what = "values" if values.gains is None else "relative values"
+        caution(f"The {what} are approximate: they may be off by {values.error:.2g} or more.")
     quoted = values.values
     if values.gains is not None:
         scale = even.model.value_scale if isinstance(even.model, EvenSteps) else 1.0
@@ -100,8 +120,11 @@ def _described(
 
 
 def _limit_results(
-    sides: Sides, averages: Vector, prices: Vector | None
+    sides: Sides, blend: Blend, extras: Vector, prices: Vector | None
 ) -> tuple[LimitResult, ...]:
+    averages = [
+        blend.checked_average(row.feature) for row in sides.rows
+    ] + sides.extras.matrix @ extras
     return tuple(
         LimitResult(
             row.name,
@@ -130,18 +153,20 @@ def solved_result(
 
     certificate = None
     if found.certified:
-        certificate = Certificate.between(
-            objective(found.lower),
-            objective(found.upper),
-            None if found.reference is None else objective(found.reference),
-            near_zero(found.blend.parts[0][1], found.goal),
-        )
+        slip = EPSILON * (abs(found.objective) + abs(constant)) if constant else 0.0
+        ends = objective(found.lower - slip), objective(found.upper + slip)
+        reference = None if found.reference is None else objective(found.reference)
+        certificate = Certificate.between(*ends, reference)
+        if certificate.status != "optimal" and not out_of_time():
+            with suppress(SolverError):
+                certificate = Certificate.between(
+                    *ends, reference, near_zero(found.blend, found.goal)
+                )
     if len(found.blend.parts) > 1:
         notice(
             "No stationary policy has the optimal long-run frequencies. The answer is a mixture: "
             "draw one of its policies at the start, and keep to it."
         )
-    averages = row_averages(found.blend, sides) + sides.extras.matrix @ found.extras
     values = _values(even, found.blend, found.goal, found.values)
     return Result(
         status=certificate.status if certificate else "feasible",
@@ -150,7 +175,7 @@ def solved_result(
         solver=solver,
         certificate=certificate,
         limits=_limit_results(
-            sides, averages, None if found.prices is None else sign * found.prices
+            sides, found.blend, found.extras, None if found.prices is None else sign * found.prices
         ),
         **_described(problem, even, found.blend, values, sign),
     )
@@ -161,15 +186,16 @@ def evaluated_result(problem: Problem, mixture: Mixture) -> Result:
     blend = Blend.of(even.model, even.criterion, stepped(mixture, even), even.start_mass)
     mean = blend.long_run().average(problem.bill) if problem.variance_weight else 0.0
     values = _values(even, blend, problem.goal(mean), None)
-    excess = relative_excess(blend, sides, np.zeros(0))
-    broken = [row.name for row, by in zip(sides.rows, excess, strict=True) if by > 100 * FEASIBLE]
+    broken = [sides.rows[i].name for i in np.flatnonzero(broken_rows(blend, sides, np.zeros(0)))]
+    if count := sum(_unlisted_but_reached(usage) for _, usage in blend.parts):
+        caution(f"The policy can reach {count:,} of the states that it leaves out.")
     broken += dict.fromkeys(name for _, usage in blend.parts for name in _breaches(usage))
     sign = problem.model.sign
     return Result(
         status="feasible",
         objective=sign * float(even.start_mass @ values.worth) + 0.0,
         method="evaluation",
-        limits=_limit_results(sides, row_averages(blend, sides), None),
+        limits=_limit_results(sides, blend, np.zeros(0), None),
         violations=tuple(broken),
         **_described(problem, even, blend, values, sign),
     )
@@ -177,16 +203,20 @@ def evaluated_result(problem: Problem, mixture: Mixture) -> Result:
 
 def _breaches(usage: Usage) -> list[str]:
     """The per-period limits that a policy breaks in some state that it can reach."""
-    model, names = usage.model, []
-    for period, rule in enumerate(usage.schedule):
-        for name, breaks in model.breaches(rule.states, rule.choices).items():
-            if name in names or not breaks.any():
-                continue
-            if isinstance(usage.criterion, FiniteHorizon):
-                reached = usage.masses[period] > 0
-            else:
-                nodes = Chain(model, rule).reachable(usage.start)
-                reached = model.push(nodes.astype(float))[rule.states] > 0
-            if (breaks & reached).any():
-                names.append(name)
-    return names
+    return [
+        name
+        for period, rule in enumerate(usage.schedule)
+        for name, breaks in usage.model.breaches(rule.states, rule.choices).items()
+        if breaks.any() and (breaks & usage.reached[period]).any()
+    ]
+
+
+def _unlisted_but_reached(usage: Usage) -> int:
+    """The states in which the policy had a choice to make, and says nothing."""
+    model = usage.model
+    met = [
+        np.intersect1d(rule.unlisted, rule.states[usage.reached[period]])
+        for period, rule in enumerate(usage.schedule)
+        if model.has_chance_step and rule.unlisted is not None and len(rule.unlisted)
+    ]
+    return len(np.unique(np.concatenate(met))) if met else 0

@@ -19,8 +19,8 @@ from mdpopt.core.optimum import Optimum
 from mdpopt.core.policy import DecisionRule
 from mdpopt.core.problem import Problem
 from mdpopt.core.transitions import Transitions
-from mdpopt.dp.bellman import Bellman
-from mdpopt.dp.chain import Chain
+from mdpopt.dp.bellman import bellman_of
+from mdpopt.dp.chain import node_moves
 from mdpopt.lp.occupation import require_lp_room
 from mdpopt.lp.solver import Solver
 from mdpopt.lp.unconstrained import FlowSolver, optimum_by_lp
@@ -61,10 +61,11 @@ class LinearOracle:
         model = self.problem.model
         criterion = self.problem.criterion
         start = self.problem.start_mass
-        pricing = Bellman(model, goal.stage(criterion), criterion.factor)
+        assert not isinstance(criterion, FiniteHorizon)
+        pricing = bellman_of(model, goal.stage(criterion), criterion)
         choices = self.last
         if choices is None:
-            choices = pricing.chooser.best(np.zeros(model.n_nodes), criterion.factor)[1]
+            choices = pricing.step(pricing.zero_values()).choices
         costs, moves = pricing.node_costs(choices), _node_moves(model, choices)
         nodes = np.arange(model.n_nodes)
         flows = FlowSolver(self.solver, refine=False, through_pyomo=False)
@@ -76,10 +77,11 @@ class LinearOracle:
                 restricted, criterion, Goal(((Feature("cost"), 1),)), start, flows
             )
             progress("Linear program", f"round {number}, objective {found.objective:.8g}")
-            step = pricing.step(found.values, choices)
-            size = typical_size(found.values.worth) * (1 - criterion.factor or 1.0)
+            step, change = pricing.step(found.values, choices), pricing.step(found.values).change
+            assert change is not None
+            size = typical_size(found.values.worth) * (criterion.leak or 1.0)
             noise = (1e-10 if flows.refine else 1e-7) * size + 1e-14 * np.abs(found.values.values)
-            improves = (step.change < -noise) | step.lowers_gain
+            improves = (change < -noise) | (found.values.varying_gains is not None)
             # The same rule again means that its columns are in, and the duals are too coarse.
             stands = np.array_equal(step.choices, choices)
             choices = step.choices
@@ -99,7 +101,7 @@ class LinearOracle:
 
 
 def _node_moves(model: Model, choices: Indices) -> Vector:
-    return Chain(model, DecisionRule.pure(choices)).matrix
+    return node_moves(model, DecisionRule.pure(choices).moves(model))
 
 
 def _restricted(nodes: Indices, costs: Vector, moves: Vector) -> MDP:

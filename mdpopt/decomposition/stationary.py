@@ -8,11 +8,11 @@ from scipy import sparse
 
 from mdpopt.core.arrays import Indices, Vector, sum_by
 from mdpopt.core.criteria import Average
+from mdpopt.core.network import Network
 from mdpopt.core.policy import DecisionRule, Schedule
 from mdpopt.core.problem import Problem
 from mdpopt.core.structure import recurrent_classes
 from mdpopt.dp.evaluation import Blend
-from mdpopt.lp.network import Network
 from mdpopt.lp.program import Program
 from mdpopt.lp.solver import Solver
 
@@ -29,7 +29,8 @@ class Measure:
     masses: Vector
 
     def rule(self, fallback: Indices, negligible: float) -> DecisionRule:
-        held = sum_by(self.states, self.masses, len(fallback))[self.states] > negligible
+        totals = sum_by(self.states, self.masses, len(fallback))[self.states]
+        held = (totals > negligible) & (self.masses > negligible * totals)
         return DecisionRule.from_masses(self.states, self.choices, self.masses * held, fallback)
 
 
@@ -82,7 +83,7 @@ def _routed(
     group = np.unique(np.where(settled, -1 - classes, rows), return_inverse=True)[1]
     merge = sparse.csr_array((np.ones(network.n_rows), (group, rows)))
     supply = merge @ (network.supply(problem.start_mass) - mass * settled)
-    matrix = merge @ network.balance(1.0)[:, usable]
+    matrix = merge @ network.balance()[:, usable]
     found = solver.solve(Program.flows(np.ones(len(usable)), matrix, supply))
     if found.x is None:
         return None

@@ -1,105 +1,296 @@
-"""One step of the Bellman operator, and the bounds on the optimum that it proves.
+"""The Bellman operator of one cost, in the three forms in which a model can be known.
 
-With r = T v - v, every policy costs at least v + min(r) / (1 - discount), and the
-greedy one at most v + max(r) / (1 - discount). Under the average criterion the
-gain lies between min(r) and max(r). Where gains differ between nodes, only the
-choices that keep the least gain compete, and r is measured against that gain.
+For any v, with r = T v - v, every policy costs at least v + min(r) / (1 - discount), and a
+policy whose own residual is r at most v + max(r) / (1 - discount). Under the average
+criterion the same holds for the gain, with g + min(r) and g + max(r). Every residual here is
+widened by its allowance for rounding, so these bounds hold in exact arithmetic.
 """
 
 import copy
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, Vector, typical_size
-from mdpopt.core.features import Stage
-from mdpopt.core.model import ListedChooser, Model
+from mdpopt.core.arrays import EPSILON, Indices, Vector, first_integers
+from mdpopt.core.criteria import Average, Discounted
+from mdpopt.core.features import Stage, magnitude
+from mdpopt.core.model import Model
 from mdpopt.core.optimum import Values
-from mdpopt.core.structure import drift
-from mdpopt.dp.chain import is_large_table
-from mdpopt.dp.iterative import ROUNDING
+from mdpopt.core.policy import DecisionRule
+from mdpopt.core.structure import least_reachable
+from mdpopt.dp.chain import Chain, Experience, ProductChain, TableChain, chain_of
+from mdpopt.dp.equations import Equations
+from mdpopt.dp.routing import into_best_classes
+from mdpopt.dp.table import UNDERFLOW, Costs, Step, Table
 
 TIE = 1e-13
 
 
-@dataclass(frozen=True)
-class Step:
-    choices: Indices
-    """Greedy, but an incumbent stays where it ties."""
-    first_best: Indices
-    """Greedy, with ties going to the first choice."""
-    change: Vector
-    """T v - v at each node, less the gain under the average criterion."""
-    least: float
-    most: float
-    """The extremes of `change`, net of rounding; `most` holds for `choices`."""
-    lowers_gain: bool = False
+@dataclass
+class Memory(Experience):
+    """Also the last chain, whose factors serve every cost."""
+
+    choices: Indices = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    chain: Chain | None = None
 
 
-def _net_of_rounding(least: float, most: float, kept_loss: float) -> tuple[float, float]:
-    """Allowing for rounding may have made the extremes cross; then they meet nearest zero."""
-    return float(min(least, max(most, 0.0))), float(max(most, min(least, 0.0)) + kept_loss)
+class Bellman(ABC):
+    size: int
+    memory: Memory
+
+    @property
+    @abstractmethod
+    def leak(self) -> float | Vector: ...
+
+    @property
+    def is_average(self) -> bool:
+        return not isinstance(self.leak, np.ndarray) and not self.leak
+
+    @property
+    def horizon(self) -> float:
+        """What a residual that is the same everywhere adds to the objective."""
+        return np.inf if isinstance(self.leak, np.ndarray) else 1 / (self.leak or 1.0)
+
+    @property
+    @abstractmethod
+    def least_cost(self) -> float:
+        """No period costs less."""
+
+    @abstractmethod
+    def step(self, at: Values, policy: Indices | None = None) -> Step: ...
+
+    @abstractmethod
+    def _chain(self, choices: Indices) -> Chain: ...
+
+    @abstractmethod
+    def node_costs(self, choices: Indices) -> Vector: ...
+
+    @abstractmethod
+    def node_sizes(self, choices: Indices) -> Vector: ...
+
+    @abstractmethod
+    def lowered(self, at: Values, times: float) -> "Bellman":
+        """With each cost less some `times` its allowance for rounding at these values."""
+
+    def discounted(self, leak: float) -> "Bellman":
+        raise NotImplementedError
+
+    def chain(self, choices: Indices, is_new: bool = False) -> Chain:
+        last = self.memory
+        if is_new or last.chain is None or not np.array_equal(last.choices, choices):
+            last.chain = None  # two sets of factors would double the peak of memory
+            last.choices, last.chain = choices, self._chain(choices)
+        return last.chain
+
+    def floor(self, at: Values) -> Vector:
+        """A lower bound on the optimum from each node, whatever the values."""
+        return self._floor(at, self.step(at).least)
+
+    def _floor(self, at: Values, least: float | Vector) -> Vector:
+        base = at.values if at.gains is None else np.full(self.size, at.gains.min())
+        short = np.where(np.less(least, -UNDERFLOW), least, 0.0)
+        short[short < 0] *= self.horizon * (1 + 4 * EPSILON)
+        return base - 2 * EPSILON * np.abs(base) + short
+
+    def zero_values(self) -> Values:
+        zeros = np.zeros(self.size)
+        return Values(zeros, zeros if self.is_average else None, exact=False)
 
 
-class Bellman:
-    def __init__(self, model: Model, stage: Stage, discount: float) -> None:
-        self.model, self.discount = model, discount
-        self.chooser = model.chooser(stage)
+@dataclass(frozen=True, eq=False)
+class TableBellman(Bellman):
+    """Choices are the rows of a table."""
 
-    def step(self, at: Values, incumbent: Indices | None = None) -> Step:
-        model, chooser, gains = self.model, self.chooser, at.varying_gains
-        if is_large_table(model) and gains is None and isinstance(chooser, ListedChooser):
-            from mdpopt.dp import large
+    table: Table
+    costs: Costs
+    homes: Indices | None = None
+    """Each state's end component, where no row leaves one."""
+    keeps_gains: bool = False
+    """Whether the table holds only rows that keep the gain, so that the bias alone decides."""
+    memory: Memory = field(default_factory=Memory)
 
-            ties = (TIE, typical_size(chooser.pair_costs if at.fine is not None else at.values))
-            choices, first, change, raw = large.improve(chooser, self.discount, at, incumbent, ties)
-            return Step(choices, first, change, *_net_of_rounding(*raw))
-        careful = at.fine is not None and not model.has_chance_step
-        if careful and isinstance(chooser, ListedChooser) and at.fine is not None:
-            pairs = model.pairs
-            ahead = drift(pairs.states, pairs.successors, at.values)
-            ahead += drift(pairs.states, pairs.successors, at.fine)
-            best, first_best = chooser.best_of(ahead, gains, at.gain_slack)
-            change, size = best, np.abs(chooser.costs(first_best)) + np.abs(best)
-        else:
-            best, first_best = chooser.best(at.values, self.discount, gains, at.gain_slack)
-            following = model.expect(best)
-            change = following - at.values
-            size = np.abs(following) if self.discount < 1 else np.zeros(1)
-        if at.gains is not None:
-            change = change - at.gains
-        choices, lowers_gain, kept_loss = first_best, False, 0.0
-        if incumbent is not None and len(rivals := np.flatnonzero(incumbent != first_best)):
-            held_moves = model.successors(rivals, incumbent[rivals])
-            if careful:
-                held = ahead[model.pair_index(rivals, incumbent[rivals])]
-            else:
-                held = chooser.costs(incumbent)[rivals] + held_moves @ (self.discount * at.values)
-            loss = held - best[rivals]
-            stays = loss <= TIE * (np.abs(best[rivals]) + typical_size(best))
-            if gains is not None:
-                best_moves = model.successors(rivals, first_best[rivals])
-                worse_gain = (held_moves - best_moves) @ gains > at.gain_slack
-                lowers_gain, stays = bool(worse_gain.any()), stays & ~worse_gain
-            choices = first_best.copy()
-            choices[rivals[stays]] = incumbent[rivals[stays]]
-            kept_loss = float(loss[stays].max(initial=0))
-        # A residual within the rounding of its own terms says nothing against the values.
-        noise = ROUNDING * size
-        extremes = _net_of_rounding((change + noise).min(), (change - noise).max(), kept_loss)
-        return Step(choices, first_best, change, *extremes, lowers_gain)
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return self.table.size
 
-    def bounds(self, at: Values, step: Step, start: Vector) -> tuple[float, float]:
-        """Bounds on the optimum from `start`; the upper one holds for the step's choices."""
-        worth = float(start @ at.worth)
-        scale = 1 / (1 - self.discount) if at.gains is None else 1.0
-        lower = -np.inf if step.lowers_gain else worth + scale * step.least
-        return lower, worth + scale * step.most
+    @property
+    def leak(self) -> float | Vector:
+        return self.table.leak
 
-    def discounted(self, discount: float) -> "Bellman":
-        other = copy.copy(self)
-        other.discount = discount
-        return other
+    @property
+    def least_cost(self) -> float:
+        return self.costs.least(self.table.rounding)
+
+    def step(self, at: Values, policy: Indices | None = None) -> Step:
+        step = self.table.step(self.costs, at, policy)
+        if policy is None or at.varying_gains is None or self.keeps_gains:
+            return step
+        if self.homes is not None:
+            better = into_best_classes(self.table, policy, at.varying_gains, self.homes)
+            if better is None:
+                return step
+            policy = better
+        # Biases of different classes cannot be compared, so the end components must decide.
+        return replace(step, choices=policy, first_best=None)
+
+    def _chain(self, choices: Indices) -> Chain:
+        own = self.table.only(choices, first_integers(self.size + 1))
+        return TableChain(Equations(own.moves, own.rounding, own.discount, own.leak), self.memory)
 
     def node_costs(self, choices: Indices) -> Vector:
-        return self.model.expect(self.chooser.costs(choices))
+        return self.costs.values.take(choices)
+
+    def node_sizes(self, choices: Indices) -> Vector:
+        return self.costs.take(choices).sizes
+
+    def lowered(self, at: Values, times: float) -> "TableBellman":
+        return replace(self, costs=self.costs.less(times * self.table.residuals(self.costs, at)[1]))
+
+    def discounted(self, leak: float) -> "TableBellman":
+        return TableBellman(replace(self.table, discount=1 - leak, leak=leak), self.costs)
+
+    def floor(self, at: Values) -> Vector:
+        """A residual counts only against the states that can reach it."""
+        table = self.table
+        found, allowance = table.residuals(self.costs, at)
+        least = np.minimum.reduceat(found - allowance, table.offsets[:-1])
+        if at.gains is None:
+            least = np.where(least < -UNDERFLOW, least, 0.0)
+            return self._floor(at, least_reachable(table.states, table.moves, least))
+        assert self.homes is not None
+        least += at.gains
+        by_home = np.full(self.homes.max() + 1, np.inf)
+        np.minimum.at(by_home, self.homes, least - EPSILON * np.abs(least))
+        return by_home[self.homes]
+
+
+class KernelBellman(Bellman):
+    """A model with a chance step, whose choices need not be listed."""
+
+    def __init__(self, model: Model, stage: Stage, criterion: Average | Discounted) -> None:
+        self.model, self.stage, self.criterion = model, stage, criterion
+        self.chooser, self.size, self.memory = model.chooser(stage), model.n_nodes, Memory()
+        self.margins: Vector | float = 0.0
+
+    @property
+    def leak(self) -> float:
+        return self.criterion.leak
+
+    @property
+    def least_cost(self) -> float:
+        return -self.chooser.credit * (1 + self.model.rounding)
+
+    def _terms(self, at: Values) -> tuple[Vector, float]:
+        """The values to search with, and the most by which two terms of a sum can cancel."""
+        values = at.values if self.leak else at.values - at.values.min()
+        return values, 2 * (self.chooser.credit - min(values.min(), 0.0))
+
+    def _allowance(self, at: Values, following: Vector | float = 0.0) -> Vector:
+        values, cancelling = self._terms(at)
+        terms = np.maximum(np.abs(following), np.abs(values)) + cancelling
+        if at.gains is not None:
+            terms += np.abs(at.gains)
+        return self.model.rounding * (terms + np.abs(self.margins))
+
+    def step(self, at: Values, policy: Indices | None = None) -> Step:
+        model, factor, gains = self.model, self.criterion.factor, at.varying_gains
+        values, cancelling = self._terms(at)
+        best, first_best = self.chooser.best(values, factor, gains, at.gain_slack)
+        following = model.expect(best)
+        origin = values + self.margins + (0.0 if at.gains is None else at.gains)
+        change, choices, allowance = following - origin, first_best, self._allowance(at, following)
+        # With several gains only the choices that keep them competed, which proves nothing.
+        least = (change - allowance).min() if gains is None else -np.inf
+        if policy is not None and len(rivals := np.flatnonzero(policy != first_best)):
+            moves = model.successors(rivals, policy[rivals])
+            held = self.chooser.costs(policy)[rivals] + moves @ (factor * values)
+            size = np.abs(best[rivals]) + cancelling + np.abs(at.worth).min()
+            stays = held - best[rivals] <= min(TIE, model.rounding) * size
+            if gains is not None:
+                rise = (moves - model.successors(rivals, first_best[rivals])) @ gains
+                stays &= rise <= at.gain_slack
+            choices = first_best.copy()
+            choices[rivals[stays]], best[rivals] = policy[rivals[stays]], held
+            change = model.expect(best) - origin if at.residual is None else at.residual
+            allowance = allowance + self._allowance(at, origin + change)
+        return Step(choices, least, (change + allowance).max(), change, first_best)
+
+    def _chain(self, choices: Indices) -> Chain:
+        return chain_of(self.model, DecisionRule.pure(choices), self.criterion, self.memory)
+
+    def node_costs(self, choices: Indices) -> Vector:
+        return self.model.expect(self.chooser.costs(choices)) - self.margins
+
+    def node_sizes(self, choices: Indices) -> Vector:
+        states = np.arange(len(choices))
+        return self.model.expect(self.model.stage_costs(magnitude(self.stage), states, choices))
+
+    def lowered(self, at: Values, times: float) -> "KernelBellman":
+        other = copy.copy(self)
+        other.margins = self.margins + times * self._allowance(at)
+        return other
+
+    def discounted(self, leak: float) -> "KernelBellman":
+        return KernelBellman(self.model, self.stage, Discounted(rate=leak))
+
+
+@dataclass(frozen=True, eq=False)
+class ProductBellman(Bellman):
+    """No choice at all: one chain that is known by its products."""
+
+    fixed: ProductChain
+    costs: Costs
+    memory: Memory = field(default_factory=Memory)
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return len(self.costs.values)
+
+    @property
+    def leak(self) -> float:
+        return self.fixed.leak
+
+    @property
+    def least_cost(self) -> float:
+        return self.costs.least(self.fixed.rounding)
+
+    def _allowance(self, at: Values) -> Vector:
+        terms = self.costs.sizes + np.abs(at.values) + self.fixed.ahead(np.abs(at.values))
+        return self.fixed.rounding * (terms + np.abs(at.worth))
+
+    def step(self, at: Values, policy: Indices | None = None) -> Step:
+        change = self.costs.values + (1 - self.leak) * self.fixed.ahead(at.values) - at.values
+        change -= 0.0 if at.gains is None else at.gains
+        only, allowance = np.arange(self.size), self._allowance(at)
+        return Step(only, (change - allowance).min(), (change + allowance).max(), change)
+
+    def _chain(self, choices: Indices) -> Chain:
+        return self.fixed
+
+    def node_costs(self, choices: Indices) -> Vector:
+        return self.costs.values
+
+    def node_sizes(self, choices: Indices) -> Vector:
+        return self.costs.sizes
+
+    def lowered(self, at: Values, times: float) -> "ProductBellman":
+        return replace(self, costs=self.costs.less(times * self._allowance(at)))
+
+
+def bellman_of(model: Model, stage: Stage, criterion: Average | Discounted) -> Bellman:
+    if model.has_chance_step:
+        return KernelBellman(model, stage, criterion)
+    pairs = model.pairs
+    table = Table(pairs.offsets, pairs.successors, model.rounding, criterion.factor, criterion.leak)
+    single = len(stage) == 1 and model.given and model.given.is_per_pair
+    terms = None if single else model.pair_costs(magnitude(stage))
+    return TableBellman(table, Costs(model.pair_costs(stage), terms))
+
+
+def following(chain: Chain, costs: Costs) -> Bellman:
+    """The operator of one chain. Its only choice at node n is n."""
+    if isinstance(chain, ProductChain):
+        return ProductBellman(chain, costs)
+    memory = Memory(choices=np.arange(len(costs.values)), chain=chain)
+    return TableBellman(chain.equations.table, costs, memory=memory)

@@ -1,64 +1,138 @@
 """The Markov chain of one decision rule, and the choice of how to solve its equations."""
 
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from mdpopt.core.arrays import Mask, Sparse, Vector, owners
+from mdpopt.core.arrays import EPSILON, Mask, Sparse, Vector
+from mdpopt.core.criteria import Average, Discounted
 from mdpopt.core.model import Model
 from mdpopt.core.optimum import Values
 from mdpopt.core.policy import DecisionRule
-from mdpopt.dp import iterative
-from mdpopt.dp.band import Band
-from mdpopt.dp.direct import DirectChain
-from mdpopt.errors import SolverError
-from mdpopt.monitor import fits_memory
+from mdpopt.core.structure import reachable
+from mdpopt.dp import iterative, rational
+from mdpopt.dp.equations import Equations, beyond_precision
+from mdpopt.dp.long_run import LongRun
+from mdpopt.errors import PrecisionError
+from mdpopt.monitor import checkpoint, fits_memory
 
-DENSE_NODES = 400
 DENSE_KERNEL_ENTRIES = 3_000_000
-NARROW_BAND = 64
+FORMED_KERNEL_ENTRIES = 1_000_000_000
 FEWEST_SWEEPS, MOST_SWEEPS = 20, 80
-COMPILED_STATES = 5_000
-"""Below this, loading the compiler costs more than it saves."""
 PATIENCE = 200
 FALLBACK_PATIENCE = 1500
+RARE = 1e-6
 
 
 @dataclass
 class Experience:
-    """What failed on earlier chains of a model, which later ones are likely to resemble."""
+    """What earlier chains of a model showed, which later ones are likely to resemble."""
 
     sweeps_fail: bool = False
-    krylov_fails: bool = False
+    krylov_suits: bool | None = None
+    anchor: int = 0
 
 
-def has_small_kernel(model: Model) -> bool:
-    return model.has_chance_step and model.n_nodes * model.n_states <= DENSE_KERNEL_ENTRIES
+class TableChain:
+    """A chain whose matrix is known."""
+
+    def __init__(self, equations: Equations, experience: Experience | None = None) -> None:
+        self.equations, self.experience = equations, experience or Experience()
+        self.leaks = isinstance(equations.leak, np.ndarray) or equations.leak > 0
+
+    @cached_property
+    def _long_run(self) -> LongRun:
+        found = LongRun(self.equations, self.experience.anchor)
+        self.experience.anchor = int(found.anchors[0])
+        return found
+
+    @cached_property
+    def _rational(self) -> rational.RationalChain | None:
+        try:
+            return rational.undiscounted_chain(self.equations.table.moves)
+        except PrecisionError:
+            return None
+
+    @np.errstate(all="ignore")
+    def values(self, costs: Vector, guess: Vector | None = None, tolerance: float = 0.0) -> Values:
+        """With a `tolerance`, that residual will do; without, each is brought to its rounding."""
+        if tolerance and (rough := self._iteratively(costs, guess, tolerance)):
+            return rough
+        if self.leaks:
+            return self.equations.values(costs, not tolerance)
+        found = None
+        with suppress(PrecisionError):
+            found = self._long_run.values(costs, not tolerance)
+        if (found is None or found.error) and self._rational:
+            return rational.rounded(*self._rational.values(rational.exactly(costs)))
+        if found is None:
+            raise beyond_precision()
+        return found
+
+    def _iteratively(self, costs: Vector, guess: Vector | None, tolerance: float) -> Values | None:
+        """Sweeps or a Krylov method, while they promise to be cheaper than factorising."""
+        equations, known = self.equations, self.experience
+        moves, leak = equations.moves, equations.leak
+        if equations.is_dense or isinstance(leak, np.ndarray):
+            return None
+        from mdpopt.dp import compiled
+        from mdpopt.dp.factors.components import fills_much
+
+        task = (costs, leak, np.zeros(len(costs)) if guess is None else guess, tolerance)
+        most, found = min(MOST_SWEEPS, equations.band.cost_in_sweeps), None
+        if most > FEWEST_SWEEPS and not known.sweeps_fail:
+            sweep = partial(compiled.sweep, moves, costs, equations.discount)
+            found = iterative.by_sweeps(sweep, *task, most)
+            known.sweeps_fail = found is None
+        if found is None and known.krylov_suits is None and not equations.band.is_narrow:
+            known.krylov_suits = fills_much(moves)
+        if found is None and known.krylov_suits:
+            found = iterative.by_krylov(moves.dot, *task, PATIENCE)
+            known.krylov_suits = found is not None
+        return None if found and not leak and self._has_several_traps else found
+
+    @cached_property
+    def _has_several_traps(self) -> bool:
+        """A small residual says nothing about the bias between parts that are seldom linked."""
+        from mdpopt.dp.factors.anchored import traps_of
+
+        moves = self.equations.moves
+        return moves.data.min() < RARE and traps_of(moves, np.zeros(moves.shape[0])).max() > 0
+
+    @np.errstate(all="ignore")
+    def shares(self, start: Vector, thorough: bool = False) -> Vector:
+        """The share of periods at each node: discounted, or in the long run."""
+        if self.leaks:
+            return _normalised(self.equations.solve(start, True))
+        try:
+            return _normalised(self._long_run.shares(start))
+        except PrecisionError:
+            if not self._rational:
+                raise
+        return np.array(list(map(float, self._rational.weights(rational.exactly(start)))))
+
+    def reachable(self, start: Vector) -> Mask:
+        """The nodes that can ever be visited."""
+        return reachable(self.equations.table.moves, start > 0)
 
 
-def is_large_table(model: Model) -> bool:
-    return not model.has_chance_step and model.n_states >= COMPILED_STATES
+class ProductChain:
+    """The chain of a model with a large chance step, known only through its products."""
 
-
-def _moves(model: Model, rule: DecisionRule) -> Sparse:
-    if not (is_large_table(model) and rule.is_pure):
-        return rule.moves(model)
-    from mdpopt.dp import large
-
-    return large.chosen_rows(model.pairs.successors, model.pair_index(rule.states, rule.choices))
-
-
-class Chain:
-    def __init__(self, model: Model, rule: DecisionRule, experience: Experience | None = None):
-        self.model, self.moves = model, _moves(model, rule)
-        self.experience = experience or Experience()
+    def __init__(
+        self, model: Model, moves: Sparse, leak: float, rounding: float, experience: Experience
+    ) -> None:
+        self.model, self.moves, self.leak, self.rounding = model, moves, leak, rounding
+        self.experience = experience
 
     def ahead(self, values: Vector) -> Vector:
         return self.model.expect(self.moves @ values)
 
-    def roughly_ahead(self, values: Vector) -> Vector:
+    def _roughly_ahead(self, values: Vector) -> Vector:
         """In single precision, which is enough for a correction and twice as fast."""
         single: Any = values.astype(np.float32)
         return self.model.expect(self._single_moves @ single).astype(float)
@@ -67,108 +141,102 @@ class Chain:
     def _single_moves(self) -> Sparse:
         return self.moves.astype(np.float32)
 
-    def forward(self, mass: Vector) -> Vector:
-        return self._moves_transposed @ self.model.push(mass)
-
     @cached_property
     def _moves_transposed(self) -> Sparse:
         return self.moves.T
 
-    @cached_property
-    def matrix(self) -> Sparse | Vector:
-        if self.model.has_chance_step:
-            return (self._moves_transposed @ self.model.kernel.T).T
-        return self.moves.toarray() if self.model.n_nodes <= DENSE_NODES else self.moves
+    def _forward(self, mass: Vector) -> Vector:
+        return self._moves_transposed @ self.model.push(mass)
 
     @cached_property
-    def direct(self) -> DirectChain:
-        return DirectChain(self.matrix)
+    def formed(self) -> TableChain | None:
+        """With its matrix written out, which takes a product for each node."""
+        nodes, states = self.model.n_nodes, self.model.n_states
+        if nodes * states > FORMED_KERNEL_ENTRIES or not fits_memory(
+            60.0 * nodes**2 + 1e3 * states
+        ):
+            return None
+        columns, matrix = sparse.csc_array(self.moves), np.empty((nodes, nodes))
+        for first in range(0, nodes, 32):
+            checkpoint()
+            some = slice(first, first + 32)
+            matrix[:, some] = self.model.expect(columns[:, some].toarray(order="C"))
+        return TableChain(Equations(matrix, self.rounding, 1 - self.leak, self.leak))
 
-    @property
-    def _is_small(self) -> bool:
-        if self.model.has_chance_step:
-            return has_small_kernel(self.model)
-        return self.model.n_nodes <= DENSE_NODES
-
-    @property
-    def _can_factorise(self) -> bool:
-        model = self.model
-        return not model.has_chance_step or fits_memory(32.0 * model.n_nodes * model.n_states)
-
-    @cached_property
-    def _fills_little(self) -> bool:
-        """Whether nearly all moves stay near the diagonal, or go to a few hubs."""
-        if self.model.has_chance_step:
-            return False
-        far = np.abs(self.moves.indices - owners(self.moves.indptr)) > NARROW_BAND
-        return int(np.count_nonzero(np.bincount(self.moves.indices[far]))) <= NARROW_BAND
-
-    def values(
-        self, costs: Vector, discount: float, guess: Vector | None = None, tolerance: float = 0.0
-    ) -> Values:
-        """The values of node costs. An iterative solve may stop at a residual of `tolerance`."""
-        if self._is_small:
-            return self.direct.values(costs, discount)
-        guess = np.zeros(len(costs)) if guess is None else guess
-        known, task = self.experience, (self.ahead, costs, discount, guess, tolerance)
-        if not self.model.has_chance_step and (found := self._by_table(*task[1:])):
-            return found
-        if not (known.krylov_fails or self._fills_little):
-            rough = self.roughly_ahead if self.model.has_chance_step else None
-            if found := iterative.by_krylov(*task, PATIENCE, rough):
+    @np.errstate(all="ignore")
+    def values(self, costs: Vector, guess: Vector | None = None, tolerance: float = 0.0) -> Values:
+        guess, known = np.zeros(len(costs)) if guess is None else guess, self.experience
+        task = (self.ahead, costs, self.leak, guess, tolerance)
+        if known.krylov_suits is not False:
+            if found := iterative.by_krylov(*task, PATIENCE, self._roughly_ahead):
                 return found
-            known.krylov_fails = True
-        if self._can_factorise:
-            return self.direct.values(costs, discount)
+            known.krylov_suits = False
+        if self.formed:
+            return self.formed.values(costs, guess, tolerance)
         found = None
-        if discount == 1:
+        if not self.leak:
             found = iterative.multichain_values(self.ahead, costs, FALLBACK_PATIENCE)
         if found := found or iterative.by_krylov(*task, FALLBACK_PATIENCE):
             return found
         raise _too_slow()
 
-    def _by_table(
-        self, costs: Vector, discount: float, guess: Vector, tolerance: float
-    ) -> Values | None:
-        """Sweeps while they promise to be cheaper than a banded solve, and else that solve."""
-        band: Band | None
-        if is_large_table(self.model):
-            from mdpopt.dp import large
-
-            sweep, band = large.sweeper(self.moves, costs, discount), large.CompiledBand(self.moves)
-        else:
-            sweep = iterative.sweeper(self.ahead, costs, discount)
-            band = Band(self.moves) if discount < 1 else None
-        most, known = min(MOST_SWEEPS, band.cost_in_sweeps if band else np.inf), self.experience
-        if most > FEWEST_SWEEPS and not known.sweeps_fail:
-            if found := iterative.by_sweeps(sweep, costs, discount, guess, tolerance, most):
-                return found
-            known.sweeps_fail = True
-        return band.values(costs, discount) if band and fits_memory(2 * band.bytes) else None
-
-    def shares(self, start: Vector, discount: float) -> Vector:
-        """The share of periods at each node: discounted, or in the long run."""
-        found = None
-        if not (self._is_small or self._fills_little):
-            patience = PATIENCE if self._can_factorise else FALLBACK_PATIENCE
-            found = iterative.shares(self.forward, start, discount, patience)
+    @np.errstate(all="ignore")
+    def shares(self, start: Vector, thorough: bool = False) -> Vector:
+        """If `thorough`, even the smallest are right to their own size."""
+        found = iterative.shares(self._forward, start, self.leak, PATIENCE)
+        if found is None and self.formed:
+            return self.formed.shares(start)
         if found is None:
-            if not (self._is_small or self._can_factorise):
-                raise _too_slow()
-            found = self.direct.shares(start, discount)
-        found = np.maximum(found, 0)
-        return found / found.sum()
+            found = iterative.shares(self._forward, start, self.leak, FALLBACK_PATIENCE)
+        if found is None:
+            raise _too_slow()
+        # Plain steps subtract nothing, so they rebuild the shares that were lost in the noise.
+        found[found < 8 * EPSILON] = 0
+        for _ in range(PATIENCE if thorough else 4):
+            checkpoint()
+            before, found = found, self.leak * start + (1 - self.leak) * self._forward(found)
+            if (np.abs(found - before) <= 1e-8 * found + 1e-300).all():
+                break
+        return _normalised(found)
 
     def reachable(self, start: Vector) -> Mask:
-        """The nodes that can ever be visited."""
         seen = start > 0
-        while ((grown := seen | (self.forward(seen.astype(float)) > 0)) != seen).any():
+        while ((grown := seen | (self._forward(seen.astype(float)) > 0)) != seen).any():
             seen = grown
         return seen
 
 
-def _too_slow() -> SolverError:
-    return SolverError(
+Chain = TableChain | ProductChain
+
+
+def chain_of(
+    model: Model,
+    rule: DecisionRule,
+    criterion: Average | Discounted,
+    experience: Experience | None = None,
+) -> Chain:
+    moves, rounding = rule.moves(model), model.rounding + rule.rounding
+    if model.has_chance_step:
+        if model.n_nodes * model.n_states > DENSE_KERNEL_ENTRIES:
+            return ProductChain(model, moves, criterion.leak, rounding, experience or Experience())
+        moves = node_moves(model, moves)
+    return TableChain(Equations(moves, rounding, criterion.factor, criterion.leak), experience)
+
+
+def node_moves(model: Model, state_moves: Sparse) -> Vector:
+    """From node to node, in a model whose chance step is small enough to be a matrix."""
+    return (state_moves.T @ model.kernel.T).T
+
+
+def _normalised(mass: Vector) -> Vector:
+    mass = np.maximum(mass, 0)
+    if not 0 < (total := mass.sum()) < np.inf:
+        raise beyond_precision()
+    return mass / total
+
+
+def _too_slow() -> PrecisionError:
+    return PrecisionError(
         "A policy's chain mixes too slowly for iterative evaluation, and is too large to "
-        "factorise. Raise --max-memory, or use longer periods."
+        "factorise. Use longer periods, or a smaller model."
     )

@@ -1,4 +1,4 @@
-"""Compiled loops for large sparse tables.
+"""Compiled loops over the rows of a sparse table.
 
 Indices are unsigned, which spares Numba's test for negative ones. A kernel that takes
 `part` and `parts` works on that share of the states.
@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from mdpopt.core.arrays import Indices, Vector
-from mdpopt.core.compiling import compiled
+from mdpopt.core.compiling import compiled, inlined
 
 unsigned: Any = np.uint64
 ONE = unsigned(1)
 
 
-@compiled
+@inlined
 def _share(part: int, parts: int, size: int) -> tuple[Any, Any]:
     return unsigned(size * part // parts), unsigned(size * (part + 1) // parts)
 
@@ -45,43 +45,76 @@ def copy_rows(
 
 
 @compiled
-def improve(
+def scan(
     part: int, parts: int, offsets: Indices, starts: Indices, targets: Indices, chances: Vector,
-    costs: Vector, discount: float, values: Vector, fine: Vector, gain: float, incumbent: Indices,
-    tie: float, typical: float, rounding: float, first_best: Indices, choices: Indices,
-    change: Vector,
-) -> tuple[float, float, float]:  # fmt: skip
-    """`Bellman.step` in one pass. Returns the least and most change, and the loss by ties."""
-    least, most, kept_loss = np.inf, -np.inf, 0.0
+    costs: Vector, sizes: Vector, leaks: Vector | None, values: Vector, fine: Vector | None,
+    gains: Vector, leak: float, discount: float, rounding: float, resolution: float,
+    underflow: float, policy: Indices, choices: Indices, first_best: Indices, found: Vector,
+    allowances: Vector | None,
+) -> tuple[float, float]:  # fmt: skip
+    """`Table.residuals` given room for `allowances`, and otherwise `Table.step`.
+
+    Numba compiles away the branches on an argument that is None.
+    """
+    least, most = np.inf, -np.inf
     first, last = _share(part, parts, len(values))
     for state in range(first, last):
-        best, held, chosen = np.inf, np.inf, unsigned(offsets[state])
-        for pair in range(unsigned(offsets[state]), unsigned(offsets[state + ONE])):
-            total = 0.0
-            if len(fine):
-                for entry in range(unsigned(starts[pair]), unsigned(starts[pair + ONE])):
-                    to = unsigned(targets[entry])
-                    total += chances[entry] * (
-                        values[to] - values[state] + (fine[to] - fine[state])
-                    )
-            else:
-                for entry in range(unsigned(starts[pair]), unsigned(starts[pair + ONE])):
-                    total += chances[entry] * values[unsigned(targets[entry])]
-            total = costs[pair] + discount * total
-            better = total < best
-            best, chosen = (total if better else best), (pair if better else chosen)
-            held = total if len(incumbent) and pair == unsigned(incumbent[state]) else held
-        first_best[state] = choices[state] = chosen
-        if held - best <= tie * (abs(best) + typical):
-            choices[state], kept_loss = incumbent[state], max(kept_loss, held - best)
-        if len(fine):
-            change[state] = best - gain
-            noise = rounding * (abs(costs[chosen]) + abs(best))
+        own, gain = values[state], gains[state] if len(gains) else 0.0
+        origin, common = gain + leak * own, abs(gain) + leak * abs(own)
+        if fine is None:
+            common += abs(own)
+        begin, end = unsigned(offsets[state]), unsigned(offsets[state + ONE])
+        held = unsigned(policy[state]) if len(policy) else end
+        best, chosen, tied, lowest, low_held, high_held = np.inf, begin, end, np.inf, 0.0, 0.0
+        for row in range(begin, end):
+            drift = spread = 0.0
+            for entry in range(unsigned(starts[row]), unsigned(starts[row + ONE] * (discount > 0))):
+                to = unsigned(targets[entry])
+                rise = values[to] - own
+                if fine is not None:
+                    rise += fine[to] - fine[state]
+                    spread += chances[entry] * (resolution * abs(own) if to != state else 0.0)
+                rise *= chances[entry]
+                drift += rise
+                spread += abs(rise)
+            residual, terms = (
+                costs[row] - origin + discount * drift,
+                abs(sizes[row]) + common + spread,
+            )
+            if leaks is not None:
+                residual, terms = residual - leaks[row] * own, terms + leaks[row] * abs(own)
+            if allowances is not None:
+                found[row], allowances[row] = residual, rounding * terms
+                continue
+            low, high = residual - rounding * terms, residual + rounding * terms
+            chosen, best = (row if high < best else chosen), (high if high < best else best)
+            tied, lowest = min(tied, row if low <= 0 else end), (low if low < lowest else lowest)
+            low_held = low if row == held else low_held
+            high_held = high if row == held else high_held
+        if allowances is not None:
+            continue
+        if held == end:
+            choices[state], found[state], high_held = chosen, (lowest + best) / 2, best
         else:
-            change[state] = best - values[state] - gain
-            noise = rounding * abs(best) * (discount < 1)
-        least, most = min(least, change[state] + noise), max(most, change[state] - noise)
-    return least, most, kept_loss
+            bar = low_held if high_held < 0 or low_held > 0 else 0.0
+            choices[state] = chosen if best < bar - underflow else held
+            first_best[state] = min(tied, chosen)
+        least, most = (
+            (lowest if lowest < least else least),
+            (high_held if high_held > most else most),
+        )
+    return least, most
+
+
+@compiled
+def walk(starts: Indices, targets: Indices, chances: Vector, state: int, luck: Vector) -> Indices:
+    path = np.empty(len(luck), np.int64)
+    for step, left in enumerate(luck):
+        entry = starts[state]
+        while entry + 1 < starts[state + 1] and left >= chances[entry]:
+            left, entry = left - chances[entry], entry + 1
+        path[step] = state = targets[entry]
+    return path
 
 
 @compiled
@@ -99,77 +132,3 @@ def sweep(
         following[state] = total = costs[state] + discount * total
         least, most = min(least, total - values[state]), max(most, total - values[state])
     return least, most
-
-
-@compiled
-def bandwidths(starts: Indices, targets: Indices, widest: int) -> tuple[int, int]:
-    """How far moves go down and up. Gives up once either is past `widest`."""
-    down, up = 0, 0
-    for state in range(len(starts) - 1):
-        for entry in range(unsigned(starts[state]), unsigned(starts[state + 1])):
-            down, up = max(down, state - targets[entry]), max(up, targets[entry] - state)
-        if max(down, up) > widest:
-            break
-    return down, up
-
-
-@compiled
-def factorise_band(
-    starts: Indices, targets: Indices, chances: Vector, discount: float, leak: float, down: int,
-    band: Vector, reaches: Indices,
-) -> None:  # fmt: skip
-    """LU of (leak + discount) I - discount P, row by row, with nothing ever subtracted.
-
-    As in Grassmann, Taksar and Heyman's method, a pivot is the sum of what leaves its state.
-    Row i of `band` holds the multipliers, the pivot's inverse, and `reaches[i]` moves upwards.
-    """
-    size, width = band.shape
-    leaks, middle = np.empty(size), unsigned(down)
-    for state in range(unsigned(size)):
-        for place in range(unsigned(width)):
-            band[state, place] = 0.0
-        lowest, highest, leaving = middle, middle, leak
-        for entry in range(unsigned(starts[state]), unsigned(starts[state + ONE])):
-            column = unsigned(targets[entry]) + middle - state
-            band[state, column] += discount * chances[entry]
-            lowest, highest = min(lowest, column), max(highest, column)
-        for place in range(lowest, middle):
-            earlier = state + place - middle
-            band[state, place] = factor = band[state, place] * band[earlier, middle]
-            leaving += factor * leaks[earlier]
-            reach = unsigned(reaches[earlier])
-            for step in range(ONE, reach + ONE):
-                band[state, place + step] += factor * band[earlier, middle + step]
-            highest = max(highest, place + reach)
-        leaks[state], reaches[state] = leaving, highest - middle
-        for place in range(middle + ONE, highest + ONE):
-            leaving += band[state, place]
-        band[state, middle] = 1 / leaving
-
-
-@compiled
-def solve_band(band: Vector, reaches: Indices, down: int, rhs: Vector) -> Vector:
-    size, middle, found = unsigned(len(rhs)), unsigned(down), np.empty(len(rhs))
-    for state in range(size):
-        total = rhs[state]
-        for place in range(middle - min(state, middle), middle):
-            total += band[state, place] * found[state + place - middle]
-        found[state] = total
-    for back in range(size):
-        state = size - ONE - back
-        total, reach = found[state], unsigned(reaches[state])
-        for nearer in range(reach):
-            total += band[state, middle + reach - nearer] * found[state + reach - nearer]
-        found[state] = total * band[state, middle]
-    return found
-
-
-@compiled
-def add_drift(
-    starts: Indices, targets: Indices, chances: Vector, values: Vector, sums: Vector
-) -> None:
-    for state in range(unsigned(len(values))):
-        total = 0.0
-        for entry in range(unsigned(starts[state]), unsigned(starts[state + ONE])):
-            total += chances[entry] * (values[unsigned(targets[entry])] - values[state])
-        sums[state] += total

@@ -1,32 +1,30 @@
-"""Policy iteration, for the discounted and the average criterion, multichain too."""
+"""Policy iteration, for the discounted and the average criterion."""
 
 import itertools
 import math
 import zlib
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, Vector, typical_size
-from mdpopt.core.optimum import Optimum, Values
-from mdpopt.core.policy import DecisionRule
-from mdpopt.core.structure import steps_to
-from mdpopt.dp.bellman import Bellman
-from mdpopt.dp.chain import Chain, Experience, is_large_table
-from mdpopt.errors import SolverError
-from mdpopt.monitor import out_of_time, progress
+from mdpopt.core.arrays import EPSILON, Indices, Vector, weighted_bounds
+from mdpopt.core.optimum import Values
+from mdpopt.dp.bellman import Bellman, TableBellman
+from mdpopt.dp.chain import TableChain
+from mdpopt.dp.routing import toward
+from mdpopt.dp.table import Step
+from mdpopt.errors import OutOfTimeError, PrecisionError
+from mdpopt.monitor import dispensable, out_of_time, progress
 
 FADING_DISCOUNTS = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
-MOST_TARGETS, NEARBY = 20, 5
-TRAP_DEPTH = 1e13
-MOST_STALLED_STEPS = 300
+MOST_TARGETS, NEARBY = 20, 10
+TRAP_DEPTH = 1e22
+MOST_STALLED_STEPS, MOST_ROUGH_STALLS = 300, 5
 FORCING = 0.005
 """An iterative evaluation shrinks the residual by this factor; more would be wasted."""
-ORDINARY = 100
-"""A gap is relative to at most this many typical costs a period.
-
-Otherwise huge penalties in a few states would excuse poor choices in all the others.
-"""
+ACCEPTED_GAP = 1e-8
+"""Where rounding keeps the bounds apart, this is near enough to try nothing more."""
 
 
 @dataclass(frozen=True)
@@ -34,31 +32,53 @@ class Enough:
     """When a solve may stop before the policy stands."""
 
     gap: float = 1e-10
-    """The relative gap at which iterative evaluation ends."""
+    """The relative gap at which iterative evaluation ends. Zero asks for every digit."""
     cutoff: float = math.inf
     """An optimum above this is of no use, so a rough proof of how far above will do."""
 
     def rules_out(self, lower: float, upper: float) -> bool:
         return lower > self.cutoff and upper - lower <= 0.25 * (lower - self.cutoff)
 
+    @property
+    def accepted(self) -> float:
+        return self.gap and max(self.gap, ACCEPTED_GAP)
+
 
 EXACT = Enough()
+THOROUGH = Enough(gap=0.0)
 
 
-def zero_values(bellman: Bellman) -> Values:
-    zeros = np.zeros(bellman.model.n_nodes)
-    return Values(zeros, zeros if bellman.discount == 1 else None, exact=False)
+@dataclass(frozen=True)
+class Iterate:
+    """A policy with its values. The optimum is at least `lower`, and it costs at most `upper`."""
+
+    choices: Indices
+    values: Values
+    step: Step
+    lower: float
+    upper: float
+    closed: bool
+    """Whether the residual proves the policy and its values in every state."""
 
 
-def policy_iteration(
-    bellman: Bellman, start: Vector, guess: Values | None = None, enough: Enough = EXACT
-) -> Optimum:
-    if bellman.discount < 1:
-        return _iterate(bellman, start, guess, enough)
-    try:
-        return _iterate(bellman, start, guess, enough, wary=True)
-    except _Trapped:
-        return _around_traps(bellman, start, enough)
+def span_bounds(
+    bellman: Bellman, at: Values, step: Step, start: Vector
+) -> tuple[float, float, float]:
+    """A lower bound on the optimum, the objective that the values give, and an upper bound."""
+    if at.gains is None:
+        low, high = weighted_bounds(start, at.values)
+        objective = (low + high) / 2
+    else:
+        low, high = at.gain_range
+        objective = low if low == high else float(start @ at.gains)
+    if not math.isfinite(bellman.horizon + step.most + objective):
+        return -math.inf, objective, math.inf
+    least, most = bellman.horizon * step.least, bellman.horizon * step.most
+    return (
+        low + least - 4 * EPSILON * (abs(low) + abs(least)),
+        objective,
+        high + most + 4 * EPSILON * (abs(high) + abs(most)),
+    )
 
 
 class _Trapped(Exception):
@@ -68,88 +88,140 @@ class _Trapped(Exception):
         self.values = values
 
 
-def _around_traps(bellman: Bellman, start: Vector, enough: Enough) -> Optimum:
+def policy_iteration(
+    bellman: Bellman,
+    start: Vector,
+    guess: Values | None = None,
+    enough: Enough = EXACT,
+    first: Indices | None = None,
+) -> Iterate:
+    if not bellman.is_average:
+        return iterate(bellman, start, guess, enough, first)
+    try:
+        return iterate(bellman, start, guess, enough, first, wary=True)
+    except _Trapped:
+        return _around_traps(bellman, start, enough)
+
+
+def _around_traps(bellman: Bellman, start: Vector, enough: Enough) -> Iterate:
     """Discounting hides traps, and shows the best place to stay. Start by heading there."""
-    model, rough = bellman.model, Enough(gap=1e-6)
-    near = _iterate(bellman.discounted(1 - FADING_DISCOUNTS[0]), start, None, rough)
-    near = _iterate(bellman.discounted(1 - FADING_DISCOUNTS[1]), start, near.values, rough)
-    lowest: Vector | None = near.values.values
-    for _ in range(0 if model.has_chance_step else MOST_TARGETS):
-        if lowest is None:
+    rough = Enough(gap=1e-6)
+    near = iterate(bellman.discounted(FADING_DISCOUNTS[0]), start, None, rough)
+    near = iterate(bellman.discounted(FADING_DISCOUNTS[1]), start, near.values, rough)
+    lowest, tried = near.values.values, set[int]()
+    while isinstance(bellman, TableBellman) and len(tried) < MOST_TARGETS:
+        if (target := int(lowest.argmin())) in tried:
             break
-        steps = steps_to(model.pairs.states, model.pairs.successors, int(lowest.argmin()))
-        if not np.isfinite(steps).all():
+        tried.add(target)
+        heading, far = toward(bellman.table, np.arange(bellman.size) == target)
+        if not np.isfinite(far).all():
             break
-        heading = np.where(steps > NEARBY, model.chooser(()).best(steps, 1.0)[1], near.choices)
         try:
-            return _iterate(bellman, start, None, enough, wary=True, first=heading)
+            first = np.where(far > NEARBY, heading, near.choices)
+            return iterate(bellman, start, None, enough, first, wary=True)
         except _Trapped as trap:
-            lowest = trap.values
+            lowest = lowest if trap.values is None else trap.values
     for leak in FADING_DISCOUNTS[2:]:
-        near = _iterate(bellman.discounted(1 - leak), start, near.values, rough)
-    return _iterate(bellman, start, near.values, enough)
+        near = iterate(bellman.discounted(leak), start, near.values, rough)
+    return iterate(bellman, start, near.values, enough, near.choices)
 
 
-def _iterate(
+def iterate(
     bellman: Bellman,
     start: Vector,
     guess: Values | None,
     enough: Enough,
-    wary: bool = False,
     first: Indices | None = None,
-) -> Optimum:
-    model, discount, experience = bellman.model, bellman.discount, Experience()
-    at = zero_values(bellman)
+    wary: bool = False,
+) -> Iterate:
+    """From the policy `first`, or else from the one that is greedy for `guess`.
+
+    Evaluation is only as precise as the next improvement needs. If that leaves a gap, the
+    iteration goes on thoroughly, with every residual brought down to its own rounding.
+    """
+    at = bellman.zero_values()
     if guess is not None:
         at = Values(guess.values, at.gains, exact=False)
-    step, large = bellman.step(at), is_large_table(model)
-    horizon = 1 / (1 - discount) if discount < 1 else 1.0
-    lower, upper = bellman.bounds(at, step, start)
-    seen, stalled, record = set[int](), 0, (math.inf, math.inf)
+    thorough, watch = not enough.gap, _Watch()
+    lower, span, allowed = -math.inf, math.inf, 0.0
+    if first is None or not thorough:
+        step = bellman.step(at, first)
+        lower, _, upper = span_bounds(bellman, at, step, start)
+        span, allowed = step.most - step.least, enough.gap * min(abs(lower), abs(upper))
+    choices, found = step.choices if first is None else first, None
+    chain = bellman.chain(choices)
     for iteration in itertools.count(1):
-        choices = first if first is not None and iteration == 1 else step.choices
-        span = step.most - step.least
-        chain = Chain(model, DecisionRule.pure(choices), experience)
-        costs = bellman.node_costs(choices)
-        ordinary = ORDINARY * typical_size(costs) * horizon
-        wanted = 0.5 * enough.gap * min(abs(lower), abs(upper), ordinary) / horizon
-        tolerance = max(FORCING * span, min(wanted, 0.5 * span))
+        tolerance = 0.0
+        if not thorough and span < math.inf:
+            tolerance = max(FORCING * span, 0.5 * min(allowed / bellman.horizon, span))
         try:
-            at = chain.values(costs, discount, at.values, tolerance)
-            if not np.isfinite(at.values.sum() + at.worth.sum()):
-                raise SolverError("A policy's values overflow double precision. Rescale the costs.")
-        except SolverError:
-            if wary:
+            with dispensable() if found else nullcontext():
+                at = chain.values(costs := bellman.node_costs(choices), at.values, tolerance)
+        except (OutOfTimeError, PrecisionError) as error:
+            if wary and isinstance(error, PrecisionError):
                 raise _Trapped from None
-            raise
+            if found is None:
+                raise
+            break
         step = bellman.step(at, choices)
-        found, upper = bellman.bounds(at, step, start)
-        lower = found if at.exact and found > -np.inf else max(lower, found)
+        least, objective, upper = span_bounds(bellman, at, step, start)
+        lower, stands = max(lower, least), np.array_equal(step.choices, choices)
         progress("Policy iteration", f"step {iteration}, between {lower:.8g} and {upper:.8g}")
-        allowed = enough.gap * min(abs(lower), abs(upper), ordinary)
-        closed = (step.most - step.least) * horizon <= allowed
-        if closed and (large or not at.exact) and not step.lowers_gain:
+        halved, span = step.most - step.least < span / 2, step.most - step.least
+        settled = stands and (at.exact or thorough or not halved)
+        width = max(upper, objective) - min(least, objective)
+        allowed = (enough.accepted if settled else enough.gap) * abs(objective)
+        if not (thorough or (at.exact and stands)) and FORCING * width <= allowed:
+            allowed = min(allowed, _in_every_state(bellman, choices, at, enough))
+        found = Iterate(choices, at, step, min(lower, upper), upper, width <= allowed)
+        if found.closed or enough.rules_out(lower, upper) or out_of_time():
             break
-        if wary and np.ptp(at.values) > TRAP_DEPTH * np.abs(costs).max() and not closed:
+        if wary and not stands and _is_trapped(at, costs):
             raise _Trapped(at.values)
-        if at.exact and np.array_equal(step.choices, choices):
-            break
-        # A policy comes round again, or all progress ends, only where rounding decides.
-        if at.exact and iteration > 10:
-            seen.add(_fingerprint(choices))
-            if _fingerprint(step.choices) in seen:
+        if settled or (iteration > 6 and watch.is_stuck(found, span, at.exact or thorough)):
+            if thorough or at.fine is not None:
                 break
-        standing = (float(at.worth.sum()), step.most - step.least)
-        stalled = 0 if standing[0] < record[0] or standing[1] < record[1] else stalled + 1
-        record = (min(record[0], standing[0]), min(record[1], standing[1]))
-        if enough.rules_out(lower, upper) or out_of_time() or stalled > MOST_STALLED_STEPS:
-            break
-    settled = at.exact and not step.lowers_gain and np.array_equal(step.choices, choices)
-    rule = DecisionRule.pure(step.first_best if settled else step.choices)
-    lower = min(lower, upper)
-    return Optimum((rule,), at, min(max(float(start @ at.worth), lower), upper), lower, upper)
+            thorough, watch = True, _Watch()
+        if not stands:
+            del chain
+            choices, chain = step.choices, bellman.chain(step.choices, is_new=True)
+    assert found is not None
+    return found
 
 
-def _fingerprint(choices: Indices) -> int:
-    data = np.ascontiguousarray(choices).data
-    return zlib.crc32(data) << 32 | zlib.adler32(data)
+def _is_trapped(at: Values, costs: Vector) -> bool:
+    depth = np.ptp(at.values) / TRAP_DEPTH
+    return bool(depth > abs(at.gain_range[0]) and depth > np.abs(costs).max())
+
+
+class _Watch:
+    """A policy comes round again, or all progress ends, only where rounding decides."""
+
+    def __init__(self) -> None:
+        self.seen, self.stalled, self.records = set[int](), 0, np.full(2, math.inf)
+
+    def is_stuck(self, found: Iterate, span: float, exact: bool) -> bool:
+        standing = np.array([found.values.worth.sum(), span])
+        self.stalled = 0 if (standing < self.records).any() else self.stalled + 1
+        self.records = np.fmin(self.records, standing)
+        if not exact:
+            return self.stalled > MOST_ROUGH_STALLS
+        data = np.ascontiguousarray(found.choices).data
+        again = (mark := zlib.crc32(data) << 32 | zlib.adler32(data)) in self.seen
+        self.seen.add(mark)
+        return again or self.stalled > MOST_STALLED_STEPS
+
+
+def _in_every_state(bellman: Bellman, choices: Indices, at: Values, enough: Enough) -> float:
+    """An error that is the same everywhere must be small beside the least of the states' sizes."""
+    share = max(enough.gap, ACCEPTED_GAP)
+    if at.gains is not None:
+        return 3 * share * float(np.ptp(at.values))
+    size = float(np.abs(at.values).min())
+    chain = bellman.chain(choices)
+    if size < 0.1 * np.abs(at.values).max() and isinstance(chain, TableChain):
+        # Values may cross zero. Two periods' absolute costs show how large the terms are.
+        sizes, factor = bellman.node_sizes(choices), chain.equations.discount
+        both = sizes + factor * (chain.equations.moves @ sizes)
+        size = max(size, float(both.min()) * bellman.horizon / (1 + factor))
+    return 10 * share * size

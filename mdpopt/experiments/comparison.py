@@ -2,16 +2,16 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from mdpopt.api import monitored
 from mdpopt.core.answers import Answer, document_of, one_chunk, tables_of
 from mdpopt.core.settings import Settings
-from mdpopt.errors import InfeasibleError, ModelError, TooLargeError
+from mdpopt.errors import InfeasibleError, ModelError, OutOfTimeError, TooLargeError
 from mdpopt.files.loading import as_study
 from mdpopt.files.study import Study, origin_of
-from mdpopt.monitor import notice, progress
+from mdpopt.monitor import Caution, caution, checkpoint, notice, progress, writing
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,24 +50,26 @@ def _compare(study: Study, options: dict[str, Any]) -> Comparison:
     progress("Comparing", "the optimum", 0, total)
     try:
         optimal = study.solve(**options)
-    except TooLargeError as error:
+    except (OutOfTimeError, TooLargeError) as error:
         if not study.policies:
             raise
-        notice(f"There is no optimum beside these policies. {error.cause}")
+        caution(f"There is no optimum beside these policies. {error.cause}")
     if not study.policies:
         notice("The model file has no [[policies]] entry to compare the optimum with.")
     for done, name in enumerate(study.policies, 1):
         progress("Comparing", name, done, total)
         try:
+            checkpoint()
             results[name] = study.evaluate(name, **options)
-        except (InfeasibleError, TooLargeError) as error:
+        except (InfeasibleError, OutOfTimeError, TooLargeError) as error:
             if optimal is None and not results and done == len(study.policies):
                 raise
             notice(f"The policy {name!r} is left out. {error}")
-    for result in filter(None, [optimal, *results.values()]):
-        for text in result.notices:
-            notice(text)
-    entries = tuple(_entry(name, result, optimal) for name, result in results.items())
+    for name, result in [("optimal", optimal), *results.items()]:
+        for text in result.notices if result else ():
+            notice(Caution(f"{name}: {text}") if isinstance(text, Caution) else text)
+    with writing():
+        entries = tuple(_entry(name, result, optimal) for name, result in results.items())
     return Comparison(optimal=optimal, policies=entries, results=results)
 
 
@@ -91,6 +93,7 @@ def _entry(name: str, result: Any, optimal: Any) -> dict[str, Any]:
 
 
 def further_keys(result: Any) -> dict[str, Any]:
-    """What only some results add to their row: a standard error, and their details."""
-    simulated = {} if result.standard_error is None else {"standard_error": result.standard_error}
-    return {**simulated, **result.details}
+    """What only some results add to their row: a standard error, an overrun, their details."""
+    overrun = getattr(result, "cap_overrun", None)
+    optional = {"standard_error": result.standard_error, "cap_overrun": overrun and asdict(overrun)}
+    return {**{key: each for key, each in optional.items() if each is not None}, **result.details}

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -25,7 +26,7 @@ from mdpopt.maintenance import Group
 from mdpopt.maintenance.group.preventive import Preventive
 from mdpopt.maintenance.group.units import Aggregated
 from mdpopt.maintenance.strategies import fits
-from mdpopt.monitor import collect_notices, notice, progress
+from mdpopt.monitor import collect_notices, if_time_allows, notice, progress
 
 MOST_WEIGHTS = 1_000
 ODDS = (0.03, 0.1, 0.3, 1, 3, 10, 100)
@@ -92,8 +93,8 @@ def _point(result: Result, **keys: Any) -> Point:
 def _exact(problem: Problem, weight: float, settings: Settings) -> Result:
     with collect_notices() as told:
         result = solve_problem(replace(problem, variance_weight=weight), settings)
-    for text in told:
-        notice(f"At weight {weight:g}: {text}" if weight else text)
+    for text in [*told, *result.notices]:
+        notice(type(text)(f"At weight {weight:g}: {text}") if weight else text)
     return result
 
 
@@ -111,20 +112,24 @@ def _trace(study: FiniteStudy, weights: Sequence[float] | None, settings: Settin
             weights = _default_weights(results[0.0].variance)
         for done, weight in enumerate(weights):
             progress("Exact front", f"weight {weight:g}", done, len(weights))
-            results[weight] = results.get(weight) or _exact(problem, weight, settings)
+            with if_time_allows(f"the weight {weight:g}") if results else nullcontext():
+                results[weight] = results.get(weight) or _exact(problem, weight, settings)
     points = tuple(
         _point(results[w], weight=w, objective=results[w].objective, status=results[w].status)
-        for w in (weights or () if results else ())
+        for w in weights or ()
+        if w in results
     )
     ends = {
         f"optimum at weight {w:g}": results[w] for w in results and {min(results), max(results)}
     }
     if not is_group:
         return Frontier(points=points, _ends=dict(sorted(ends.items())))
-    rules = [result for _, _, result in Preventive().front(problem, settings)]
-    if not rules:
-        notice("No preventive rule on the grid keeps the limits.")
-    elif not ends:
+    rules: list[Result] = []
+    with if_time_allows("the preventive rule") if results else nullcontext():
+        rules = [result for _, _, result in Preventive().front(problem, settings)]
+        if not rules:
+            notice("No preventive rule on the grid keeps the limits.")
+    if rules and not ends:
         ends = {"cheapest rule": rules[0], "most level rule": rules[-1]}
     weights = weights or _default_weights(rules[0].variance if rules else None)
     return Frontier(
@@ -143,12 +148,12 @@ def _aggregated(
     for done, weight in enumerate(weights):
         progress("Aggregation", f"weight {weight:g}", done, len(weights))
         try:
-            with collect_notices():
-                result = strategy.evaluate(
-                    replace(study_problem(study), variance_weight=weight), settings
-                )
+            with if_time_allows(f"the aggregation at weight {weight:g}"), collect_notices():
+                problem = replace(study_problem(study), variance_weight=weight)
+                result = strategy.evaluate(problem, settings)
+                broken = list(result.violations or ())
+                points.append(_point(result, weight=weight, violations=broken))
         except InfeasibleError as error:
             notice(f"The aggregation has no front. In its small model: {error}")
             break
-        points.append(_point(result, weight=weight, violations=list(result.violations or ())))
     return tuple(points)

@@ -16,7 +16,7 @@ from mdpopt.errors import InfeasibleError, MdpoptError, ModelError
 from mdpopt.files.documents import Document, Folder, overridden
 from mdpopt.files.loading import build_study
 from mdpopt.files.study import Study
-from mdpopt.monitor import collect_notices, watch_progress
+from mdpopt.monitor import Caution, allowance, collect_notices, now, watch_progress, writing
 
 SETTING_KEYS = ("solver", "method", "seed")
 JOURNAL = "runs.jsonl"
@@ -66,10 +66,16 @@ def run_one(bundle: Bundle, changes: Mapping[str, Any]) -> Row:
         import_module("mdpopt.decomposition.limited")
         import_module("pyomo.repn.plugins.standard_form")
     try:
-        with collect_notices(), watch_progress(None):
-            result = bundle.study_for(changes).solve(**bundle.options_for(changes))
-            limits = list(map(asdict, result.limits))
-            return {**scalars_of(result), "limits": limits, "notices": list(result.notices)}
+        began, options = now(), bundle.options_for(changes)
+        limited = allowance(options.get("time_limit"))
+        with collect_notices() as told, watch_progress(None), limited:
+            result = bundle.study_for(changes).solve(**options)
+            with writing():
+                row = scalars_of(result) | {"seconds": now() - began}
+        if overrun := getattr(result, "cap_overrun", None):
+            row["cap_overrun"] = asdict(overrun)
+        notices = list(dict.fromkeys([*result.notices, *(t for t in told if type(t) is Caution)]))
+        return row | {"limits": list(map(asdict, result.limits)), "notices": notices}
     except MdpoptError as error:
         return failed(str(error), "infeasible" if isinstance(error, InfeasibleError) else "error")
     except Exception as error:  # one run's fault must not end the others

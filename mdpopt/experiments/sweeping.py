@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from mdpopt.api import monitored
-from mdpopt.core.answers import Answer, one_chunk
+from mdpopt.core.answers import Answer, flattened, one_chunk
 from mdpopt.core.arrays import whole_number
 from mdpopt.core.results import OPTIMAL_GAP
 from mdpopt.core.settings import Settings
@@ -59,7 +59,7 @@ def flat_row(run: Row) -> Row:
         for number, limit in enumerate(limits[:10])
         for key, field in (("limit_value", "value"), ("shadow_price", "shadow_price"))
     }
-    return {**run["set"], **own, **prices, **run["set"]}
+    return {**run["set"], **flattened(own), **prices, **run["set"]}
 
 
 def parse_values(key: str, text: str) -> list[Any]:

@@ -11,7 +11,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from mdpopt.errors import ModelError, SolverError
+from mdpopt.errors import ModelError, PrecisionError
 from mdpopt.lp.program import Program, Solution
 from mdpopt.monitor import seconds_left
 
@@ -73,7 +73,9 @@ class Highs:
             matrix.indices.astype(np.int32), matrix.data, kinds,
         )  # fmt: skip
         if status == highspy.HighsStatus.kError:
-            raise SolverError("HiGHS rejected the LP: a coefficient or bound is out of its range.")
+            raise PrecisionError(
+                "HiGHS rejected the LP: a coefficient or bound is out of its range."
+            )
         return highs
 
     def solve(self, program: Program, attempt: int = 0, basis: Any = None) -> Solution:

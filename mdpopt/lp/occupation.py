@@ -17,7 +17,7 @@ from mdpopt.core.criteria import Average, Criterion, FiniteHorizon
 from mdpopt.core.features import AnyFeature, Goal
 from mdpopt.core.limits import Sides
 from mdpopt.core.model import BYTES_PER_PAIR, Model
-from mdpopt.lp.network import Network
+from mdpopt.core.network import Network
 from mdpopt.lp.program import linear, non_negative_variables, rows, variables
 from mdpopt.monitor import require_memory
 
@@ -107,7 +107,7 @@ class OccupationLP:
             matrix = network.balance_over(criterion.horizon, 1.0)
             supply = np.concatenate([supply, np.zeros(matrix.shape[0] - len(supply))])
         else:
-            matrix, supply = network.balance(criterion.factor), (1 - criterion.factor) * supply
+            matrix, supply = network.balance(criterion.leak), criterion.leak * supply
         if isinstance(criterion, Average) and network.has_one_gain and network.n_rows > 1:
             kept = np.arange(network.n_rows) != network.redundant_rows[0]
             matrix, supply = matrix[kept], supply[kept]
@@ -127,7 +127,7 @@ class OccupationLP:
         self.pyomo.transit = non_negative_variables(network.n_columns)
         columns = self._columns + list(self.pyomo.transit.values())
         staying = network.outflow @ sparse.diags_array(network.is_pair.astype(float))
-        matrix = sparse.hstack([staying, network.balance(1.0)])
+        matrix = sparse.hstack([staying, network.balance()])
         self.pyomo.settling = rows(matrix, columns, supply, supply)
 
     def _add_limits(self, sides: Sides) -> list[Any]:

@@ -9,6 +9,10 @@ from scipy import sparse
 
 from mdpopt.core.arrays import Mask, Sparse, Vector
 from mdpopt.errors import ModelError
+from mdpopt.monitor import checkpoint
+
+SECONDS_PER_VARIABLE, SECONDS_TO_COMPILE_A_VARIABLE = 2e-6, 8e-6
+"""About what the two steps of Pyomo's take that cannot be interrupted."""
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,7 @@ def _side(bound: float) -> float | None:
 def variables(lower: Vector, upper: Vector, integer: Mask | None = None) -> Any:
     import pyomo.core as pyo
 
+    checkpoint(2 * SECONDS_PER_VARIABLE * len(lower))
     bounds = list(zip(map(_side, lower.tolist()), map(_side, upper.tolist()), strict=True))
     whole = set() if integer is None else set(np.flatnonzero(integer).tolist())
     return pyo.Var(
@@ -69,6 +74,7 @@ def variables(lower: Vector, upper: Vector, integer: Mask | None = None) -> Any:
 def non_negative_variables(count: int) -> Any:
     import pyomo.core as pyo
 
+    checkpoint(SECONDS_PER_VARIABLE * count)
     return pyo.Var(range(count), domain=pyo.NonNegativeReals)
 
 
@@ -81,6 +87,7 @@ def rows(matrix: Sparse, columns: Sequence[Any], lower: Vector, upper: Vector) -
     data, indices, starts = matrix.data.tolist(), matrix.indices.tolist(), matrix.indptr.tolist()
 
     def row(_: Any, i: int) -> Any:
+        checkpoint()
         span = slice(starts[i], starts[i + 1])
         terms = zip(
             data[span] or [0.0], map(columns.__getitem__, indices[span] or [0]), strict=True
@@ -110,14 +117,19 @@ class Compiled:
     constraints: list[Any]
 
 
-def from_pyomo(model: Any) -> Compiled:
-    """Maximising models come back negated, so that every Program minimises."""
+def from_pyomo(model: Any) -> Compiled | None:
+    """Maximising models come back negated. None if a row without variables does not hold."""
+    from pyomo.common.errors import InfeasibleConstraintException
+    from pyomo.core import Var
     from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler, StandardFormFormat
 
+    checkpoint(SECONDS_TO_COMPILE_A_VARIABLE * sum(map(len, model.component_objects(Var))))
     try:
         form = LinearStandardFormCompiler().write(
             model, format=StandardFormFormat.EXTENDED_MIXED_STANDARD_FORM
         )
+    except InfeasibleConstraintException:
+        return None
     except ValueError as error:
         raise ModelError(f"The Pyomo model is not a linear program: {error}") from error
     kinds = np.array([int(row.bound_type) for row in form.rows])

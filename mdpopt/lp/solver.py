@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from mdpopt.core.arrays import Sparse, Vector, typical_size
-from mdpopt.errors import SolverError
+from mdpopt.errors import OutOfTimeError, PrecisionError, SolverError
 from mdpopt.lp.program import Program, Solution, from_pyomo
 from mdpopt.monitor import out_of_time
 
@@ -62,7 +62,8 @@ class Solver:
             self.backend = External(self.name, options or {})
 
     def solve_model(self, model: Any, refine: bool = True) -> ModelSolution:
-        compiled = from_pyomo(model)
+        if (compiled := from_pyomo(model)) is None:
+            return ModelSolution("infeasible", np.nan, {}, {})
         found = self.solve(compiled.program, refine)
         if found.x is None:
             return ModelSolution(found.status, np.nan, {}, {}, found.bound)
@@ -77,18 +78,13 @@ class Solver:
 
     def failure(self, status: str) -> SolverError:
         if out_of_time():
-            return SolverError(
-                f"The time limit ran out before {self.name} had solved the LP. "
-                "Allow more time, or try --method pi."
-            )
-        return SolverError(
-            f"The solver {self.name} did not solve the LP: {status}. "
-            "Try another solver, or --method pi."
-        )
+            return OutOfTimeError(f"The time limit ran out before {self.name} had solved the LP.")
+        kind = SolverError if "limit" in status or status.startswith("max") else PrecisionError
+        return kind(f"The solver {self.name} did not solve the LP: {status}.")
 
     def solve(self, program: Program, refine: bool = True) -> Solution:
         if not (np.isfinite(program.matrix.data).all() and np.isfinite(program.cost).all()):
-            raise SolverError("The LP holds a coefficient that is NaN or infinite.")
+            raise PrecisionError("The LP holds a coefficient that is NaN or infinite.")
         n_columns = len(program.cost)
         scaled = _Scaled(program)
         standard = scaled.program
@@ -111,12 +107,19 @@ class Solver:
         )
 
     def _persistently(self, program: Program) -> Solution:
-        first = found = self.backend.solve(program)
-        for attempt in range(1, 1 if program.integer.any() else self.backend.attempts):
-            if found.status == "optimal" or out_of_time():
+        outcomes: list[Solution | SolverError] = []
+        for attempt in range(1 if program.integer.any() else self.backend.attempts):
+            try:
+                outcomes.append(found := self.backend.solve(program, attempt))
+                if found.status == "optimal":
+                    return found
+            except SolverError as error:
+                outcomes.append(error)
+            if out_of_time():
                 break
-            found = self.backend.solve(program, attempt)
-        return found if found.status == "optimal" else first
+        if isinstance(outcomes[0], SolverError):
+            raise outcomes[0]
+        return outcomes[0]
 
     def _refined(
         self, program: Program, sent: Sparse, x: Vector, duals: Vector, basis: Any
@@ -136,7 +139,10 @@ class Solver:
                 np.clip(dual * errors.reduced, -LARGEST_COST, LARGEST_COST), sent, rhs, rhs,
                 primal * (program.lower - errors.x), primal * (program.upper - errors.x),
             )  # fmt: skip
-            found = self.backend.solve(correction, 0, basis)
+            try:
+                found = self.backend.solve(correction, 0, basis)
+            except SolverError:  # the answer in hand is checked like any other
+                break
             if found.x is None or found.duals is None:
                 break
             basis = found.basis

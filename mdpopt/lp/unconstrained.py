@@ -12,10 +12,10 @@ from mdpopt.core.arrays import Indices, Mask, Vector, segment_argmin, sum_by, ty
 from mdpopt.core.criteria import Average, Criterion, FiniteHorizon
 from mdpopt.core.features import Goal
 from mdpopt.core.model import Model
+from mdpopt.core.network import Network
 from mdpopt.core.optimum import Optimum, Values
 from mdpopt.core.policy import DecisionRule
 from mdpopt.core.structure import drift, outflow_minus_inflow
-from mdpopt.lp.network import Network
 from mdpopt.lp.program import Program, to_pyomo
 from mdpopt.lp.solver import Solver
 from mdpopt.monitor import progress
@@ -59,9 +59,7 @@ def optimum_by_lp(
         if isinstance(criterion, Average):
             columns, values = _average(network, costs, flows)
         else:
-            program = Program.flows(
-                costs, network.balance(criterion.factor), np.ones(network.n_rows)
-            )
+            program = Program.flows(costs, network.balance(criterion.leak), np.ones(network.n_rows))
             x, duals = flows.solve(program)
             columns, values = network.busiest(x), Values(duals[network.node_rows])
         choices = [network.choices(columns)]
@@ -92,7 +90,7 @@ def _component_gains(network: Network, costs: Vector, flows: FlowSolver) -> tupl
     count = len(network.redundant_rows)
     owner = (network.components[network.origins[usable]], np.arange(len(usable)))
     totals = sparse.csr_array((network.is_pair[usable].astype(float), owner))
-    matrix = sparse.vstack([network.balance(1.0)[kept][:, usable], totals])
+    matrix = sparse.vstack([network.balance()[kept][:, usable], totals])
     supply = np.append(np.zeros(kept.sum()), np.ones(count))
     shares = np.zeros(network.n_columns)
     shares[usable], duals = flows.solve(Program.flows(costs[usable], matrix, supply))
@@ -109,7 +107,7 @@ def _where_to_stay(network: Network, own_gains: Vector, flows: FlowSolver) -> tu
     usable = np.flatnonzero(~network.stays_inside)
     merge = sparse.csr_array((np.ones(len(places)), (np.arange(len(places)), places)))
     origins = places[network.origins[usable]]
-    net = outflow_minus_inflow(origins, network.moves[usable] @ merge, 1.0)
+    net = outflow_minus_inflow(origins, network.moves[usable] @ merge, 0.0)
     size = merge.shape[1]
     net = sparse.diags_array(1 / net.multiply(net > 0).sum(axis=1)) @ net if len(usable) else net
     matrix = sparse.hstack([sparse.eye_array(size, count), net.T])
@@ -130,7 +128,7 @@ def _cheapest_way(
     x, values = np.zeros(network.n_columns), np.zeros(network.n_rows)
     if not free.any():
         return network.busiest(x), values
-    balance = network.balance(1.0)
+    balance = network.balance()
     leaving = balance[network.origins, np.arange(network.n_columns)]
     rise = drift(network.origins, network.moves, gains)
     excess = costs - gains[network.origins] * network.is_pair
@@ -161,7 +159,7 @@ def _finite(
         progress("Linear program", "", len(choices), criterion.horizon)
         periods = range(max(0, end - block), end)
         costs = [model.pair_costs(goal.stage(criterion, period)) for period in periods]
-        costs[-1] += discount * (pairs.successors @ values)
+        costs[-1] = costs[-1] + discount * (pairs.successors @ values)
         if network is None:
             entries = (np.ones(len(pairs)), np.arange(len(pairs)), pairs.offsets)
             program = Program.flows(costs[0], sparse.csr_array(entries), np.ones(model.n_states))

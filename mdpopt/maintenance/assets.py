@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from mdpopt.core.arrays import (
+    EPSILON,
     Indices,
     Mask,
     Sparse,
@@ -26,7 +27,7 @@ from mdpopt.core.arrays import (
 )
 from mdpopt.core.features import Feature, Stage
 from mdpopt.core.model import BYTES_PER_PAIR, Chooser, Model, Pairs
-from mdpopt.core.problem import Problem, start_weights
+from mdpopt.core.problem import Problem, start_chances
 from mdpopt.core.results import Result
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.deterioration import Deterioration
@@ -59,6 +60,7 @@ class AssetModel(Model):
     n_choices: int
     """Choices below this number are those that an optimum is sought among."""
     repairable_grades: tuple[int, ...]
+    n_assets = 1
 
     def __init__(
         self,
@@ -109,6 +111,11 @@ class AssetModel(Model):
     ) -> tuple[Vector, Indices]:
         """As `search`, without listing the choices."""
         raise NotImplementedError
+
+    @property
+    def rounding(self) -> float:
+        """Each asset adds a factor to every probability, and a term to every bill."""
+        return (3 * self.n_assets * (self.grades + 4) + 16) * EPSILON
 
     @property
     def is_listed(self) -> bool:
@@ -204,11 +211,13 @@ class SplitChooser:
     def __init__(self, model: AssetModel, stage: list[tuple[Feature, float]]) -> None:
         self.model = model
         self.choice_costs, self.node_costs = np.zeros(model.n_choices), np.zeros(model.n_nodes)
+        self.credit = 0.0
         for feature, weight in stage:
             if feature.metric == "cost":
-                self.choice_costs += weight * feature.of(model.choice_bills)
+                self.choice_costs += (term := weight * feature.of(model.choice_bills))
             else:
-                self.node_costs += weight * feature.of(model.node_metric(feature.metric))
+                self.node_costs += (term := weight * feature.of(model.node_metric(feature.metric)))
+            self.credit -= float(term.min(initial=0))
 
     def best(
         self, values: Vector, discount: float, gains: Vector | None = None, slack: float = 0.0
@@ -258,7 +267,7 @@ def labelled_start(
         return all_new[None], np.ones(1)
     if not isinstance(problem.start, str | Mapping):
         raise ModelError("start: a model this large needs its start as labels, not an array.")
-    weights = start_weights(problem.start)
+    weights = start_chances(problem.start)
     return np.array(list(map(parse, weights))), np.array(list(weights.values()))
 
 

@@ -9,10 +9,10 @@ from mdpopt.core.arrays import Mask, Vector
 from mdpopt.core.criteria import Average, FiniteHorizon
 from mdpopt.core.features import Feature
 from mdpopt.core.problem import Problem
-from mdpopt.core.results import KnownMoments, LimitResult, Result
+from mdpopt.core.results import CapOverrun, KnownMoments, LimitResult, Result
 from mdpopt.maintenance.assets import AssetModel
 from mdpopt.maintenance.period_limits import with_leeway
-from mdpopt.monitor import notice
+from mdpopt.monitor import checkpoint, notice
 
 MOST_WARM_UP = 5_000
 SAMPLED_BILLS = 200_000
@@ -44,8 +44,11 @@ class Tally:
         if isinstance(criterion, FiniteHorizon):
             length = criterion.horizon
         self.periods, self.length = self.first + length, length
-        # Rows: the bill, its square, the luck, and each limit's feature.
-        self.long_run, self.discounted = np.zeros((2, 3 + len(problem.limits), runs))
+        self.features = [row.feature for row in problem.sides.rows]
+        if self.model.budget_cap is not None:
+            self.features += CapOverrun.features(self.model.budget_cap)
+        # Rows: the bill, its square, the luck, and each feature.
+        self.long_run, self.discounted = np.zeros((2, 3 + len(self.features), runs))
         self.breaches: dict[str, Mask] = {}
         self.sample: list[Vector] = []
         self._origin = 0.0
@@ -62,9 +65,10 @@ class Tally:
 
         `luck` has mean zero, and is added to the objective to cancel noise.
         """
+        checkpoint()
         if period == self.first:  # squares about a typical bill keep the variance's digits
             self._move_origin(float(bills.mean()))
-        limited = [self._figure(row.feature, bills, shares) for row in self.problem.sides.rows]
+        limited = [self._figure(feature, bills, shares) for feature in self.features]
         figures = np.array(
             [bills - self._origin, (bills - self._origin) ** 2, luck + 0 * bills, *limited]
         )
@@ -79,6 +83,11 @@ class Tally:
             breaks = {"risk_limit": risky, **breaks}
         for name, broken in breaks.items():
             self.breaches[name] = self.breaches.get(name, False) | broken
+
+    def keep(self, runs: int) -> None:
+        """Go on with only the first of the runs."""
+        self.long_run, self.discounted = self.long_run[:, :runs], self.discounted[:, :runs]
+        self.breaches = {name: each[:runs] | each.any() for name, each in self.breaches.items()}
 
     def _move_origin(self, origin: float) -> None:
         weight = sum(self.problem.criterion.factor**period for period in range(self.first))
@@ -118,6 +127,9 @@ class Tally:
 
     def limit_values(self) -> Vector:
         """A row per limit, and a column per run."""
+        return self._averages()[: len(self.problem.limits)]
+
+    def _averages(self) -> Vector:
         totals, weight = self._totals()
         finite = isinstance(self.problem.criterion, FiniteHorizon)
         return self.long_run[3:] if finite else totals[3:] / weight
@@ -132,7 +144,12 @@ class Tally:
         broken = [row.name for row, by in zip(sides.rows, excess, strict=True) if by > 0]
         limits = zip(self.problem.limits, values.tolist(), strict=True)
         moments = float(self.means.mean()), max(float(spreads.mean()), 0.0)
+        overrun = None
+        if self.model.budget_cap is not None:
+            overrun = CapOverrun(*self._averages()[-2:].mean(axis=1).clip(min=0).tolist())
         return Result(
+            cap_overrun=overrun,
+            notices=overrun.notices if overrun else (),
             status="feasible",
             objective=float(objectives.mean()),
             standard_error=standard_error(objectives),

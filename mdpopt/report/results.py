@@ -43,6 +43,7 @@ def summarise(result: Result, most_rows: int) -> Summary:
         )
     if parameters := result.details.get("parameters"):
         findings.append(f"Parameters: {parameter_text(parameters)}.")
+    findings += result.cap_overrun.notices if result.cap_overrun else ()
     findings += violation_words(result.violations)
     grids = _policy_grids(result, most_rows) + limit_grids(result.limits, most_rows)
     return Summary(problem_of(result).model.describe(), findings, grids, check_words(result))

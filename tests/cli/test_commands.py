@@ -125,7 +125,8 @@ def test_labels_stay_text(cli):
         (["solve", MODELS / "group.toml", "--method=lp", "--time-limit=1e-6"], 4, "time limit"),
     ],
 )
-def test_failures_have_a_code_and_a_message(cli, arguments, code, words):
+def test_failures_have_a_code_and_a_message(cli, clock, arguments, code, words):
+    clock.tick = 1.0
     outcome = cli(*arguments, "--json")
     assert outcome.code == code
     assert outcome.json["status"] == ("infeasible" if code == 3 else "error")

@@ -30,13 +30,12 @@ def test_a_wrong_optimum_fails_the_check(solver_that_maximises, criterion, limit
 
 
 def test_the_lp_does_not_lean_on_policy_iteration(monkeypatch):
-    from mdpopt.decomposition import oracles
     from mdpopt.decomposition.rule_generation import LinearOracle
     from mdpopt.files.study import study_problem
     from mdpopt.lp.solver import Solver
 
-    monkeypatch.setattr(oracles, "policy_iteration", pytest.fail)
-    monkeypatch.setattr("mdpopt.dp.chain.Chain.values", pytest.fail)
+    monkeypatch.setattr("mdpopt.dp.optimiser.Optimiser.__call__", pytest.fail)
+    monkeypatch.setattr("mdpopt.dp.chain.TableChain.values", pytest.fail)
     problem = study_problem(example("group", facilities=8))
     optimum = LinearOracle(problem, Solver())(problem.goal())
     assert optimum.objective == pytest.approx(1915.099188 * 8 / 20)

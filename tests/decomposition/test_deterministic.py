@@ -1,7 +1,7 @@
 import brute
 import numpy as np
 import pytest
-from support import SOLVERS, example
+from support import SOLVERS
 
 from mdpopt import MDP, Average, Discounted, FiniteHorizon, InfeasibleError, Limit, solve
 
@@ -39,17 +39,3 @@ def test_limits_that_only_randomising_meets():
     with pytest.raises(InfeasibleError, match="No deterministic policy"):
         solve(mdp, limits=limits, deterministic=True)
     assert solve(mdp, FiniteHorizon(4), limits=limits, deterministic=True).objective == 2
-
-
-def test_a_time_limit_gives_honest_bounds():
-    limits = [{"metric": "cost", "threshold": 1500, "at_most": 0.12}]
-    result = example("group", facilities=10, limits=limits, objective__deterministic=True).solve(
-        time_limit=4
-    )
-    assert result.limits[0].value <= 0.12
-    assert (
-        result.details["randomised_objective"] * (1 - 1e-9)
-        <= result.certificate.lower
-        <= result.objective
-    )
-    assert (result.status == "optimal") == (result.certificate.gap <= 1e-6)

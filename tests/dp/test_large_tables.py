@@ -7,8 +7,7 @@ from scipy import sparse
 
 from benchmarks import sparse_models
 from mdpopt import MDP, Average, Discounted, solve
-from mdpopt.dp import large
-from mdpopt.dp.band import Band
+from mdpopt.dp import compiled
 
 
 @pytest.mark.parametrize("family", sparse_models.FAMILIES)
@@ -25,9 +24,7 @@ def test_the_values_satisfy_the_optimality_equations(family, factor):
 
 @pytest.mark.parametrize("factor", [0.95, 1])
 @pytest.mark.parametrize("seed", range(25))
-def test_compiled_routes_on_models_small_enough_to_enumerate(seed, factor, monkeypatch):
-    monkeypatch.setattr("mdpopt.dp.chain.COMPILED_STATES", 0)
-    monkeypatch.setattr("mdpopt.dp.chain.DENSE_NODES", 0)
+def test_compiled_routes_on_models_small_enough_to_enumerate(seed, factor, always_compiled):
     P, cost, _ = brute.random_arrays(seed, 5, 2)
     result = solve(
         MDP.from_arrays(P, cost=cost),
@@ -43,48 +40,23 @@ def test_compiled_routes_on_models_small_enough_to_enumerate(seed, factor, monke
     assert result.mean == pytest.approx(brute.averages(P, cost, policy, 1).mean(), abs=1e-7)
 
 
-def test_a_long_run_beyond_double_precision_is_not_guessed():
+def test_a_long_run_across_a_ridge_keeps_its_digits():
     # Two wells, with a ridge between them that is crossed once in about 1e38 steps.
     P = np.zeros((1, 81, 81))
     for state in range(81):
         up = 0.1 if state < 40 else 0.9
         np.add.at(P[0, state], [max(state - 1, 0), min(state + 1, 80)], [1 - up, up])
     result = solve(MDP.from_arrays(P, cost=np.arange(81)[:, None]), Discounted(factor=0.9))
-    assert (result.status, result.mean, result.variance) == ("optimal", None, None)
-
-
-def _walk(seed, size, down, up):
-    """One action; moves go at most `down` states down and `up` up, and some states hold fast."""
-    rng, states = np.random.default_rng(seed), np.arange(size)
-    P = np.zeros((size, size))
-    for shift in range(-down, up + 1):
-        np.add.at(P, (states, np.clip(states + shift, 0, size - 1)), rng.random(size) ** 3)
-    P[states, states] += 1e3 * (rng.random(size) < 0.2)
-    return P / P.sum(axis=1, keepdims=True), rng.random(size)
-
-
-@pytest.mark.parametrize("kind", [Band, large.CompiledBand])
-@pytest.mark.parametrize(("down", "up"), [(0, 0), (0, 2), (3, 0), (1, 4), (5, 2)])
-def test_a_band_gives_the_values_of_a_dense_solve(kind, down, up):
-    P, costs = _walk(down + up, 40, down, up)
-    found = kind(sparse.csr_array(P)).values(costs, 0.99).values
-    assert found == pytest.approx(np.linalg.solve(np.eye(40) - 0.99 * P, costs), rel=1e-11)
-
-
-@pytest.mark.parametrize("kind", [Band, large.CompiledBand])
-def test_a_huge_cost_leaves_the_states_that_never_reach_it_alone(kind):
-    P, costs = _walk(0, 40, 2, 0)
-    alone = np.linalg.solve(np.eye(20) - 0.9 * P[:20, :20], costs[:20])
-    costs[20:] = 1e30
-    assert kind(sparse.csr_array(P)).values(costs, 0.9).values[:20] == pytest.approx(alone)
+    shares = np.cumprod([1, *(P[0].diagonal(1) / P[0].diagonal(-1))])
+    assert result.mean == pytest.approx(shares @ np.arange(81) / shares.sum(), rel=1e-12)
 
 
 @pytest.mark.parametrize("threaded_from", [0, 10**9])
 def test_chosen_rows_are_those_that_scipy_takes(threaded_from, monkeypatch):
-    monkeypatch.setattr(large, "THREADED_ENTRIES", threaded_from)
+    monkeypatch.setattr(compiled, "THREADED_ENTRIES", threaded_from)
     matrix = sparse.random_array((90, 30), density=0.2, format="csr", rng=0)
     rows = np.random.default_rng(0).permutation(90)[:31]
-    assert (large.chosen_rows(matrix, rows).toarray() == matrix.toarray()[rows]).all()
+    assert (compiled.chosen_rows(matrix, rows).toarray() == matrix.toarray()[rows]).all()
 
 
 @pytest.mark.parametrize("size", [600, 6_000])
@@ -97,4 +69,4 @@ def test_a_penalty_in_one_state_does_not_blur_the_choices_in_the_others(size):
     doomed = MDP.from_pairs([*states, size], [*actions, 0], moves, cost=[*costs, 1e10])
     result = solve(doomed, criterion)
     assert result.status == "optimal"
-    assert result.values[:size] == pytest.approx(alone.values, abs=1e-3)
+    assert result.values[:size] == pytest.approx(alone.values, rel=1e-6)

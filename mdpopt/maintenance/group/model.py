@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, Vector, offsets_of, owners, whole_number
+from mdpopt.core.arrays import EPSILON, Indices, Vector, offsets_of, owners, whole_number
 from mdpopt.core.model import BYTES_PER_PAIR
 from mdpopt.core.problem import Problem
 from mdpopt.core.results import Result
@@ -81,6 +81,16 @@ class Group(AssetModel):
         return Group(facilities, self.deterioration, self.repairs, **period_limits)
 
     @property
+    def rounding(self) -> float:
+        """Each thinning rounds a few times for each facility, and so does the law before it."""
+        steps = 3 * self._n_thinnings + 2 * self.grades + 4
+        return (steps * self.facilities + 16) * EPSILON
+
+    @cached_property
+    def _n_thinnings(self) -> int:
+        return int(np.count_nonzero(np.triu(self.deterioration.matrix, 1)))
+
+    @property
     def is_listed(self) -> bool:
         return super().is_listed or self.grades == 2
 
@@ -95,7 +105,7 @@ class Group(AssetModel):
         return simulated_group(problem, lambda found, *_: self.grade_repairs(found, grades), seed)
 
     def working_bytes(self) -> float:
-        thinnings = int(np.count_nonzero(np.triu(self.deterioration.matrix, 1)))
+        thinnings = self._n_thinnings
         tables = self.n_states * (300 + 32 * thinnings + 44 * self.grades) + 1700 * self.n_nodes
         tables += 16 * thinnings * (self.facilities + 1) ** 2
         return float(min(tables + BYTES_PER_PAIR * self.n_pairs * self.is_listed, 10**300))

@@ -17,7 +17,7 @@ from mdpopt.core.policy import Mixture
 from mdpopt.core.problem import Problem
 from mdpopt.core.results import KnownMoments, Result, mixture_of
 from mdpopt.core.settings import Settings
-from mdpopt.dp.chain import Chain
+from mdpopt.dp.chain import node_moves
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.group.model import Group
 from mdpopt.maintenance.repairs import NO_REPAIR
@@ -106,7 +106,8 @@ def _for_group(result: Result, group: Group, problem: Problem, single: Problem) 
     variance = None
     if result.variance is not None and not isinstance(problem.criterion, FiniteHorizon):
         # Variances add only if the facilities forget their common start.
-        chains = [Chain(single.model, rules[0]).matrix for _, rules in mixture_of(result)]
+        model = single.model
+        chains = [node_moves(model, rules[0].moves(model)) for _, rules in mixture_of(result)]
         if all((np.abs(np.linalg.eigvals(chain)) > 1 - 1e-12).sum() == 1 for chain in chains):
             variance = result.variance / group.facilities
     return replace(

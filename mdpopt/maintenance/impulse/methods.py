@@ -22,6 +22,8 @@ from mdpopt.maintenance.impulse.result import ImpulseResult
 from mdpopt.monitor import notice
 
 Rule = tuple[float | None, float | None]
+ROUNDING = 1e-10
+"""The closed form raises levels to large powers, which multiplies their rounding errors."""
 
 
 def closed_form_rule(
@@ -60,7 +62,8 @@ def best_rule(
     violation, saving = form.verify(start, *rule)
     if not np.isfinite(objective):
         raise ModelError("The cost overflows double precision. Check user_cost.exponent and start.")
-    certificate = Certificate.between(objective - saving, objective)
+    slack = ROUNDING * abs(objective)
+    certificate = Certificate.between(objective - saving - slack, objective + slack)
     if certificate.status != "optimal":
         raise SolverError(
             "The closed form fails the quasi-variational inequality. Try --method pi."

@@ -16,7 +16,7 @@ from mdpopt.core.settings import Settings
 from mdpopt.errors import InfeasibleError, ModelError, SolverError
 from mdpopt.maintenance.impulse.grid import Grid
 from mdpopt.maintenance.impulse.model import Impulse, call_cost
-from mdpopt.monitor import collect_notices, no_deadline, notice, out_of_time, progress
+from mdpopt.monitor import collect_notices, notice, out_of_time, overtime, progress
 
 FINEST = 1e-3
 """The spacing, in the log of the level, at which refinement ends."""
@@ -51,7 +51,7 @@ def _solved(
     grid: Grid, start: float, limits: Sequence[Limit], settings: Settings, before: float
 ) -> GridAnswer:
     problem = grid.problem(start, limits)
-    with collect_notices(), no_deadline():
+    with collect_notices(), overtime():
         result = solve_problem(problem, settings)
     assert result.policy is not None
     rule = rule_of(result.policy)

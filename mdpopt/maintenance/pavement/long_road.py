@@ -1,19 +1,20 @@
 """A road too long to solve exactly: a good policy, its simulated cost, and a proven bound."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 from mdpopt.api import make_solver
 from mdpopt.core.problem import Problem
 from mdpopt.core.results import Certificate, Result
 from mdpopt.core.settings import Settings
-from mdpopt.errors import SolverError, TooLargeError
+from mdpopt.errors import OutOfTimeError, SolverError, TooLargeError
 from mdpopt.maintenance.pavement.model import Pavement
 from mdpopt.maintenance.pavement.rules import WindowRule, require_cap_is_checkable
 from mdpopt.maintenance.pavement.simulation import simulated_road
 from mdpopt.maintenance.pavement.uniform import Uniform
 from mdpopt.maintenance.pavement.window_lp import WindowLP
 from mdpopt.maintenance.period_limits import risk_out_of_reach, with_leeway
-from mdpopt.monitor import no_deadline, notice, out_of_time
+from mdpopt.monitor import caution, dispensable, notice, out_of_time, overtime
 
 ERRORS_OF_MARGIN = 3
 RULE_RIVALS_FROM = 0.005
@@ -26,28 +27,40 @@ def solve_long_road(road: Pavement, problem: Problem, settings: Settings) -> Res
     lp = WindowLP(road, problem.criterion, *road.start_roads(problem))
     values = lp.solve(solver)
     rule = WindowRule(road, lp.width, values.after_repair, values.as_found)
-    with no_deadline():
+    with overtime():
         result = simulated_road(problem, rule, settings.seed)
     margin = ERRORS_OF_MARGIN * (result.standard_error or 0.0)
-    if result.violations or result.objective + 3 * margin < values.lower * (1 - 1e-3):
-        raise SolverError("The window policy failed its check: it breaks a limit or the bound.")
-    loose = result.objective > values.lower * (1 + RULE_RIVALS_FROM)
+    if result.violations:
+        raise SolverError(f"The window policy failed its check: it breaks {result.violations[0]}.")
+    dearest = road.repair_cost + road.closure_cost + road.zone_cost
+    unseen = 1e-3 * dearest  # below this, costs are too rare for a simulation to rank rules
+    loose = result.objective - margin > values.lower * (1 + RULE_RIVALS_FROM) + unseen
     if loose and road.budget_cap is None and not out_of_time():
-        rival = Uniform(trigger=2 if lp.limited else None).evaluate(problem, settings)
-        rival_margin = ERRORS_OF_MARGIN * (rival.standard_error or 0.0)
-        if not rival.violations and rival.objective + rival_margin < result.objective - margin:
-            notice("Here the uniform rule beats the window policy, so it is the answer.")
-            result, margin = rival, rival_margin
+        with suppress(OutOfTimeError), dispensable():
+            rival = Uniform(trigger=2 if lp.limited else None).evaluate(problem, settings)
+            rival_margin = ERRORS_OF_MARGIN * (rival.standard_error or 0.0)
+            if not rival.violations and rival.objective + rival_margin < result.objective - margin:
+                notice("Here the uniform rule beats the window policy, so it is the answer.")
+                result, margin = rival, rival_margin
+    upper = max(values.lower, result.objective + margin)
+    how = f"that cost plus {ERRORS_OF_MARGIN} standard errors"
+    if result.objective + 3 * margin < values.lower * (1 - 1e-3):
+        upper = road.sections * dearest * float(problem.criterion.weights.sum())
+        how = "the cost of repairing everything in every period"
+        caution(
+            "The simulated cost is below the proven bound, so the true cost comes from events "
+            "too rare for the simulation to meet."
+        )
     notice(
         "This road is too long to solve exactly. The lower bound is proven; the cost is "
-        f"simulated, and the upper bound is that cost plus {ERRORS_OF_MARGIN} standard errors."
+        f"simulated, and the upper bound is {how}."
     )
     return replace(
         result,
         method="lp",
         solver=solver.name,
         violations=None,
-        certificate=Certificate.between(values.lower, max(values.lower, result.objective + margin)),
+        certificate=Certificate.between(values.lower, upper),
         details={**result.details, "window": lp.width},
     )
 

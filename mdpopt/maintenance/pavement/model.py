@@ -25,11 +25,14 @@ from mdpopt.maintenance.pavement.digits import digits_of, each_section, number_o
 from mdpopt.maintenance.pavement.zones import Zones, closed_by, cover, marks_of, parse_zones
 from mdpopt.maintenance.repairs import checked_cost
 from mdpopt.maintenance.strategies import fits
+from mdpopt.monitor import LEAST_GRACE, notice, seconds_left, seconds_to_write
 
 MAX_SECTIONS = 100_000
 MOST_STATES = 5_000_000
 MOST_EXACT_SECTIONS = 20
 """A choice with its zones must fit 63 bits."""
+SECONDS_PER_STATE = 1e-6
+"""About what an exact solve takes."""
 
 
 class Pavement(AssetModel):
@@ -56,7 +59,7 @@ class Pavement(AssetModel):
         budget_cap: float | None = None,
     ) -> None:
         super().__init__(as_deterioration(deterioration), risk_limit, budget_cap)
-        self.sections = whole_number(sections, "sections", 1, MAX_SECTIONS)
+        self.sections = self.n_assets = whole_number(sections, "sections", 1, MAX_SECTIONS)
         self.longest = min(
             whole_number(max_zone_length, "max_zone_length", 1, 10**9), self.sections
         )
@@ -88,11 +91,21 @@ class Pavement(AssetModel):
         super().require_room()
 
     def solve_without_states(self, problem: Problem, settings: Settings) -> Result | None:
-        if fits(problem):
+        if fits(problem) and not self._too_slow_to_list(problem, settings):
             return None
         from mdpopt.maintenance.pavement.long_road import solve_long_road
 
         return solve_long_road(self, problem, settings)
+
+    def _too_slow_to_list(self, problem: Problem, settings: Settings) -> bool:
+        """Whether the window policy, which can be had in seconds, is the better use of the time."""
+        states = self.n_states * problem.criterion.periods
+        needed = SECONDS_PER_STATE * states + seconds_to_write(states)
+        plain = not (problem.limits or problem.variance_weight) and settings.method == "auto"
+        if not plain or needed <= max(seconds_left(), LEAST_GRACE):
+            return False
+        notice(f"The time limit is too short for an action in each of {self.n_states:,} states.")
+        return True
 
     def simulate_grades(self, problem: Problem, grades: Collection[int], seed: int) -> Result:
         from mdpopt.maintenance.pavement.rules import GradeRule

@@ -1,5 +1,6 @@
 """Evaluate a rule on a road: exactly where the states fit, and otherwise by simulation."""
 
+from collections import deque
 from dataclasses import replace
 
 import numpy as np
@@ -20,11 +21,12 @@ from mdpopt.maintenance.pavement.rules import (
 )
 from mdpopt.maintenance.strategies import fits
 from mdpopt.maintenance.tally import Tally
-from mdpopt.monitor import progress
+from mdpopt.monitor import checkpoint, notice, progress, seconds_left, working_clock
 
 SECTIONS_AT_ONCE = 200_000
 LEAST_RUNS, MOST_RUNS = 16, 10_000
 LENGTH = 200
+PACED_PERIODS = 3
 
 
 def evaluate_rule(problem: Problem, rule: RoadRule, seed: int) -> Result:
@@ -33,8 +35,12 @@ def evaluate_rule(problem: Problem, rule: RoadRule, seed: int) -> Result:
     road, rules = rule.road, []
     for period in range(len(rule.as_found) if isinstance(rule, WindowRule) else 1):
         blocks = np.array_split(np.arange(road.n_states), -(-road.n_states // 50_000))
-        works = (rule.decide(digits_of(b, road.grades, road.sections), period) for b in blocks)
-        rules.append(DecisionRule.pure(np.concatenate([road.choices_of(*w) for w in works])))
+        choices = []
+        for block in blocks:
+            checkpoint()
+            grades = digits_of(block, road.grades, road.sections)
+            choices.append(road.choices_of(*rule.decide(grades, period)))
+        rules.append(DecisionRule.pure(np.concatenate(choices)))
     return evaluate_mixture(problem, ((1.0, tuple(rules)),))
 
 
@@ -48,7 +54,15 @@ def simulated_road(problem: Problem, rule: RoadRule, seed: int, share: float = 1
     starts, chances = road.start_roads(problem)
     roads = starts[rng.choice(len(starts), runs, p=chances)]
     cumulative = np.cumsum(road.deterioration.matrix, axis=1)
+    paces: deque[float] = deque(maxlen=PACED_PERIODS)
     for period in range(tally.periods):
+        if len(paces) == PACED_PERIODS and len(roads) > LEAST_RUNS:
+            needed = float(np.median(paces)) * (tally.periods - period)
+            if needed > (left := seconds_left()):
+                roads = roads[: max(LEAST_RUNS, int(0.7 * len(roads) * left / needed))]
+                tally.keep(len(roads))
+                paces.clear()
+        began = working_clock()
         progress("Simulation", "", period, tally.periods)
         before = roads.copy() if isinstance(rule, WindowRule) else roads
         kernels.deteriorate(roads, cumulative, rng.random(roads.shape))
@@ -59,6 +73,9 @@ def simulated_road(problem: Problem, rule: RoadRule, seed: int, share: float = 1
             breaks["budget_cap"] = _overspends(road, roads, bills)
         shares = kernels.repair_and_count(roads, repairs, road.grades) / road.sections
         tally.add(period, bills, shares, breaks, luck)
+        paces.append(working_clock() - began)
+    if len(roads) < runs:
+        notice("The time limit cut the simulation's runs, so its standard errors are larger.")
     return replace(tally.result(), _function=rule)
 
 

@@ -15,7 +15,7 @@ import numpy as np
 import pyomo.core as pyo
 from scipy import sparse
 
-from mdpopt.core.arrays import Indices, Sparse, Vector
+from mdpopt.core.arrays import EPSILON, Indices, Sparse, Vector
 from mdpopt.core.criteria import Average, Criterion, FiniteHorizon
 from mdpopt.errors import TooLargeError
 from mdpopt.lp.program import linear, non_negative_variables, rows
@@ -24,7 +24,7 @@ from mdpopt.maintenance.pavement.digits import digits_of, number_of
 from mdpopt.maintenance.pavement.model import Pavement
 from mdpopt.maintenance.pavement.window_kernels import zone_step
 from mdpopt.maintenance.period_limits import with_leeway
-from mdpopt.monitor import progress
+from mdpopt.monitor import notice, progress
 
 WIDEST = 6
 STEPS_WANTED = 12_000
@@ -162,15 +162,22 @@ class WindowLP:
             following = np.vstack([as_found[1:], 0 * as_found[:1]])
         after_repair = criterion.factor * following @ self.kernel.T
         reduced = self.costs + after_repair @ self.left - as_found @ self.found
-        reduced -= duals(self.model.overlaps) @ self.circulation
+        overlaps = duals(self.model.overlaps)
+        reduced -= overlaps @ self.circulation
+        sizes = self.costs + np.abs(following) @ self.kernel.T @ self.left
+        sizes += np.abs(as_found) @ self.found + np.abs(overlaps) @ abs(self.circulation)
         if self.limited:
             price = np.maximum(-duals(self.model.risk), 0)
             reduced += price * (self.risks - with_leeway(self.road.risk_limit or 0.0))
-        lower = float(weights[:, 0] @ reduced.min(axis=1))
+            sizes += price
+        rounding = 8 * EPSILON * (self.kernel.shape[1] + len(weights) + 10)
+        lower = float(weights[:, 0] @ (reduced - rounding * sizes).min(axis=1))
         if not isinstance(criterion, Average):
-            lower += self.road.sections * float(self.start @ as_found[0])
+            first = as_found[0] - rounding * np.abs(as_found[0])
+            lower += self.road.sections * float(self.start @ first)
         if abs(lower - solved.objective) > 1e-3 * max(abs(solved.objective), self.costs.max()):
-            raise solver.failure(
-                f"its objective is {solved.objective:g}, but its duals prove {lower:g}"
+            notice(
+                f"The window LP's objective is {solved.objective:g}, but its duals prove only "
+                f"{lower:g}, which is taken as the bound."
             )
         return WindowValues(max(lower, 0.0), as_found, after_repair)

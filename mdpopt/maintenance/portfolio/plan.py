@@ -8,14 +8,14 @@ import numpy as np
 
 from mdpopt.api import make_solver
 from mdpopt.core.answers import Answer, one_chunk, own_fields
-from mdpopt.core.results import Certificate, LimitResult
+from mdpopt.core.results import OPTIMAL_GAP, Certificate, LimitResult
 from mdpopt.core.settings import Settings
-from mdpopt.decomposition.found import disagree, failed_check
-from mdpopt.errors import InfeasibleError, MdpoptError
+from mdpopt.decomposition.found import FEASIBLE, disagree, only_to_rounding
+from mdpopt.errors import InfeasibleError, MdpoptError, SolverError
 from mdpopt.lp.solver import Solver
 from mdpopt.maintenance.portfolio.model import Portfolio
-from mdpopt.maintenance.portfolio.program import PlanLP, Solved
-from mdpopt.monitor import notice, out_of_time, progress
+from mdpopt.maintenance.portfolio.program import MARGIN, PlanLP, Solved
+from mdpopt.monitor import caution, notice, out_of_time, progress
 
 Rows = tuple[dict[str, Any], ...]
 
@@ -69,24 +69,29 @@ def solve_portfolio(portfolio: Portfolio, settings: Settings) -> PortfolioResult
     if settings.method not in ("auto", "lp"):
         notice("A portfolio is always solved by its LP, and checked by dynamic programming.")
     progress("Portfolio", "solving the LP")
-    solver, lp = make_solver(settings), PlanLP(portfolio)
-    solved = lp.solve(solver)
-    if isinstance(solved, str):
-        raise solver.failure(solved) if out_of_time() else _why_not(portfolio, solver, solved)
-    objective, used = float(lp.costs @ solved.shares), lp.links @ solved.shares
-    floor = 1e-6 * float(np.abs(lp.costs).max())
-    scales = np.maximum(
-        np.abs(lp.bounds),
-        1e-3 * (abs(lp.links) @ np.ones(len(lp.costs))) / len(portfolio.components),
-    )
-    if (used - lp.bounds > 1e-7 * scales).any():
+    solver, lp = make_solver(settings), PlanLP(portfolio, margin=MARGIN)
+    # Refining takes as long again, and HiGHS seldom needs it.
+    for refine in (False, True) if solver.name == "highs" else (True,):
+        solved = _solved(lp, solver, refine)
+        objective, used = float(lp.costs @ solved.shares), lp.links @ solved.shares
+        size = float(np.abs(lp.costs) @ solved.shares)
+        ends = min(solved.lower, objective), objective + lp.rounding * size
+        certificate = Certificate.between(*ends, solved.lower, OPTIMAL_GAP * size)
+        within = (used * (1 + lp.rounding) <= lp.bounds).all()
+        if out_of_time() or (within and certificate.status == "optimal"):
+            break
+    noise = 1e-13 * abs(lp.links).max(axis=1).toarray().ravel() if len(used) else 0.0
+    if (used - lp.bounds > 100 * FEASIBLE * lp.bounds + noise).any():
         raise failed_check(solver.name, "followed exactly, its plan breaks a budget or a target")
-    if disagree(objective, solved.lower, floor) or disagree(objective, solved.claimed, floor):
+    if disagree(objective, solved.lower, OPTIMAL_GAP * float(np.abs(lp.costs).max())):
         raise failed_check(
             solver.name,
             f"its plan costs {objective:.10g}, and dynamic programming gives {solved.lower:.10g}",
         )
-    certificate = Certificate.between(min(solved.lower, objective), objective, solved.lower, floor)
+    if not within:
+        only_to_rounding()
+    if certificate.status != "optimal":
+        caution("The costs lie too far apart for the bounds to meet: the plan is not proven best.")
     limits = zip(
         lp.names, used.tolist(), lp.bounds.tolist(), (solved.prices + 0.0).tolist(), strict=True
     )
@@ -106,6 +111,16 @@ def solve_portfolio(portfolio: Portfolio, settings: Settings) -> PortfolioResult
         limits=tuple(LimitResult(*limit) for limit in limits),
         **_accounts(lp, solved),
     )
+
+
+def _solved(lp: PlanLP, solver: Solver, refine: bool) -> Solved:
+    if isinstance(solved := lp.solve(solver, refine), str):
+        raise solver.failure(solved) if out_of_time() else _why_not(lp.portfolio, solver, solved)
+    return solved
+
+
+def failed_check(solver: str, what: str) -> SolverError:
+    return SolverError(f"The answer of {solver} failed the check: {what}. Try another solver.")
 
 
 def _accounts(lp: PlanLP, solved: Solved) -> dict[str, Any]:
@@ -150,7 +165,7 @@ def _why_not(portfolio: Portfolio, solver: Solver, status: str) -> MdpoptError:
     progress("Portfolio", "finding what would work")
     if portfolio.targets:
         lp = PlanLP(portfolio, "targets")
-        found = lp.solve(solver)
+        found = lp.solve(solver, solver.name != "highs")
         if isinstance(found, Solved) and found.lower > 1e-9:
             names = [name for name, y in zip(lp.names, found.prices, strict=True) if y < -1e-9]
             return InfeasibleError(
@@ -158,7 +173,7 @@ def _why_not(portfolio: Portfolio, solver: Solver, status: str) -> MdpoptError:
                 f"share by {_rounded_up(found.stretch)} is the least that works."
             )
     if portfolio.budget is not None:
-        found = PlanLP(portfolio, "budget").solve(solver)
+        found = PlanLP(portfolio, "budget").solve(solver, solver.name != "highs")
         if isinstance(found, Solved) and found.stretch > portfolio.budget.min():
             if disagree(found.stretch, found.lower, 0.0):
                 return failed_check(solver.name, "dynamic programming refutes its least budget")

@@ -12,7 +12,7 @@ import numpy as np
 import pyomo.core as pyo
 from scipy import sparse
 
-from mdpopt.core.arrays import Sparse, Vector, offsets_of
+from mdpopt.core.arrays import EPSILON, Sparse, Vector, offsets_of
 from mdpopt.lp.export import write_model
 from mdpopt.lp.program import linear, non_negative_variables, rows
 from mdpopt.lp.solver import Solver
@@ -20,6 +20,8 @@ from mdpopt.maintenance.portfolio.model import Component, Portfolio, Target
 from mdpopt.monitor import require_memory
 
 BYTES_PER_COLUMN = 6_000
+MARGIN = 1e-10
+"""The solver aims this far inside each limit, so that its plan meets them beyond rounding."""
 
 
 @dataclass(frozen=True)
@@ -28,15 +30,16 @@ class Solved:
     """Exact: the LP's split of each state, followed year by year from the stock."""
     prices: Vector
     stretch: float
-    claimed: float
     lower: float
-    """From dynamic programming at the prices."""
+    """From dynamic programming at the prices, less what rounding could have added."""
 
 
 class PlanLP:
     """With `stretch`, minimises how far the linking rows must give, each by its own entry."""
 
-    def __init__(self, portfolio: Portfolio, stretch: str | None = None) -> None:
+    def __init__(
+        self, portfolio: Portfolio, stretch: str | None = None, margin: float = 0.0
+    ) -> None:
         self.portfolio, years = portfolio, portfolio.years
         parts = portfolio.components
         self.offsets = offsets_of(np.array([years * len(part.choices.states) for part in parts]))
@@ -58,7 +61,8 @@ class PlanLP:
             columns, self.costs = [*columns, model.stretch[0]], 0 * costs
             links, costs = sparse.hstack([links, -self.gives[:, None]]), np.append(self.costs, 1)
         if len(self.bounds):
-            model.limits = rows(links, columns, np.full(len(self.bounds), -np.inf), self.bounds)
+            aims = self.bounds * (1 - margin)
+            model.limits = rows(links, columns, np.full(len(aims), -np.inf), aims)
         model.objective = pyo.Objective(expr=linear(costs, columns))
 
     def _by_year(self, figures: list[Vector]) -> Sparse:
@@ -121,9 +125,16 @@ class PlanLP:
     def write(self, path: str | os.PathLike[str]) -> None:
         write_model(self.model, Path(path), {})
 
-    def solve(self, solver: Solver) -> Solved | str:
+    @property
+    def rounding(self) -> float:
+        """The share of its terms' sizes by which a sum over the plan may be off."""
+        parts = self.portfolio.components
+        widest = max(len(part.choices.states) for part in parts)
+        return 4 * EPSILON * ((self.portfolio.years + 10) * (widest + 4) + len(parts))
+
+    def solve(self, solver: Solver, refine: bool) -> Solved | str:
         """The status, if the solver finds no optimum."""
-        found = solver.solve_model(self.model, refine=solver.name != "highs")
+        found = solver.solve_model(self.model, refine)
         parts = self.portfolio.components
         if found.status != "optimal":
             return found.status
@@ -131,14 +142,17 @@ class PlanLP:
         stretches = hasattr(self.model, "stretch")
         if stretches:  # scaled so that the stretch itself drops out of the bound
             prices /= max(1.0, -float(prices @ self.gives))
-        priced = zip(parts, self.by_component(self.costs - prices @ self.links), strict=True)
-        lower = prices @ self.bounds + sum(_shares(p) @ p.choices.least_costs(c) for p, c in priced)
+        charges = -prices @ self.links
+        lowered = self.costs + charges - self.rounding * (np.abs(self.costs) + charges)
+        priced = zip(parts, self.by_component(lowered), strict=True)
+        lower = sum(_shares(p) @ p.choices.least_costs(c) for p, c in priced)
+        lower += (1 + self.rounding) * (prices @ self.bounds)
         proposed = zip(parts, self.by_component(found.values(self.model.work)), strict=True)
         shares = np.concatenate([p.choices.followed(_shares(p), x).ravel() for p, x in proposed])
         needed = (
             ((self.links @ shares - self.bounds) * self.gives).max(initial=0) if stretches else 0
         )
-        return Solved(shares, prices, float(needed), found.objective, float(lower))
+        return Solved(shares, prices, float(needed), float(lower))
 
 
 def _shares(part: Component) -> Vector:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import Indices, Mask, Sparse, Vector, owners, segment_argmin
+from mdpopt.core.arrays import Indices, Mask, Sparse, Vector, first_of_each, segment_argmin
 from mdpopt.core.model import Model
 from mdpopt.core.structure import end_components, outflow_minus_inflow
 
@@ -37,10 +37,10 @@ class Network:
     def supply(self, start: Vector) -> Vector:
         return np.concatenate([np.zeros(self.n_rows - len(start)), start])
 
-    def balance(self, discount: float) -> Sparse:
+    def balance(self, leak: float = 0.0) -> Sparse:
         """Outflow minus inflow, with a row per state. Time passes in a choice, not in chance."""
-        discounts = np.where(self.is_pair, discount, 1.0)
-        return outflow_minus_inflow(self.origins, self.moves, discounts).T.tocsr()
+        leaks = np.where(self.is_pair, leak, 0.0)
+        return outflow_minus_inflow(self.origins, self.moves, leaks).T.tocsr()
 
     @cached_property
     def outflow(self) -> Sparse:
@@ -57,21 +57,21 @@ class Network:
         ).tocsr()
 
     @cached_property
-    def components(self) -> Indices:
+    def _end_components(self) -> tuple[Indices, Mask]:
         return end_components(self.origins, self.moves)
 
-    @cached_property
+    @property
+    def components(self) -> Indices:
+        return self._end_components[0]
+
+    @property
     def stays_inside(self) -> Mask:
         """The columns that never leave the end component in which they start."""
-        homes, column = self.components[self.origins], owners(self.moves.indptr)
-        strays = np.bincount(column, self.components[self.moves.indices] != homes[column])
-        return (homes >= 0) & (strays == 0)
+        return self._end_components[1]
 
     def heaviest_rows(self, mass: Vector) -> Indices:
         """The row with the most mass in each end component."""
-        ranked = np.argsort(-mass, kind="stable")
-        ranked = ranked[self.components[ranked] >= 0]
-        return ranked[np.unique(self.components[ranked], return_index=True)[1]]
+        return first_of_each(self.components, -mass)
 
     @cached_property
     def redundant_rows(self) -> Indices:
@@ -89,6 +89,11 @@ class Network:
     def busiest(self, flows: Vector) -> Indices:
         """For each row, the first of its columns with the largest flow."""
         return segment_argmin(-flows, self.offsets)[1]
+
+    def columns(self, choices: Indices) -> Indices:
+        """For each row, the column that a policy takes."""
+        pairs = self.model.pair_index(np.arange(len(choices)), choices)
+        return np.concatenate([pairs, np.arange(self.n_pairs, self.n_columns)])
 
     def choices(self, columns: Indices) -> Indices:
         return self.pairs.choices[columns[: self.model.n_states]]

@@ -1,0 +1,70 @@
+"""Calls of the compiled loops over rows. Import this late, as it loads Numba."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mdpopt.core.arrays import Indices, Sparse, Vector, csr_parts
+from mdpopt.core.compiling import in_threads
+from mdpopt.dp import kernels
+
+THREADED_ENTRIES = 300_000
+NO_ROWS = np.zeros(0, np.int64)
+LUCK = np.random.default_rng(0).random(1_000)
+
+
+def _run(kernel: Callable[..., Any], entries: int, *arguments: Any) -> list[Any]:
+    """A result per thread."""
+    if entries >= THREADED_ENTRIES:
+        return in_threads(kernel, *arguments)
+    return [kernel(0, 1, *arguments)]
+
+
+def _extremes(found: list[tuple[float, float]]) -> tuple[float, float]:
+    least, most = zip(*found, strict=True)
+    return min(least), max(most)
+
+
+def chosen_rows(matrix: Sparse, rows: Indices) -> Sparse:
+    """As `matrix[rows]`, for distinct rows."""
+    arrays = csr_parts(matrix)
+    starts = kernels.row_starts(arrays[0], rows)
+    entries = int(starts[-1])
+    targets, chances = np.empty(entries, arrays[1].dtype), np.empty(entries)
+    _run(kernels.copy_rows, entries, *arrays, rows, starts, targets, chances)
+    return sparse.csr_array((chances, targets, starts), (len(rows), matrix.shape[1]))
+
+
+def residuals(offsets: Indices, moves: Sparse, terms: tuple[object, ...]) -> tuple[Vector, Vector]:
+    found, allowances = np.empty(moves.shape[0]), np.empty(moves.shape[0])
+    outputs = (NO_ROWS, NO_ROWS, NO_ROWS, found, allowances)
+    _run(kernels.scan, moves.nnz, offsets, *csr_parts(moves), *terms, *outputs)
+    return found, allowances
+
+
+def step(
+    offsets: Indices, moves: Sparse, terms: tuple[object, ...], policy: Indices | None
+) -> tuple[Indices, float, float, Vector | None, Indices | None]:
+    size = len(offsets) - 1
+    outputs = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size)
+    inputs = (offsets, *csr_parts(moves), *terms, NO_ROWS if policy is None else policy)
+    least, most = _extremes(_run(kernels.scan, moves.nnz, *inputs, *outputs, None))
+    choices, first_best, change = outputs
+    if policy is None:
+        return choices, least, most, change, None
+    return choices, least, most, None, first_best
+
+
+def commonest(moves: Sparse, state: int) -> int:
+    """A guess at the state that is visited most in the long run, from one path."""
+    path = kernels.walk(*csr_parts(moves), state, LUCK)[len(LUCK) // 2 :]
+    return int(path.min() + np.bincount(path - path.min()).argmax())
+
+
+def sweep(
+    moves: Sparse, costs: Vector, discount: float, values: Vector, following: Vector
+) -> tuple[float, float]:
+    arguments = (*csr_parts(moves), costs, discount, values, following)
+    return _extremes(_run(kernels.sweep, moves.nnz, *arguments))

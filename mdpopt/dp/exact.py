@@ -1,0 +1,194 @@
+"""Policy iteration and backward induction in exact arithmetic, on the user's own numbers.
+
+Where a model holds only rounded numbers, as a group's kernel does, its values can differ from
+the true ones by a small share of what the absolute costs come to. They are ratios of sums of
+products of its probabilities, with nothing subtracted. The bounds allow for that share.
+"""
+
+from fractions import Fraction
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from mdpopt.core.arrays import rounded_down, rounded_up
+from mdpopt.core.criteria import FiniteHorizon
+from mdpopt.core.features import AnyFeature, Feature, Goal
+from mdpopt.core.network import Network
+from mdpopt.core.optimum import Optimum
+from mdpopt.core.policy import DecisionRule, Schedule
+from mdpopt.core.problem import Problem
+from mdpopt.dp.rational import (
+    ZERO,
+    Budget,
+    Exact,
+    RationalChain,
+    Row,
+    exactly,
+    nearest,
+    over_one_denominator,
+    rounded,
+)
+
+Plan = list[list[int]]
+"""A row for each state of the network, in each period."""
+
+
+class ExactModel:
+    """Any of its methods raises PrecisionError once the budget of work is spent."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.model, self.criterion = problem, problem.model, problem.criterion
+        model, self.finite = self.model, isinstance(self.criterion, FiniteHorizon)
+        self.budget = Budget(model.n_states, model.n_entries + model.n_pairs)
+        self._figures: dict[AnyFeature, Exact] = {}
+        self._weights: dict[bytes, list[list[tuple[int, Fraction]]]] = {}
+
+    @cached_property
+    def network(self) -> Network:
+        self.budget.spend(self.model.n_entries, 0)
+        return Network(self.model)
+
+    @cached_property
+    def rows(self) -> list[Row]:
+        network, given = self.network, self.model.given
+        moves = network.moves if given is None else given.as_given
+        factor = Fraction(1) if self.finite else self.criterion.exact_factor
+        return [
+            Row.of(moves, row, factor if timed else Fraction(1), given is not None, int(timed))
+            for row, timed in enumerate(network.is_pair.tolist())
+        ]
+
+    @cached_property
+    def doubt(self) -> Fraction:
+        steps = 2 * self.criterion.periods if self.finite else 4 * self.network.n_rows
+        return ZERO if self.model.given else steps * Fraction(self.model.rounding)
+
+    @cached_property
+    def start(self) -> Exact:
+        weights = exactly(self.network.supply(self.problem.start_weights))
+        total = sum(weights)
+        return [weight / total for weight in weights]
+
+    def _figure(self, feature: AnyFeature) -> Exact:
+        if feature not in self._figures:
+            network, given = self.network, self.model.given
+            if given and isinstance(feature, Feature):
+                self._figures[feature] = given.exact_means(feature)
+            else:
+                self._figures[feature] = exactly(
+                    network.per_column(self.model.pair_figure(feature))
+                )
+        return self._figures[feature]
+
+    def _costs(self, goal: Goal) -> list[Exact]:
+        """Each row's cost in each period, as it counts in the objective."""
+        criterion, found = self.criterion, []
+        on_average = Fraction(1, criterion.periods) if self.finite else 1 - criterion.exact_factor
+        for period in range(criterion.periods):
+            on_total = criterion.exact_factor**period
+            terms = [(self._figure(f), Fraction(w) * on_total) for f, w in goal.total]
+            terms += [
+                (self._figure(f.at(period)), Fraction(w) * (on_average or 1))
+                for f, w in goal.average
+            ]
+            rows = range(len(self.rows))
+            self.budget.spend(10 * len(rows) * len(terms), on_total.denominator.bit_length())
+            found.append([sum((figure[row] * w for figure, w in terms), ZERO) for row in rows])
+        return found
+
+    def _plan(self, schedule: Schedule) -> Plan:
+        return [self.network.columns(rule.choices).tolist() for rule in schedule]
+
+    def _chain(self, rows: list[int]) -> RationalChain:
+        return RationalChain([self.rows[row] for row in rows], self.budget)
+
+    def _ahead(self, values: Exact, rows: range) -> Exact:
+        """Each row's discounted expectation of the values."""
+        whole, unit = over_one_denominator(values)
+        self.budget.spend(10 * len(rows), unit.bit_length())
+        return [
+            Fraction(sum(w * whole[j] for j, w in row.moves.items()), unit * row.scale)
+            for row in map(self.rows.__getitem__, rows)
+        ]
+
+    def _improved(self, keys: list, held: list[int] | None, states: slice) -> list[int]:  # type: ignore[type-arg]
+        spans = list(pairwise(self.network.offsets.tolist()))[states]
+        best = [min(range(*span), key=keys.__getitem__) for span in spans]
+        return [b if keys[b] < keys[h] else h for b, h in zip(best, held or best, strict=True)]
+
+    def _policy_iteration(self, costs: Exact, rows: list[int]) -> tuple[Plan, Exact, Exact | None]:
+        every, states = range(len(costs)), slice(None)
+        while True:
+            values, gains = self._chain(rows).values([costs[row] for row in rows])
+            keys: list = list(map(Fraction.__add__, costs, self._ahead(values, every)))  # type: ignore[type-arg]
+            better = rows
+            if gains:  # the bias may decide only once no gain can be improved
+                reached = self._ahead(gains, every)
+                better = self._improved(reached, rows, states)
+                keys = list(zip(reached, keys, strict=True))
+            if better == rows and (better := self._improved(keys, rows, states)) == rows:
+                return [rows], values, gains
+            rows = better
+
+    def _induction(self, costs: list[Exact]) -> tuple[Plan, Exact, None]:
+        network, states = self.network, self.model.n_states
+        values, plan = [ZERO] * network.n_rows, Plan()
+        for own in reversed(costs):
+            keys = list(map(Fraction.__add__, own, self._ahead(values, range(network.n_pairs))))
+            rows = self._improved(keys, None, slice(states))
+            values[:states] = [keys[row] for row in rows]
+            values[states:] = self._ahead(values, range(network.n_pairs, network.n_columns))
+            plan.insert(0, rows)
+        return plan, values, None
+
+    def optimise(self, goal: Goal, first: Schedule) -> tuple[Optimum, Fraction]:
+        """The optimum, and its lower bound unrounded. `first` is a good deterministic policy."""
+        costs, network = self._costs(goal.less(self.doubt)), self.network
+        if self.finite:
+            plan, values, gains = self._induction(costs)
+        else:
+            plan, values, gains = self._policy_iteration(costs[0], self._plan(first)[0])
+        schedule = tuple(DecisionRule.pure(network.choices(np.array(rows))) for rows in plan)
+        lower = upper = sum(map(Fraction.__mul__, self.start, gains or values), ZERO)
+        objective = lower
+        if self.doubt:
+            low, upper = self.enclose(schedule, goal)
+            objective = (low + upper) / 2
+        at = rounded(values[network.node_rows], gains and gains[network.node_rows])
+        bounds = rounded_down(lower), rounded_up(upper)
+        return Optimum(schedule, at, nearest(objective), *bounds), lower
+
+    def enclose(self, schedule: Schedule, goal: Goal) -> tuple[Fraction, Fraction]:
+        """Bounds on the goal under a deterministic policy."""
+        key = b"".join(rule.choices.tobytes() for rule in schedule)
+        if key not in self._weights:
+            self._weights[key] = self._row_weights(self._plan(schedule))
+
+        def total(goal: Goal) -> Fraction:
+            periods = zip(self._costs(goal), self._weights[key], strict=True)
+            return sum((own[row] * w for own, weights in periods for row, w in weights), ZERO)
+
+        middle, doubt = total(goal), self.doubt and self.doubt * total(goal.magnitude())
+        return middle - doubt, middle + doubt
+
+    def _row_weights(self, plan: Plan) -> list[list[tuple[int, Fraction]]]:
+        if not self.finite:
+            return [list(zip(plan[0], self._chain(plan[0]).weights(self.start), strict=True))]
+        mass, found, states = self.start, [], self.model.n_states
+        for rows in plan:
+            if self.model.has_chance_step:
+                mass = self._pushed(rows[states:], mass[states:])
+            found.append(list(zip(rows[:states], mass, strict=False)))
+            mass = self._pushed(rows[:states], mass[:states])
+        return found
+
+    def _pushed(self, rows: list[int], mass: Exact) -> Exact:
+        own = [self.rows[row] for row in rows]
+        whole, unit = over_one_denominator(m / row.scale for m, row in zip(mass, own, strict=True))
+        self.budget.spend(20 * len(rows), unit.bit_length())
+        found = [0] * self.network.n_rows
+        for share, row in zip(whole, own, strict=True):
+            for target, weight in row.moves.items():
+                found[target] += share * weight
+        return [Fraction(total, unit) for total in found]

@@ -1,0 +1,44 @@
+"""A chain whose moves stay near the diagonal."""
+
+import numpy as np
+
+from mdpopt.core.arrays import Sparse, Vector, csr_parts
+from mdpopt.dp.factors import kernels
+from mdpopt.dp.factors.elimination import LOST, Solve
+from mdpopt.monitor import fits_memory
+
+WIDEST_BAND = 64
+
+
+class Band:
+    def __init__(self, moves: Sparse) -> None:
+        self.size, self.entries = moves.shape[0], max(moves.nnz, 1)
+        self.down, self.up = kernels.bandwidths(*csr_parts(moves)[:2], WIDEST_BAND)
+        self.width = self.down + self.up + 1
+
+    @property
+    def is_narrow(self) -> bool:
+        return max(self.down, self.up) <= WIDEST_BAND and fits_memory(16.0 * self.size * self.width)
+
+    @property
+    def cost_in_sweeps(self) -> float:
+        work = self.down * self.up / 2 + 4 * self.width
+        return work * self.size / self.entries if self.is_narrow else np.inf
+
+    def factorise(
+        self, moves: Sparse, discount: float, leak: float | Vector, ends: bool = False
+    ) -> Solve:
+        """With `ends`, a state whose leak is one makes no moves."""
+        band, reaches = np.zeros((self.size, self.width)), np.empty(self.size, dtype=np.int32)
+        leaks = np.full(self.size, leak)
+        kernels.factorise_band(
+            *csr_parts(moves), discount, leaks, ends, LOST, self.down, band, reaches
+        )
+
+        def solve(rhs: Vector, transposed: bool) -> Vector:
+            if not transposed:
+                return kernels.solve_band(band, reaches, self.down, rhs)
+            kernels.solve_band_transposed(band, reaches, self.down, found := rhs.copy())
+            return found
+
+        return solve

@@ -1,0 +1,122 @@
+"""Solve a sparse chain by its strongly connected components, last first.
+
+A cost then touches only the states that can reach it, an acyclic chain takes one pass, and
+each large component gets the method that suits it.
+"""
+
+from contextlib import suppress
+from functools import cache
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import splu
+
+from mdpopt.core.arrays import Mask, Sparse, Vector, csr_parts, offsets_of, owners
+from mdpopt.core.structure import components_last_first
+from mdpopt.dp.factors import kernels
+from mdpopt.dp.factors.anchored import NotConverged, anchored
+from mdpopt.dp.factors.band import Band
+from mdpopt.dp.factors.elimination import LOST, Solve, by_rounds, dense, keeps_digits, without_loops
+from mdpopt.monitor import checkpoint, fits_memory
+
+SMALL = 100
+"""Components up to this size are eliminated as dense squares, all in one compiled pass."""
+DENSE = 400
+WORK_PER_ENTRY = 2_000
+
+
+def by_components(moves: Sparse, leak: Vector) -> Solve:
+    moves = without_loops(moves)
+    labels = components_last_first(moves)
+    order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels)
+    moves, labels, bounds = moves[order][:, order], labels[order], offsets_of(sizes)
+    inside = labels[moves.indices] == labels[owners(moves.indptr)]
+    within, between = _some(moves, inside), _some(moves, ~inside)
+    leak = leak[order] + between.sum(axis=1)
+    large = []
+    for number in np.flatnonzero(sizes > SMALL).tolist():
+        span = slice(*bounds[number : number + 2])
+        large.append((number, span, _one_component(within[span, span], leak[span])))
+    places = offsets_of(np.where(sizes > SMALL, 0, sizes**2))
+    layout = (bounds, places, np.zeros(places[-1]))
+    kernels.factorise_components(*csr_parts(within), leak + LOST, *layout)
+    arrays = (*csr_parts(between), *layout)
+
+    def solve(rhs: Vector, transposed: bool) -> Vector:
+        found = rhs[order]
+        if transposed:
+            end = len(sizes)
+            for number, span, solve_one in reversed(large):
+                kernels.solve_components_transposed(*arrays, number + 1, end, found)
+                found[span], end = solve_one(found[span], True), number + 1
+            kernels.solve_components_transposed(*arrays, 0, end, found)
+        else:
+            begin = 0
+            for number, span, solve_one in large:
+                kernels.solve_components(*arrays, begin, number + 1, found)
+                found[span], begin = solve_one(found[span], False), number + 1
+            kernels.solve_components(*arrays, begin, len(sizes), found)
+        whole = np.empty(len(found))
+        whole[order] = found
+        return whole
+
+    return solve
+
+
+def _some(moves: Sparse, kept: Mask) -> Sparse:
+    starts = offsets_of(kept)[moves.indptr].astype(moves.indices.dtype)
+    return sparse.csr_array((moves.data[kept], moves.indices[kept], starts), moves.shape)
+
+
+def fills_much(moves: Sparse) -> bool:
+    """Whether some component would be slow to factorise."""
+    labels = components_last_first(moves)
+    largest = np.flatnonzero(labels == np.bincount(labels).argmax())
+    return len(largest) > DENSE and not _is_thin(moves[largest][:, largest])
+
+
+def _is_thin(moves: Sparse) -> bool:
+    """The widest level of a search parts the component, and ends as a dense square."""
+    steps = csgraph.dijkstra(moves, indices=0, unweighted=True)
+    width = float(np.bincount(steps[np.isfinite(steps)].astype(int)).max())
+    room = 16 * moves.shape[0] * min(width, 200) + 24 * width**2
+    return width**3 <= WORK_PER_ENTRY * moves.nnz and fits_memory(room)
+
+
+def _one_component(moves: Sparse, leak: Vector) -> Solve:
+    checkpoint()
+    if len(leak) <= DENSE:
+        return dense(moves.toarray(), leak)
+    if (band := Band(moves)).is_narrow:
+        return band.factorise(moves, 1.0, leak)
+    if _is_thin(moves):
+        return _by_superlu(moves, leak) or by_rounds(moves, leak)
+    eliminated = cache(lambda: by_rounds(moves, leak))
+    try:
+        quick = anchored(moves, leak)
+    except NotConverged:
+        return eliminated()
+
+    def solve(rhs: Vector, transposed: bool) -> Vector:
+        if not eliminated.cache_info().currsize:
+            with suppress(NotConverged):
+                return quick(rhs, transposed)
+        return eliminated()(rhs, transposed)
+
+    return solve
+
+
+def _by_superlu(moves: Sparse, leak: Vector) -> Solve | None:
+    """None where its subtractions on the diagonal have lost digits."""
+    net = sparse.diags_array(leak + moves.sum(axis=1)) - moves
+    try:
+        factors = splu(sparse.csc_array(net), diag_pivot_thresh=0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return None
+
+    def solve(rhs: Vector, transposed: bool) -> Vector:
+        return factors.solve(rhs, "T" if transposed else "N")
+
+    on_diagonal = np.array_equal(factors.perm_r, factors.perm_c)
+    return solve if on_diagonal and keeps_digits(solve, leak, 1e-10) else None

@@ -1,0 +1,35 @@
+"""Policies that head for some states."""
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from mdpopt.core.arrays import Indices, Mask, Vector, first_of_each, segment_argmin
+from mdpopt.core.structure import reachable, recurrent_classes, state_graph
+from mdpopt.dp.table import Table
+
+
+def toward(table: Table, targets: Mask) -> tuple[Indices, Vector]:
+    """In each state a row that may lead nearer to the targets, and how far they are.
+
+    A move is as long as it is unlikely, or the route would wait for rare ones.
+    """
+    backwards = state_graph(table.states, table.moves).T.tocsr()
+    backwards.data = np.maximum(1 / np.maximum(backwards.data, 1e-12), 1)
+    far = csgraph.dijkstra(backwards, indices=np.flatnonzero(targets), min_only=True)
+    moves, finite = table.moves, np.minimum(far, 1e30)
+    nearer = np.minimum.reduceat(far[moves.indices], moves.indptr[:-1]) < far[table.states]
+    return segment_argmin(np.where(nearer, moves @ finite, np.inf), table.offsets)[1], far
+
+
+def into_best_classes(
+    table: Table, policy: Indices, gains: Vector, homes: Indices
+) -> Indices | None:
+    """Leave each end component one recurrent class, its best; None if it is so already."""
+    moves = table.moves[policy]
+    classes = recurrent_classes(moves)
+    if classes.max() == homes.max():
+        return None
+    best = np.zeros(table.size, dtype=bool)
+    best[first_of_each(np.where(classes >= 0, homes, -1), gains)] = True
+    arrives = reachable(moves.T, best)
+    return np.where(arrives, policy, toward(table, arrives)[0])

@@ -1,0 +1,159 @@
+"""Listed choices in difference form, the form in which no digits are lost.
+
+For values v, and under the average criterion gains g, row k of state s has the residual
+
+    cost(k) - g(s) - leak(k) v(s) + discount * sum_j moves(k, j) (v(j) - v(s))
+
+which is (T v - v)(s) for that choice. It never forms 1 - p(s, s) or 1 - discount, and values
+of 1e12 enter only by their differences. Each residual comes with its own allowance for
+rounding, so its true sign is known whenever it exceeds that.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mdpopt.core.arrays import EPSILON, Indices, Sparse, Vector, owners, segment_argmin
+from mdpopt.core.optimum import Values
+
+COMPILED_STATES = 400
+"""Up to here matrices are dense, and loading the compiler would cost more than it saves."""
+UNDERFLOW = 1e-300
+"""Anything smaller counts as zero."""
+
+
+@dataclass(frozen=True)
+class Costs:
+    """A cost for each row."""
+
+    values: Vector
+    terms: Vector | None = None
+    """The size of the terms that were summed to make each, if there were several."""
+
+    @cached_property
+    def sizes(self) -> Vector:
+        return np.abs(self.values) if self.terms is None else self.terms
+
+    def __neg__(self) -> "Costs":
+        return Costs(-self.values, self.terms)
+
+    def take(self, rows: Indices) -> "Costs":
+        return Costs(self.values.take(rows), None if self.terms is None else self.terms.take(rows))
+
+    def less(self, margins: Vector) -> "Costs":
+        return Costs(self.values - margins, self.sizes + margins)
+
+    def least(self, rounding: float) -> float:
+        return float((self.values - rounding * self.sizes).min())
+
+
+@dataclass(frozen=True)
+class Step:
+    """What one step of the Bellman operator shows, given a policy or none."""
+
+    choices: Indices
+    """Better than the policy's wherever they differ; with no policy, the best."""
+    least: float
+    """No choice has a lower residual, even in exact arithmetic."""
+    most: float
+    """The policy has no higher one; with no policy, `choices` have none."""
+    change: Vector | None = None
+    """With no policy, the residual of `choices`."""
+    first_best: Indices | None = None
+    """With a policy, the first choice that is as good as the best."""
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    offsets: Indices
+    """The rows of state s are from `offsets[s]` to `offsets[s + 1]`."""
+    moves: Sparse
+    """No row is empty. Moves from a state to itself drop out."""
+    rounding: float
+    """The relative error of a row's sum, the errors of its data included."""
+    discount: float = 1.0
+    leak: float | Vector = 0.0
+    """The chance that the sum ends: one less the discount, or one for each row."""
+
+    @property
+    def size(self) -> int:
+        return len(self.offsets) - 1
+
+    @property
+    def is_compiled(self) -> bool:
+        return self.size > COMPILED_STATES
+
+    @cached_property
+    def states(self) -> Indices:
+        return owners(self.offsets)
+
+    @cached_property
+    def _ends(self) -> tuple[Indices, Indices]:
+        return np.repeat(self.states, np.diff(self.moves.indptr)), self.moves.indices.astype(int)
+
+    @cached_property
+    def leaving(self) -> Vector:
+        """Each row's chance of a move to another state."""
+        sources, targets = self._ends
+        return self._by_row(self.moves.data * (sources != targets))
+
+    def _by_row(self, entries: Vector) -> Vector:
+        return self.discount * np.add.reduceat(entries, self.moves.indptr[:-1])
+
+    def only(self, rows: Indices, offsets: Indices) -> "Table":
+        if self.is_compiled:
+            from mdpopt.dp.compiled import chosen_rows
+
+            moves = chosen_rows(self.moves, rows)
+        else:
+            moves = self.moves[rows]
+        leak = self.leak[rows] if isinstance(self.leak, np.ndarray) else self.leak
+        return replace(self, offsets=offsets, moves=moves, leak=leak)
+
+    def residuals(self, costs: Costs, at: Values) -> tuple[Vector, Vector]:
+        """Each row's residual, and how far rounding may have moved it."""
+        if self.is_compiled:
+            from mdpopt.dp.compiled import residuals
+
+            return residuals(self.offsets, self.moves, self._terms(costs, at))
+        (sources, targets), own = self._ends, at.values[self.states]
+        rises = at.values[targets] - at.values[sources]
+        if at.fine is not None:
+            rises += at.fine[targets] - at.fine[sources]
+        rises *= self.moves.data
+        gains = 0.0 if at.gains is None else at.gains[self.states]
+        found = costs.values - gains - self.leak * own + self._by_row(rises)
+        terms = costs.sizes + np.abs(gains) + self._by_row(np.abs(rises))
+        # Values differ by their own rounding too, which a second part makes that much finer.
+        terms += (self.leak + (1.0 if at.fine is None else EPSILON * self.leaving)) * np.abs(own)
+        return found, self.rounding * terms
+
+    def step(self, costs: Costs, at: Values, policy: Indices | None) -> Step:
+        """Choices are rows. One gives way only to a row that is surely better."""
+        if self.is_compiled:
+            from mdpopt.dp.compiled import step
+
+            return Step(*step(self.offsets, self.moves, self._terms(costs, at), policy))
+        found, allowance = self.residuals(costs, at)
+        low, high = found - allowance, found + allowance
+        best, choices = segment_argmin(high, self.offsets)
+        if policy is None:
+            return Step(choices, low.min(), best.max(), change=found[choices])
+        # A residual that is zero but for rounding counts as zero: the policy's values say so.
+        bar = np.where((high[policy] < 0) | (low[policy] > 0), low[policy], 0) - UNDERFLOW
+        worse = low > np.maximum(best, 0)[self.states]
+        first_best = segment_argmin(worse.astype(float), self.offsets)[1]
+        choices = np.where(best < bar, choices, policy)
+        return Step(choices, low.min(), high[policy].max(), first_best=first_best)
+
+    def _terms(self, costs: Costs, at: Values) -> tuple[object, ...]:
+        leaks, leak = (self.leak, 0.0) if isinstance(self.leak, np.ndarray) else (None, self.leak)
+        gains = np.zeros(0) if at.gains is None else at.gains
+        # Iteration starts from zeros, where the moves need not be read.
+        moved = at.fine is not None or at.values[-1] or at.values.any()
+        return (
+            costs.values, costs.values if costs.terms is None else costs.terms, leaks, at.values,
+            at.fine, gains, float(leak), float(self.discount if moved else 0),
+            self.rounding, EPSILON, UNDERFLOW,
+        )  # fmt: skip

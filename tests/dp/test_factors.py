@@ -1,0 +1,56 @@
+"""Every way to factorise a chain, against fractions, entry by entry."""
+
+import numpy as np
+import oracle
+import pytest
+from scipy import sparse
+
+from mdpopt.dp.factors import components, elimination
+from mdpopt.dp.factors.anchored import anchored
+from mdpopt.dp.factors.band import Band
+
+
+def by_small_components(moves, leak):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(components, "SMALL", 3)
+        return components.by_components(moves, leak)
+
+
+def by_sparse_rounds(moves, leak):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(elimination, "UNBLOCKED", 1)
+        patch.setattr(elimination, "DENSE_FROM", 0.5)
+        return elimination.by_rounds(moves, leak)
+
+
+WAYS = {
+    "dense": lambda moves, leak: elimination.dense(moves.toarray(), leak),
+    "band": lambda moves, leak: Band(moves).factorise(moves, 1.0, leak),
+    "rounds": by_sparse_rounds,
+    "components": components.by_components,
+    "mixed components": by_small_components,
+    "anchored": anchored,
+}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_every_entry_keeps_its_digits(seed):
+    rng, size = np.random.default_rng(seed), 28
+    links = (rng.random((size, size)) < 0.07) & ~np.eye(size, dtype=bool)
+    moves = links * rng.random((size, size)) * rng.choice([1, 1, 1, 1e-12], (size, size))
+    leak, rhs = np.full(size, 1e-15), rng.random(size) * rng.choice([0, 1, 1e12], size)
+    net = np.diag(oracle.exact(leak) + oracle.exact(moves).sum(axis=1)) - oracle.exact(moves)
+    for transposed in (False, True):
+        expected = oracle.solve_linear(net.T if transposed else net, oracle.exact(rhs))[:, 0]
+        for name, factorise in WAYS.items():
+            found = factorise(sparse.csr_array(moves), leak)(rhs, transposed)
+            assert found == pytest.approx(expected.astype(float), rel=1e-9, abs=0), name
+
+
+@pytest.mark.parametrize("leak", [1e-2, 1e-14])
+def test_a_grid_is_solved_whether_or_not_library_lu_keeps_its_digits(leak):
+    line = sparse.diags_array([np.full(69, 0.3), np.full(69, 0.2)], offsets=[-1, 1])
+    moves = sparse.csr_array(sparse.kronsum(line, line))
+    solve = components.by_components(moves, np.full(4900, leak))
+    assert solve(np.full(4900, 3.0), False) == pytest.approx(3 / leak, rel=1e-10)
+    assert solve(np.eye(1, 4900)[0], True).sum() == pytest.approx(1 / leak, rel=1e-10)
