@@ -127,6 +127,7 @@ def sweep(
             model, axes, overrides=options.parsed_overrides(), out=options.out, workers=workers,
             scheduler=scheduler, **options.settings(),
         ),
+        per_run=True,
     )  # fmt: skip
 
 

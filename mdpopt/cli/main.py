@@ -1,15 +1,15 @@
 """The entry point: turn every failure into a message and an exit code."""
 
 import gc
-import json
 import os
 import sys
 import traceback
 from collections.abc import Sequence
 from typing import NoReturn
 
+from mdpopt.cli import process
 from mdpopt.cli.commands import app
-from mdpopt.cli.output import tell
+from mdpopt.cli.output import tell, tell_failure
 from mdpopt.errors import InfeasibleError, MdpoptError
 
 INTERRUPTED = 130
@@ -26,6 +26,7 @@ def _explained(error: Exception) -> tuple[str, int]:
 
 
 def run(arguments: Sequence[str]) -> int:
+    process.begin()
     try:
         code = app(args=list(arguments) or ["--help"], prog_name="mdpopt", standalone_mode=False)
     except KeyboardInterrupt:
@@ -38,15 +39,14 @@ def run(arguments: Sequence[str]) -> int:
             traceback.print_exc()
         message, code = _explained(error)
         status = "infeasible" if isinstance(error, InfeasibleError) else "error"
-        tell(status.capitalize(), message)
-        if "--json" in arguments:
-            print(json.dumps({"status": status, "message": message}))
+        tell_failure(status, message, "--json" in arguments)
     if code == INTERRUPTED:
         tell("Stopped", "interrupted.")
     return code or 0
 
 
 def main() -> NoReturn:
+    process.own("--json" in sys.argv)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a console's code page may lack a label's letters
             stream.reconfigure(errors="backslashreplace")

@@ -1,16 +1,29 @@
 """Run a command's work with progress, and send its answer where the options say."""
 
+import json
 import sys
 from collections.abc import Callable, Iterable
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from mdpopt.cli import process
 from mdpopt.cli.options import Options
 from mdpopt.cli.progress import ProgressDisplay
 from mdpopt.errors import ModelError
-from mdpopt.monitor import collect_notices, watch_progress
+from mdpopt.monitor import (
+    NO_ANSWER,
+    allowance,
+    collect_notices,
+    if_time_allows,
+    watch_progress,
+    writing,
+)
 
 if TYPE_CHECKING:
     from mdpopt.core.answers import Answer
+    from mdpopt.files.saving import AnswerJson
 
 TERMINAL_ROWS = 20
 
@@ -27,35 +40,78 @@ def tell_notices(notices: Iterable[str]) -> None:
 
 
 def print_json(document: Any) -> None:
-    from mdpopt.files.saving import json_pieces
+    from mdpopt.files.saving import json_text
 
-    sys.stdout.writelines(json_pieces(document))
-    print()
+    process.print_pieces([json_text(document), "\n"])
 
 
-def deliver(options: Options, work: Callable[[], "Answer"]) -> None:
-    from mdpopt.core.answers import document_of
-    from mdpopt.report.publishing import save
+def tell_failure(status: str, message: str, as_json: bool) -> None:
+    tell(status.capitalize(), message)
+    if as_json:
+        process.print_pieces([json.dumps({"status": status, "message": message}), "\n"])
 
+
+def deliver(options: Options, work: Callable[[], "Answer"], per_run: bool = False) -> None:
+    """The time limit covers the command from its start, unless it holds `per_run` of a sweep."""
     if options.out and options.out.exists() and not options.out.is_dir():
         raise ModelError(f"--out takes a folder, and {options.out} is a file.")
     if options.report and options.report.suffix.lower() not in (".html", ".htm"):
         raise ModelError(f"--report takes a name that ends in .html, not {options.report}.")
-    with ProgressDisplay() as display, watch_progress(display), collect_notices() as notices:
-        answer = work()
-        written = save(answer, options.out) if options.out else []
+    copies = 2 if options.out else int(options.json)
+    limit = None if per_run else options.time_limit
+    with ExitStack() as files:
+        with (
+            allowance(limit, spent=process.seconds(), copies=copies) as deadline,
+            ProgressDisplay() as display,
+            watch_progress(display),
+            collect_notices() as notices,
+        ):
+            with process.watchdog(deadline, lambda: tell_failure("error", NO_ANSWER, options.json)):
+                answer = work()
+
+            def finished() -> "Answer":
+                told = tuple(dict.fromkeys([*answer.notices, *notices]))
+                return replace(answer, seconds=process.seconds(), notices=told)
+
+            with writing():
+                from mdpopt.files.saving import AnswerJson
+                from mdpopt.report.kinds import summary_of
+
+                text = files.enter_context(closing(AnswerJson(answer))) if copies else None
+                written = _write_files(options, finished, text)
+                summary = None if options.json else summary_of(finished(), TERMINAL_ROWS)
+        tell_notices(finished().notices)
+        if summary:
+            from mdpopt.report.terminal import print_summary
+
+            print_summary(summary)
+        elif text:
+            process.print_pieces(text.pieces(finished()))
+    if written:
+        tell("Wrote", ", ".join(map(str, written)))
+
+
+def _write_files(
+    options: Options, finished: Callable[[], "Answer"], text: "AnswerJson | None"
+) -> list[Path]:
+    from mdpopt.files.saving import save_tables
+    from mdpopt.report.publishing import RESULT_FILE, save_plots
+    from mdpopt.tables.writer import write_text
+
+    answer, written = finished(), []
+    if options.out:
+        written += save_tables(answer, options.out)
+    try:
         if options.report:
             from mdpopt.report.page import write_report
 
-            write_report(answer, options.report)
-            written.append(options.report)
-    tell_notices([*notices, *answer.notices])
-    if options.json:
-        print_json(document_of(answer))
-    else:
-        from mdpopt.report.kinds import summary_of
-        from mdpopt.report.terminal import print_summary
-
-        print_summary(summary_of(answer, TERMINAL_ROWS))
-    if written:
-        tell("Wrote", ", ".join(map(str, written)))
+            with if_time_allows("the report"):
+                write_report(finished(), options.report)
+                written.append(options.report)
+        if options.out:
+            written += save_plots(answer, options.out)
+    finally:
+        if options.out and text:
+            written.append(options.out / RESULT_FILE)
+            write_text(written[-1], text.pieces(finished()))
+    return written

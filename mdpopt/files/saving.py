@@ -1,59 +1,115 @@
 """Write a result as JSON and CSV."""
 
+import io
 import itertools
 import json
 import math
-import os
+import tempfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
-from mdpopt.core.answers import Answer, LazyMapping, document_of, editable_files_of, tables_of
-from mdpopt.monitor import notice
+from mdpopt.core.answers import (
+    Answer,
+    LazyMapping,
+    closing_keys,
+    document_of,
+    editable_files_of,
+    tables_of,
+)
+from mdpopt.errors import OutOfTimeError
+from mdpopt.monitor import checkpoint, left_out, notice
 from mdpopt.tables.writer import write_csv, write_text
 
+SMALL_BYTES, SMALL_ROWS = 1 << 20, 20_000
+"""Up to here a part is written whatever the time."""
+BLOCK = 1 << 24
 
-def json_pieces(value: Any) -> Iterator[str]:
-    """Strict JSON in pieces, so that a policy of millions of states is never held as text."""
+
+def _write_json(value: Any, file: IO[bytes], start: int = 0) -> None:
+    """Strict JSON. A key whose value there is no time to write gets null."""
     if isinstance(value, LazyMapping):
-        yield "{"
+        file.write(b"{")
         for number, chunk in enumerate(value.chunks()):
-            yield ", " * bool(number) + json.dumps(chunk, allow_nan=False)[1:-1]
-        yield "}"
+            if file.tell() - start > SMALL_BYTES:
+                checkpoint()
+            file.write(b", " * bool(number) + json.dumps(chunk, allow_nan=False)[1:-1].encode())
+        file.write(b"}")
     elif isinstance(value, Mapping):
-        yield "{"
+        file.write(b"{")
         for number, (key, item) in enumerate(value.items()):
-            yield ", " * bool(number) + json.dumps(str(key)) + ": "
-            yield from json_pieces(item)
-        yield "}"
+            file.write(b", " * bool(number) + json.dumps(str(key)).encode() + b": ")
+            start = file.tell()
+            try:
+                _write_json(item, file, start)
+            except OutOfTimeError:
+                file.truncate(file.seek(start))
+                file.write(b"null")
+                left_out(f"the JSON's {key}, which is null")
+        file.write(b"}")
     elif isinstance(value, list | tuple):
-        yield "["
+        file.write(b"[")
         for number, item in enumerate(value):
-            yield ", " * bool(number)
-            yield from json_pieces(item)
-        yield "]"
-    elif isinstance(value, float) and not math.isfinite(value):
-        yield "null"
+            file.write(b", " * bool(number))
+            _write_json(item, file, start)
+        file.write(b"]")
     else:
-        yield json.dumps(value, default=str)
+        finite = not isinstance(value, float) or math.isfinite(value)
+        file.write(json.dumps(value if finite else None, default=str).encode())
 
 
-def save_data(answer: Answer, folder: str | os.PathLike[str]) -> list[Path]:
-    """Write each table as CSV and then `result.json`, each whole or not at all."""
+def json_text(value: Any) -> str:
+    _write_json(value, file := io.BytesIO())
+    return file.getvalue().decode()
+
+
+class AnswerJson:
+    """Set out once, and on disk if it is large, as a policy of millions of states is.
+
+    The seconds and the notices are added last, so that they can cover all other writing.
+    """
+
+    def __init__(self, answer: Answer) -> None:
+        self._file = tempfile.SpooledTemporaryFile(BLOCK)  # noqa: SIM115
+        closing = closing_keys(answer)
+        _write_json({k: v for k, v in document_of(answer).items() if k not in closing}, self._file)
+        self._file.truncate(self._file.tell() - len("}"))
+
+    def pieces(self, finished: Answer) -> Iterator[str]:
+        self._file.seek(0)
+        while block := self._file.read(BLOCK):
+            yield block.decode()
+        yield f", {json_text(closing_keys(finished))[1:]}\n"
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def _rows(chunks: Iterable[Mapping[str, Sequence[Any]]]) -> Iterator[Iterable[Any]]:
+    count = 0
+    for chunk in chunks:
+        if count > SMALL_ROWS:
+            checkpoint()
+        count += len(next(iter(chunk.values()), ()))
+        yield zip(*chunk.values(), strict=True)
+
+
+def save_tables(answer: Answer, folder: Path) -> list[Path]:
+    """Write each table as CSV, whole or not at all, and the files that the user goes on with."""
     paths = []
     for name, chunks in tables_of(answer).items():
-        parts = chunks()
+        parts, path = chunks(), folder / f"{name}.csv"
         first = next(parts)
-        rows = (zip(*part.values(), strict=True) for part in itertools.chain([first], parts))
-        paths.append(Path(folder) / f"{name}.csv")
-        write_csv(paths[-1], list(first), itertools.chain.from_iterable(rows))
-    paths += [
-        _write_editable(Path(folder) / n, text) for n, text in editable_files_of(answer).items()
-    ]
-    paths.append(Path(folder) / "result.json")
-    write_text(paths[-1], itertools.chain(json_pieces(document_of(answer)), "\n"))
-    return paths
+        rows = itertools.chain.from_iterable(_rows(itertools.chain([first], parts)))
+        try:
+            write_csv(path, list(first), rows)
+            paths.append(path)
+        except OutOfTimeError:
+            path.unlink(missing_ok=True)  # an earlier run's would pass for this one's
+            left_out(path.name)
+    editable = editable_files_of(answer).items()
+    return paths + [_write_editable(folder / name, text) for name, text in editable]
 
 
 def _stamp(text: bytes) -> bytes:

@@ -6,12 +6,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
+from mdpopt.monitor import checkpoint
 from mdpopt.report.summary import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
+SECONDS_TO_DRAW = 0.3
 JAPANESE_FONTS = ("Noto Sans CJK JP", "Yu Gothic", "Meiryo", "Hiragino Sans", "IPAexGothic")
 
 
@@ -70,6 +72,7 @@ def log_scale(axes: Any, axis: str) -> None:
 
 
 def png_of(figure: "Figure") -> bytes:
+    checkpoint(SECONDS_TO_DRAW)
     buffer = io.BytesIO()
     with house_style():
         figure.savefig(buffer, format="png", dpi=120, metadata={"Software": None})
