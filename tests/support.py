@@ -7,19 +7,25 @@ from pathlib import Path
 import pytest
 
 import mdpopt
+from mdpopt.lp.external import version_of
 
 ROOT = Path(__file__).parent.parent
 MODELS = ROOT / "models"
 SHARED = ROOT.parent / "shared"
 METHODS = ["lp", "pi", "vi", "decomposition"]
 
-_FOUND = mdpopt.solvers()
-SOLVERS = [
-    pytest.param(
-        name, marks=pytest.mark.skipif(not _FOUND[name], reason=f"{name} is not installed")
-    )
-    for name in ("highs", "glpk", "cbc")
-]
+
+def installed(*names):
+    """Parameters that skip the solvers which are absent."""
+    absent = pytest.mark.skipif
+    return [
+        pytest.param(name, marks=absent(not version_of(name), reason=f"{name} is not installed"))
+        for name in names
+    ]
+
+
+FREE_SOLVERS = installed("highs", "glpk", "cbc")
+SOLVERS = FREE_SOLVERS + installed("gurobi", "cplex_direct", "xpress", "scip_direct")
 
 
 def printed(figure):

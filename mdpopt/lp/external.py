@@ -1,9 +1,11 @@
 """Any other solver, through Pyomo's interfaces."""
 
+import functools
 import logging
 import math
 import threading
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,26 +14,11 @@ import pyomo.environ as pyo
 from scipy import sparse
 
 from mdpopt.errors import ModelError, SolverError
+from mdpopt.lp.dialects import DIALECTS, Dialect, Options, family_of
 from mdpopt.lp.program import Program, Solution, to_pyomo
 from mdpopt.monitor import seconds_left
 
 USUAL = ("glpk", "cbc", "gurobi", "cplex", "cplex_direct", "xpress", "scip_direct", "mosek")
-_TIME_OPTIONS = {
-    "glpk": "tmlim",
-    "cbc": "seconds",
-    "gurobi": "TimeLimit",
-    "cplex": "timelimit",
-    "xpress": "maxtime",
-    "scip": "limits/time",
-}
-_DEFAULTS: dict[str, dict[str, Any]] = {
-    "cbc": {"primalT": 1e-9, "dualT": 1e-9},
-    "glpk": {"nopresol": ""},  # after its presolver, GLPK reports an infeasible LP as undefined
-}
-_RETRIES: dict[str, tuple[dict[str, Any], ...]] = {
-    "glpk": ({"noscale": ""}, {"noscale": "", "dual": ""}, {}, {"xcheck": ""}),
-    "cbc": ({}, {"presolve": "off", "scaling": "off"}, {"primalT": 1e-7, "dualT": 1e-7}),
-}
 _STATUS = {"infeasibleOrUnbounded": "infeasible", "maxTimeLimit": "time limit reached"}
 
 # Pyomo's output capture and temporary files are global; two threads in them hang.
@@ -41,7 +28,7 @@ _one_at_a_time = threading.RLock()
 @contextmanager
 def _quietly() -> Iterator[None]:
     logger = logging.getLogger("pyomo")
-    with _one_at_a_time:
+    with _one_at_a_time, warnings.catch_warnings(action="ignore"):
         level = logger.level
         logger.setLevel(logging.CRITICAL)
         try:
@@ -64,6 +51,35 @@ def version_of(name: str) -> str | None:
             return None
 
 
+def _call(name: str, model: Any, options: Options) -> tuple[Any, Any]:
+    solver = pyo.SolverFactory(name)
+    for key, value in options.items():
+        solver.options[key] = value
+    if name.endswith("_persistent"):
+        solver.set_instance(model)
+    return solver, solver.solve(model, load_solutions=False)
+
+
+@functools.cache
+def _refuses(name: str, key: str, value: Hashable) -> bool:
+    """Solvers refuse an option each in its own way, so try it on the smallest LP."""
+    one = np.ones(1)
+    model = to_pyomo(Program.flows(one, sparse.csr_array(one[None]), one))
+    dialect = DIALECTS.get(family_of(name), Dialect())
+    if dialect.complaints:  # only the plain interface keeps the log
+        name = family_of(name)
+
+    def fails(options: Options) -> bool:
+        try:
+            log = str(getattr(_call(name, model, options)[0], "_log", ""))
+        except Exception:  # Pyomo's interfaces share no base class of errors
+            return True
+        return any(complaint in log for complaint in dialect.complaints)
+
+    with _quietly():
+        return fails({key: value}) and not fails({})
+
+
 class External:
     smallest_entry = 1e-10
 
@@ -75,9 +91,11 @@ class External:
                 f"The solver {name!r} is not installed. `mdpopt solvers` lists those found."
             )
         self.name, self.options = name, dict(options)
-        self.family = name.removeprefix("appsi_").split("_")[0]
-        self.attempts = len(_RETRIES.get(self.family, ({},)))
-        self._gives_duals = self.family != "scip"
+        self.dialect = DIALECTS.get(family_of(name), Dialect())
+        self.attempts, self._gives_duals = len(self.dialect.attempts), self.dialect.gives_duals
+        for key, value in self.options.items():
+            if _refuses(name, key, value if isinstance(value, Hashable) else str(value)):
+                raise ModelError(f"{name} has no option {key!r} that takes the value {value!r}.")
 
     def solve(self, program: Program, attempt: int = 0, basis: Any = None) -> Solution:
         whole = bool(program.integer.any())
@@ -94,33 +112,35 @@ class External:
         model = to_pyomo(program)
         if with_duals:
             model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-        options = _DEFAULTS.get(self.family, {}) | _RETRIES.get(self.family, ({},))[attempt]
-        if math.isfinite(seconds_left()) and self.family in _TIME_OPTIONS:
-            options[_TIME_OPTIONS[self.family]] = max(1, math.ceil(seconds_left()))
+        dialect, whole = self.dialect, bool(program.integer.any())
+        options = {**dialect.defaults, **dialect.attempts[attempt]}
+        if whole:
+            options |= dialect.for_integers
+        if math.isfinite(seconds_left()) and dialect.time_limit:
+            options[dialect.time_limit] = max(1, round(seconds_left()))
         with _quietly():
             try:
-                solver = pyo.SolverFactory(self.name)
-                for key, value in (options | self.options).items():
-                    solver.options[key] = value
-                results = solver.solve(model, load_solutions=False)
+                _, results = _call(self.name, model, options | self.options)
                 condition = results.solver.termination_condition.name
                 status = _STATUS.get(condition, condition)
-                stopped = condition in ("feasible", "maxTimeLimit") and program.integer.any()
+                # Whatever stopped a search for integers, it may hold a solution worth trying.
+                stopped = whole and status not in ("infeasible", "unbounded")
                 if status != "optimal" and not (stopped and len(results.solution)):
                     return Solution(status)
                 results.solver.status = pyo.SolverStatus.ok
                 model.solutions.load_from(results)
             except Exception as error:  # Pyomo's interfaces share no base class of errors
-                raise SolverError(f"The solver {self.name} failed: {error}") from error
+                cause = str(error).strip().rstrip(".!")
+                raise SolverError(f"The solver {self.name} failed: {cause}.") from error
         # A variable that no row uses comes back without a value.
         x = np.array([column.value for column in model.x.values()], dtype=float)
         x = np.where(np.isnan(x), np.clip(0, program.lower, program.upper), x)
         duals = None
         if with_duals and len(model.dual):
             duals = np.array([model.dual.get(row, 0.0) for row in model.rows.values()], dtype=float)
-        return Solution(
-            status, x, duals, float(program.cost @ x) if status == "optimal" else -np.inf
-        )
+        bound = results.problem.lower_bound
+        known = isinstance(bound, int | float) and abs(bound) < 1e19
+        return Solution(status, x, duals, bound if known else -np.inf)
 
 
 def _dual_of(program: Program) -> Program:
