@@ -19,7 +19,7 @@ from mdpopt.errors import MdpoptWarning, ModelError, OutOfTimeError, TooLargeErr
 DEFAULT_MAX_MEMORY = 8.0
 LEAST_GRACE = 3.0
 """Work may run past its limit by this many seconds, or by a tenth if that is more."""
-FOR_FINISHING, FOR_WRITING = 0.5, 0.75
+FOR_FINISHING, FOR_WRITING = 0.5, 0.7
 """The shares of the grace by which an answer must be evaluated, and written."""
 NO_ANSWER = "The time limit ran out before there was an answer. Allow more time."
 

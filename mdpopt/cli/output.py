@@ -74,9 +74,11 @@ def deliver(options: Options, work: Callable[[], "Answer"], per_run: bool = Fals
                 return replace(answer, seconds=process.seconds(), notices=told)
 
             with writing():
+                from mdpopt.core.answers import document_of
                 from mdpopt.files.saving import AnswerJson
                 from mdpopt.report.kinds import summary_of
 
+                document_of(answer)  # works out the lazy figures, so that `seconds` counts them
                 text = files.enter_context(closing(AnswerJson(answer))) if copies else None
                 written = _write_files(options, finished, text)
                 summary = None if options.json else summary_of(finished(), TERMINAL_ROWS)

@@ -128,10 +128,11 @@ class LazyMapping:
     """A JSON object too large to hold at once."""
 
     chunks: Callable[[], Iterator[Mapping[str, Any]]]
+    size: int
 
     @classmethod
     def of(cls, policy: Policy, column: str = "probability") -> "LazyMapping":
-        return cls(lambda: _by_state_and_action(policy, column))
+        return cls(lambda: _by_state_and_action(policy, column), len(policy))
 
 
 def _plain(value: Any) -> Any:

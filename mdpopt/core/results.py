@@ -140,7 +140,8 @@ class Result(Answer):
 
     def _by_state(self, column: str) -> LazyMapping:
         return LazyMapping(
-            lambda: (dict(zip(c["state"], c[column], strict=True)) for c in self._value_chunks())
+            lambda: (dict(zip(c["state"], c[column], strict=True)) for c in self._value_chunks()),
+            0 if self.values is None else len(self.values),
         )
 
     def _document(self) -> dict[str, Any]:

@@ -64,7 +64,8 @@ def _compare(study: Study, options: dict[str, Any]) -> Comparison:
         except (InfeasibleError, OutOfTimeError, TooLargeError) as error:
             if optimal is None and not results and done == len(study.policies):
                 raise
-            notice(f"The policy {name!r} is left out. {error}")
+            late = isinstance(error, OutOfTimeError)
+            notice(f"The policy {name!r} is left out. {error.cause if late else error}")
     for name, result in [("optimal", optimal), *results.items()]:
         for text in result.notices if result else ():
             notice(Caution(f"{name}: {text}") if isinstance(text, Caution) else text)

@@ -8,7 +8,7 @@ import tempfile
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 from mdpopt.core.answers import (
     Answer,
@@ -26,14 +26,22 @@ SMALL_BYTES, SMALL_ROWS = 1 << 20, 20_000
 """Up to here a part is written whatever the time."""
 BLOCK = 1 << 24
 
+T = TypeVar("T")
+
+
+def _in_time(chunks: Iterable[T]) -> Iterator[T]:
+    checkpoint()
+    for chunk in chunks:
+        checkpoint()
+        yield chunk
+
 
 def _write_json(value: Any, file: IO[bytes], start: int = 0) -> None:
     """Strict JSON. A key whose value there is no time to write gets null."""
     if isinstance(value, LazyMapping):
         file.write(b"{")
-        for number, chunk in enumerate(value.chunks()):
-            if file.tell() - start > SMALL_BYTES:
-                checkpoint()
+        large = value.size > SMALL_ROWS or file.tell() - start > SMALL_BYTES
+        for number, chunk in enumerate(_in_time(value.chunks()) if large else value.chunks()):
             file.write(b", " * bool(number) + json.dumps(chunk, allow_nan=False)[1:-1].encode())
         file.write(b"}")
     elif isinstance(value, Mapping):

@@ -86,7 +86,7 @@ def rows(matrix: Sparse, columns: Sequence[Any], lower: Vector, upper: Vector) -
     matrix = sparse.csr_array(matrix)
     data, indices, starts = matrix.data.tolist(), matrix.indices.tolist(), matrix.indptr.tolist()
 
-    def row(_: Any, i: int) -> Any:
+    def row(i: int) -> Any:
         checkpoint()
         span = slice(starts[i], starts[i + 1])
         terms = zip(
@@ -96,7 +96,8 @@ def rows(matrix: Sparse, columns: Sequence[Any], lower: Vector, upper: Vector) -
         low, high = float(lower[i]), float(upper[i])
         return body == high if low == high else (_side(low), body, _side(high))
 
-    return pyo.Constraint(range(matrix.shape[0]), rule=row)
+    made = list(map(row, range(matrix.shape[0])))  # Pyomo would log an error raised in its rule
+    return pyo.Constraint(range(len(made)), rule=lambda _, i: made[i])
 
 
 def to_pyomo(program: Program) -> Any:

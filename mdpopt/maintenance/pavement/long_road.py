@@ -1,5 +1,6 @@
 """A road too long to solve exactly: a good policy, its simulated cost, and a proven bound."""
 
+import math
 from contextlib import suppress
 from dataclasses import replace
 
@@ -8,13 +9,23 @@ from mdpopt.core.problem import Problem
 from mdpopt.core.results import Certificate, Result
 from mdpopt.core.settings import Settings
 from mdpopt.errors import OutOfTimeError, SolverError, TooLargeError
+from mdpopt.lp.solver import Solver
 from mdpopt.maintenance.pavement.model import Pavement
 from mdpopt.maintenance.pavement.rules import WindowRule, require_cap_is_checkable
 from mdpopt.maintenance.pavement.simulation import simulated_road
 from mdpopt.maintenance.pavement.uniform import Uniform
-from mdpopt.maintenance.pavement.window_lp import WindowLP
+from mdpopt.maintenance.pavement.window_lp import WindowLP, WindowValues, window_width
 from mdpopt.maintenance.period_limits import risk_out_of_reach, with_leeway
-from mdpopt.monitor import caution, dispensable, notice, out_of_time, overtime
+from mdpopt.monitor import (
+    caution,
+    dispensable,
+    if_time_allows,
+    keeping_back,
+    notice,
+    out_of_time,
+    overtime,
+    seconds_left,
+)
 
 ERRORS_OF_MARGIN = 3
 RULE_RIVALS_FROM = 0.005
@@ -24,8 +35,7 @@ RULE_RIVALS_FROM = 0.005
 def solve_long_road(road: Pavement, problem: Problem, settings: Settings) -> Result:
     _require_honourable(road, problem)
     solver = make_solver(settings)
-    lp = WindowLP(road, problem.criterion, *road.start_roads(problem))
-    values = lp.solve(solver)
+    lp, values = _widest_in_time(road, problem, solver)
     rule = WindowRule(road, lp.width, values.after_repair, values.as_found)
     with overtime():
         result = simulated_road(problem, rule, settings.seed)
@@ -63,6 +73,25 @@ def solve_long_road(road: Pavement, problem: Problem, settings: Settings) -> Res
         certificate=Certificate.between(values.lower, upper),
         details={**result.details, "window": lp.width},
     )
+
+
+def _widest_in_time(
+    road: Pavement, problem: Problem, solver: Solver
+) -> tuple[WindowLP, WindowValues]:
+    """Under a time limit, a narrow window comes first, so that there is an answer."""
+    criterion = problem.criterion
+
+    def solved(width: int) -> tuple[WindowLP, WindowValues]:
+        lp = WindowLP(road, criterion, width, *road.start_roads(problem))
+        return lp, lp.solve(solver)
+
+    wide, narrow = (window_width(road, criterion.periods, share) for share in (1.0, 0.1))
+    with overtime():
+        found = solved(narrow if math.isfinite(seconds_left()) else wide)
+    if found[0].width < wide:
+        with if_time_allows("a wider window"), keeping_back(seconds_left() / 4), dispensable():
+            found = solved(wide)
+    return found
 
 
 def _require_honourable(road: Pavement, problem: Problem) -> None:

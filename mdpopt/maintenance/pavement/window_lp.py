@@ -31,8 +31,8 @@ STEPS_WANTED = 12_000
 MOST_STEPS = 400_000
 
 
-def window_width(road: Pavement, periods: int) -> int:
-    """The widest window whose LP is still quick."""
+def window_width(road: Pavement, periods: int, share: float = 1.0) -> int:
+    """The widest window whose LP is still quick, or takes a `share` of that."""
 
     def steps(width: int) -> int:
         return periods * (2 * road.grades - 2) ** width * max(1, 2 * road.longest - 2)
@@ -42,7 +42,7 @@ def window_width(road: Pavement, periods: int) -> int:
             f"{road.describe()} is too long to solve exactly, and with zones of {road.longest:,} "
             f"over {periods:,} period(s) its window LP is too large as well. Shorten either."
         )
-    wanted = STEPS_WANTED * (1 if periods == 1 else 3)
+    wanted = share * STEPS_WANTED * (1 if periods == 1 else 3)
     return max(w for w in range(1, min(WIDEST, road.sections) + 1) if w == 1 or steps(w) <= wanted)
 
 
@@ -70,9 +70,10 @@ class WindowValues:
 
 
 class WindowLP:
-    def __init__(self, road: Pavement, criterion: Criterion, starts: Indices, chances: Vector):
-        self.road, self.criterion = road, criterion
-        width = self.width = window_width(road, criterion.periods)
+    def __init__(
+        self, road: Pavement, criterion: Criterion, width: int, starts: Indices, chances: Vector
+    ) -> None:
+        self.road, self.criterion, self.width = road, criterion, width
         self._list_steps()
         matrix = sparse.csr_array(road.deterioration.matrix[:-1])
         self.kernel = reduce(lambda a, b: sparse.kron(a, b, format="csr"), [matrix] * width)
