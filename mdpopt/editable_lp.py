@@ -39,7 +39,8 @@ class LinearProgram:
         from mdpopt.core.network import Network
         from mdpopt.lp.additions import Snapshot
         from mdpopt.lp.deterministic import add_one_action
-        from mdpopt.lp.occupation import OccupationLP, require_lp_room
+        from mdpopt.lp.memory import lp_bytes, require_lp_room
+        from mdpopt.lp.occupation import OccupationLP
 
         if problem.variance_weight:
             raise ModelError(
@@ -47,7 +48,7 @@ class LinearProgram:
                 "Set objective.variance_weight to 0."
             )
         with allowance(max_memory=max_memory):
-            require_lp_room(problem.model, problem.criterion.periods)
+            require_lp_room(problem.model, lp_bytes(problem.model, problem.criterion.periods))
             problem.model.require_feasible(problem.start_mass)
             even = in_even_steps(problem)
             self._lp = OccupationLP(

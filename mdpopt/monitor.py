@@ -237,7 +237,8 @@ def fits_memory(n_bytes: float) -> bool:
 
 def require_memory(n_bytes: float, what: str, advice: str) -> None:
     if not fits_memory(n_bytes):
-        need = f"about {n_bytes / 1e9:.3g} GB" if n_bytes < 1e18 else "over a billion GB"
+        # Rounded up, so that the figure is enough when it is copied.
+        need = f"about {n_bytes * 1.006 / 1e9:.3g} GB" if n_bytes < 1e18 else "over a billion GB"
         raise TooLargeError(
             f"{what} needs {need}, and --max-memory allows {_max_memory.get():g} GB. {advice}"
         )

@@ -1,7 +1,7 @@
 """Dantzig-Wolfe decomposition: a master LP mixes whole policies, and an oracle prices them."""
 
-from collections.abc import Callable
 from contextlib import nullcontext
+from typing import Protocol
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from mdpopt.decomposition.found import (
     row_scales,
 )
 from mdpopt.dp.evaluation import Blend, Usage
+from mdpopt.dp.policy_iteration import EXACT, Enough
 from mdpopt.errors import OutOfTimeError
 from mdpopt.lp.master import Mix, best_mix
 from mdpopt.lp.solver import Solver
@@ -27,7 +28,12 @@ from mdpopt.monitor import dispensable, out_of_time, overtime, progress
 MOST_ROUNDS = 2_000
 CONVERGED = 1e-11
 
-Oracle = Callable[[Goal], Optimum]
+EXCESS = Enough(floor=1.0)
+"""An excess is measured in units of its limit, and a tiny one needs no digits of its own."""
+
+
+class Oracle(Protocol):
+    def __call__(self, goal: Goal, *, enough: Enough = EXACT) -> Optimum: ...
 
 
 class ColumnGeneration:
@@ -63,7 +69,7 @@ class ColumnGeneration:
             if (excess <= 0.1 * FEASIBLE * scales).all():
                 return excess
             progress("Meeting the limits", f"round {number}")
-            optimum = self.oracle(Goal().plus(sides.priced(mix.prices)))
+            optimum = self.oracle(Goal().plus(sides.priced(mix.prices)), enough=EXCESS)
             proven = optimum.lower + sides.rough_constant(mix.prices, with_cost=False) > FEASIBLE
             is_new = self._add(optimum.schedule)
             if proven:

@@ -32,7 +32,8 @@ from mdpopt.decomposition.found import (
 from mdpopt.dp.policy_iteration import EXACT, Enough
 from mdpopt.errors import InfeasibleError, OutOfTimeError, SolverError, TooLargeError
 from mdpopt.lp.deterministic import add_one_action, exclude
-from mdpopt.lp.occupation import OccupationLP, require_lp_room
+from mdpopt.lp.memory import lp_bytes, require_lp_room
+from mdpopt.lp.occupation import OccupationLP
 from mdpopt.monitor import allowance, dispensable, notice, out_of_time, progress, seconds_left
 
 MOST_ROUNDINGS = 64
@@ -144,7 +145,7 @@ class _Search:
         problem, solver = self.engine.problem, self.engine.solver
         assert solver is not None
         model, periods = problem.model, problem.criterion.periods
-        require_lp_room(model, 3 * periods)
+        require_lp_room(model, lp_bytes(model, 3 * periods))
         # Beyond its tolerances, a solver's bound speaks of another model.
         network, trusted = (
             Network(model),

@@ -29,7 +29,8 @@ from mdpopt.decomposition.stationary import ROUTED_ENTRIES, Measure, candidates,
 from mdpopt.dp.evaluation import Blend
 from mdpopt.dp.optimiser import Optimiser
 from mdpopt.errors import OutOfTimeError, PrecisionError, SolverError, TooLargeError
-from mdpopt.lp.occupation import OccupationLP, require_lp_room
+from mdpopt.lp.memory import lp_bytes, require_lp_room
+from mdpopt.lp.occupation import OccupationLP
 from mdpopt.lp.solver import ModelSolution, Solver
 from mdpopt.monitor import checkpoint, dispensable, out_of_time, overtime
 
@@ -112,7 +113,7 @@ class LimitedSolver:
 
     def _occupation_lp(self, goal: Goal) -> OccupationLP:
         problem = self.problem
-        require_lp_room(problem.model, problem.criterion.periods)
+        require_lp_room(problem.model, lp_bytes(problem.model, problem.criterion.periods))
         network = Network(problem.model)
         return OccupationLP(network, problem.criterion, problem.start_mass, goal, self.sides)
 

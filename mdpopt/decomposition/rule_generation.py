@@ -21,10 +21,11 @@ from mdpopt.core.problem import Problem
 from mdpopt.core.transitions import Transitions
 from mdpopt.dp.bellman import bellman_of
 from mdpopt.dp.chain import node_moves
-from mdpopt.lp.occupation import require_lp_room
+from mdpopt.dp.policy_iteration import EXACT, Enough
+from mdpopt.lp.memory import lp_bytes, require_lp_room, require_room_to_solve
 from mdpopt.lp.solver import Solver
-from mdpopt.lp.unconstrained import FlowSolver, optimum_by_lp
-from mdpopt.monitor import progress, require_memory
+from mdpopt.lp.unconstrained import FlowSolver, optimum_by_lp, periods_at_once
+from mdpopt.monitor import progress
 
 WHOLE_LP_ENTRIES = 1_500
 MOST_ROUNDS = 200
@@ -41,16 +42,18 @@ class LinearOracle:
         self.problem, self.solver = problem, solver
         self.last: Indices | None = None
         model = problem.model
-        if not generates_rules(model):
-            require_lp_room(model)
-        elif isinstance(problem.criterion, FiniteHorizon):
-            require_memory(1500.0 * model.n_pairs, f"{model.sized()} as an LP,", "Use --method pi.")
+        if isinstance(problem.criterion, FiniteHorizon):
+            periods = problem.criterion.horizon
+            if generates_rules(model) or not problem.limits:
+                periods = min(periods_at_once(model), periods)
+            by_stage = generates_rules(model) and periods == 1
+            require_lp_room(model, 1500.0 * model.n_pairs if by_stage else lp_bytes(model, periods))
+        elif generates_rules(model):
+            require_lp_room(model, 32.0 * model.n_nodes * model.n_states + 1e3 * model.n_nodes**2)
         else:
-            need = 32.0 * model.n_nodes * model.n_states + 1000.0 * model.n_nodes**2
-            advice = "Use --method pi, or --method decomposition if there are limits."
-            require_memory(need, f"{model.sized()} as an LP,", advice)
+            require_room_to_solve(model)
 
-    def __call__(self, goal: Goal) -> Optimum:
+    def __call__(self, goal: Goal, *, enough: Enough = EXACT) -> Optimum:
         problem = self.problem
         if generates_rules(problem.model) and not isinstance(problem.criterion, FiniteHorizon):
             return self._by_pricing(goal)

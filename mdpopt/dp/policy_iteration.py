@@ -35,6 +35,8 @@ class Enough:
     """The relative gap at which iterative evaluation ends. Zero asks for every digit."""
     cutoff: float = math.inf
     """An optimum above this is of no use, so a rough proof of how far above will do."""
+    floor: float = 0.0
+    """For a solve that only guides a search: the gap is relative to at least this size."""
 
     def rules_out(self, lower: float, upper: float) -> bool:
         return lower > self.cutoff and upper - lower <= 0.25 * (lower - self.cutoff)
@@ -170,8 +172,8 @@ def iterate(
         halved, span = step.most - step.least < span / 2, step.most - step.least
         settled = stands and (at.exact or thorough or not halved)
         width = max(upper, objective) - min(least, objective)
-        allowed = (enough.accepted if settled else enough.gap) * abs(objective)
-        if not (thorough or (at.exact and stands)) and FORCING * width <= allowed:
+        allowed = (enough.accepted if settled else enough.gap) * max(abs(objective), enough.floor)
+        if not (thorough or enough.floor or (at.exact and stands)) and FORCING * width <= allowed:
             allowed = min(allowed, _in_every_state(bellman, choices, at, enough))
         found = Iterate(choices, at, step, min(lower, upper), upper, width <= allowed)
         if found.closed or enough.rules_out(lower, upper) or out_of_time():

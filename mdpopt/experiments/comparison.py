@@ -65,7 +65,7 @@ def _compare(study: Study, options: dict[str, Any]) -> Comparison:
             if optimal is None and not results and done == len(study.policies):
                 raise
             late = isinstance(error, OutOfTimeError)
-            notice(f"The policy {name!r} is left out. {error.cause if late else error}")
+            caution(f"The policy {name!r} is left out. {error.cause if late else error}")
     for name, result in [("optimal", optimal), *results.items()]:
         for text in result.notices if result else ():
             notice(Caution(f"{name}: {text}") if isinstance(text, Caution) else text)

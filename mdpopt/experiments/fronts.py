@@ -26,7 +26,7 @@ from mdpopt.maintenance import Group
 from mdpopt.maintenance.group.preventive import Preventive
 from mdpopt.maintenance.group.units import Aggregated
 from mdpopt.maintenance.strategies import fits
-from mdpopt.monitor import collect_notices, if_time_allows, notice, progress
+from mdpopt.monitor import checkpoint, collect_notices, if_time_allows, notice, progress
 
 MOST_WEIGHTS = 1_000
 ODDS = (0.03, 0.1, 0.3, 1, 3, 10, 100)
@@ -91,6 +91,7 @@ def _point(result: Result, **keys: Any) -> Point:
 
 
 def _exact(problem: Problem, weight: float, settings: Settings) -> Result:
+    checkpoint()
     with collect_notices() as told:
         result = solve_problem(replace(problem, variance_weight=weight), settings)
     for text in [*told, *result.notices]:

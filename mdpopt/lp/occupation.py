@@ -16,23 +16,8 @@ from mdpopt.core.arrays import Vector
 from mdpopt.core.criteria import Average, Criterion, FiniteHorizon
 from mdpopt.core.features import AnyFeature, Goal
 from mdpopt.core.limits import Sides
-from mdpopt.core.model import BYTES_PER_PAIR, Model
 from mdpopt.core.network import Network
 from mdpopt.lp.program import linear, non_negative_variables, rows, variables
-from mdpopt.monitor import require_memory
-
-BYTES_PER_ENTRY = 400
-BYTES_PER_COLUMN = 1200
-
-
-def require_lp_room(model: Model, periods: int = 1) -> None:
-    need = periods * (BYTES_PER_ENTRY * model.n_entries + BYTES_PER_COLUMN * model.n_pairs)
-    require_memory(
-        min(need + BYTES_PER_PAIR * model.n_pairs, 10**300),
-        f"{model.sized()} written out as an LP,",
-        "Policy iteration needs far less: solve with --method pi, or with --method decomposition "
-        "if there are limits.",
-    )
 
 
 class OccupationLP:

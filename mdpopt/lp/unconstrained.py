@@ -148,11 +148,15 @@ def _cheapest_way(
     raise flows.solver.failure(str(found))
 
 
+def periods_at_once(model: Model) -> int:
+    return max(1, ENTRIES_AT_ONCE // (model.n_entries + model.n_pairs))
+
+
 def _finite(
     model: Model, criterion: FiniteHorizon, goal: Goal, flows: FlowSolver
 ) -> tuple[list[Indices], Values]:
     pairs, discount = model.pairs, goal.discount(criterion)
-    block = max(1, ENTRIES_AT_ONCE // (model.n_entries + model.n_pairs))
+    block = periods_at_once(model)
     network = Network(model) if block > 1 else None
     values, choices = np.zeros(model.n_nodes), list[Indices]()
     for end in range(criterion.horizon, 0, -block):

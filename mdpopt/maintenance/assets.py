@@ -132,7 +132,7 @@ class AssetModel(Model):
     @cached_property
     def _possible(self) -> tuple[Indices, Indices, Indices, Indices]:
         require_memory(
-            BYTES_PER_PAIR * self.n_pairs, f"{self.sized()} listed in full,", "Use --method pi."
+            BYTES_PER_PAIR * self.n_pairs, f"{self.sized()} listed in full,", "Raise --max-memory."
         )
         offsets, choices = self.list_choices()
         states = owners(offsets)

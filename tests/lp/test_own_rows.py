@@ -101,3 +101,16 @@ def test_a_solver_without_duals_gets_them_from_the_dual_lp():
         Program.flows(np.array([3.0, 4]), sparse.csr_array([[1.0, 2]]), np.ones(1))
     )
     assert (found.x, found.duals) == (pytest.approx([0, 0.5]), pytest.approx([2]))
+
+
+@pytest.mark.parametrize("objective_is_free", [False, True])
+def test_an_infeasible_model_with_a_free_variable_is_not_called_unbounded(objective_is_free):
+    lp = example("bridge").build_lp()
+    model = lp.model
+    model.slack = pyo.Var(domain=pyo.NonNegativeReals)
+    model.free = pyo.Var()
+    model.budget = pyo.Constraint(expr=lp.metric("cost") + model.slack == 1)
+    if objective_is_free:
+        model.objective.set_value(model.objective.expr + model.free)
+    with pytest.raises(InfeasibleError, match=r"budget.*1\.774407"):
+        lp.solve()

@@ -111,12 +111,12 @@ class Group(AssetModel):
         return float(min(tables + BYTES_PER_PAIR * self.n_pairs * self.is_listed, 10**300))
 
     def require_room(self) -> None:
-        super().require_room()
         if self.n_pairs > MOST_PAIRS:
             raise TooLargeError(
                 f"{self.sized()} is too large to solve exactly: the limit is {MOST_PAIRS:,} pairs. "
                 + self.too_large_advice.replace(" or raise --max-memory", "")
             )
+        super().require_room()
 
     @cached_property
     def vectors(self) -> HealthVectors:
