@@ -16,7 +16,7 @@ from mdpopt.core.problem import Problem, Start
 from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
 from mdpopt.decomposition.engine import Engine
-from mdpopt.decomposition.found import Found
+from mdpopt.decomposition.found import QUICK_LP_STATES, Found
 from mdpopt.decomposition.labelling import evaluated_result, solved_result
 from mdpopt.decomposition.variance import level
 from mdpopt.dp.policy_iteration import EXACT, Enough
@@ -128,7 +128,7 @@ def _lp_is_quick(problem: Problem) -> bool:
         return size <= 1_500
     if model.has_chance_step and not isinstance(problem.criterion, FiniteHorizon):
         return model.n_nodes <= 260 and model.n_states <= 7_000 and len(problem.limits) <= 2
-    return size <= 50_000 and model.n_states <= 500
+    return size <= 50_000 and model.n_states <= QUICK_LP_STATES
 
 
 def _method(problem: Problem, settings: Settings) -> str:

@@ -23,7 +23,9 @@ def always_compiled(monkeypatch):
 
 @pytest.fixture
 def no_exact_arithmetic(monkeypatch):
+    """On the model, that is. The small master LP of a proof under limits is always exact."""
     monkeypatch.setattr("mdpopt.dp.rational.MOST_STATES", 0)
+    monkeypatch.setattr("mdpopt.decomposition.limit_proof.ALWAYS_STATES", 0)
 
 
 class FakeClock:

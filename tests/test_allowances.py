@@ -14,7 +14,7 @@ from mdpopt.cli import process
 
 CHANCE_LIMIT = [{"metric": "cost", "threshold": 1500, "at_most": 0.12}]
 STUDIES = {
-    "plain": ("group", {"facilities": 12}),
+    "plain": ("group", {"facilities": 12, "risk_limit": 0.06}),
     "limit": ("group", {"facilities": 8, "limits": CHANCE_LIMIT}),
     "variance": ("group", {"facilities": 8, "objective__variance_weight": 0.01}),
     "road": ("pavement", {"sections": 6}),
@@ -145,6 +145,7 @@ def test_a_step_that_cannot_be_interrupted_is_ended(clock, monkeypatch):
 
     ended, said = Event(), []
     monkeypatch.setattr(process._command, "owns_process", True)
+    monkeypatch.setattr(process.sys, "stderr", process.sys.stderr)
     monkeypatch.setattr(process.os, "_exit", lambda code: (said.append(code), ended.set()))
     with monitor.allowance(1) as deadline, process.watchdog(deadline, lambda: said.append("late")):
         clock.time = 4

@@ -64,6 +64,7 @@ def watchdog(deadline: Deadline, last_words: Callable[[], None]) -> Iterator[Non
         while not done.wait(0.05):
             with ending:
                 if working_clock() > deadline.after(LAST_MOMENT) and not done.is_set():
+                    sys.stderr = sys.__stderr__  # a solver may have it redirected
                     last_words()
                     os._exit(OutOfTimeError.exit_code)
 

@@ -18,6 +18,7 @@ class ProgressDisplay:
         self._tasks: dict[str, tuple[str, int | None, int | None, float]] = {}
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._run, daemon=True)
+        self._stream = sys.stderr  # a solver may have it redirected for a while
         self._began = time.monotonic()
 
     def __call__(self, task: str, detail: str, done: int | None, total: int | None) -> None:
@@ -45,20 +46,21 @@ class ProgressDisplay:
     def _run(self) -> None:
         if self._stop.wait(QUIET_SECONDS):
             return
-        if not sys.stderr.isatty():
+        if not self._stream.isatty():
             while not self._stop.wait(LINE_EVERY):
                 parts = [
                     text + f" ({done}/{total})" * bool(total)
                     for text, done, total in self._current()
                 ]
                 print(
-                    f"[{time.monotonic() - self._began:.0f} s] {'; '.join(parts)}", file=sys.stderr
+                    f"[{time.monotonic() - self._began:.0f} s] {'; '.join(parts)}",
+                    file=self._stream,
                 )
             return
         from rich.console import Console
         from rich.live import Live
 
-        console = Console(stderr=True)
+        console = Console(file=self._stream)
         with Live(
             console=console, transient=True, auto_refresh=False, redirect_stdout=False
         ) as live:

@@ -17,6 +17,7 @@ from mdpopt.monitor import notice
 FEASIBLE = 1e-9
 """A search aims to meet a limit within this share of its size."""
 WIDE_SPREAD = 1e7
+QUICK_LP_STATES = 500
 
 
 @dataclass(frozen=True)

@@ -45,6 +45,7 @@ class LimitProof:
     def __init__(self, optimiser: Optimiser, goal: Goal, sides: Sides) -> None:
         self.optimiser, self.goal, self.sides = optimiser, goal, sides
         self.usages: list[Usage] = []
+        self.columns: list[Column] = []
         self.lower, self.upper = -math.inf, math.inf
         """With no policy that meets the limits, `lower` is infinite."""
         self.first_lower = -math.inf
@@ -79,6 +80,19 @@ class LimitProof:
             if self.is_within(NEAR) or out_of_time():
                 return
 
+    def cost_of_safer(self, blend: Blend) -> float:
+        """Where no mixture surely meets the limits: the most that a policy costs which may meet
+        them, and seems further inside one than `blend` does. The optimum may be that policy."""
+        rows, costs = self.sides.rows, [-math.inf]
+        own = np.array([blend.average(row.feature) for row in rows])
+        inward = np.isfinite(self.sides.lower) * 1.0 - np.isfinite(self.sides.upper)
+        for column in self.columns:
+            low, high = np.array(column.averages, dtype=float).reshape(-1, 2).T
+            possible = (low <= self.sides.upper).all() and (high >= self.sides.lower).all()
+            if possible and (inward * ((low + high) / 2 - own) > (high - low) / 16).any():
+                costs.append(rounded_up(column.cost))
+        return max(costs)
+
     def _generate(self, level: int) -> None:
         columns, known = list[Column](), 0
         for number in range(1, MOST_ROUNDS + 1):
@@ -86,6 +100,7 @@ class LimitProof:
                 columns += self._enclosed(usage, level)
             known, prices, feasible = len(self.usages), [ZERO] * len(self.sides.rows), True
             if columns:
+                self.columns = columns
                 prices, feasible = self._master(columns)
             if self.is_within(CLOSED) or out_of_time():
                 return

@@ -17,6 +17,7 @@ from mdpopt.decomposition.columns import ColumnGeneration
 from mdpopt.decomposition.conflict import explain_conflict
 from mdpopt.decomposition.found import (
     FEASIBLE,
+    QUICK_LP_STATES,
     Found,
     broken_rows,
     failed_check,
@@ -90,6 +91,8 @@ class LimitedSolver:
         if found and proof.best is None:
             only_to_rounding()
             upper = sum(p * usage.bounds(found.goal)[1] for p, usage in found.blend.parts)
+            if not len(found.extras):
+                upper = max(upper, proof.cost_of_safer(found.blend))
             upper += float(sides.extras.cost @ found.extras)
             lower = proof.lower if proof.lower < np.inf else proof.first_lower
             return _between(found, lower, upper)
@@ -187,7 +190,10 @@ class LimitedSolver:
     def _among_equal_optima(self, found: Found, priced: Schedule) -> Found | None:
         """An optimum that uses more pairs may link the classes that this one leaves apart."""
         model = self.problem.model
-        if model.n_entries + model.n_pairs > ROUTED_ENTRIES // 10:
+        if (
+            model.n_entries + model.n_pairs > ROUTED_ENTRIES // 10
+            or model.n_nodes > QUICK_LP_STATES
+        ):
             return None
         lp = self._occupation_lp(found.goal)
         lp.spread_over_optima(found.objective)

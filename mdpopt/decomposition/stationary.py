@@ -12,6 +12,7 @@ from mdpopt.core.network import Network
 from mdpopt.core.policy import DecisionRule, Schedule
 from mdpopt.core.problem import Problem
 from mdpopt.core.structure import recurrent_classes
+from mdpopt.decomposition.found import QUICK_LP_STATES, WIDE_SPREAD, spread_of
 from mdpopt.dp.evaluation import Blend
 from mdpopt.lp.program import Program
 from mdpopt.lp.solver import Solver
@@ -56,7 +57,12 @@ def candidates(
         pairs = zip(measures, priced, strict=True)
         yield tuple(measure.rule(rule.choices, negligible) for measure, rule in pairs)
     model = problem.model
-    if isinstance(problem.criterion, Average) and model.n_entries + model.n_pairs <= ROUTED_ENTRIES:
+    if (
+        not isinstance(problem.criterion, Average)
+        or model.n_entries + model.n_pairs > ROUTED_ENTRIES
+    ):
+        return
+    if model.n_nodes <= QUICK_LP_STATES or spread_of(problem) <= WIDE_SPREAD:
         routed = _routed(problem, measures[0], priced[0].choices, solver)
         if routed is not None:
             yield (routed,)

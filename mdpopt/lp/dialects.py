@@ -19,6 +19,8 @@ class Dialect:
     gives_duals: bool = True
     complaints: tuple[str, ...] = ()
     """How its log says that an option was ignored."""
+    numerical_errors: tuple[str, ...] = ()
+    """How an exception of its says that the numbers were too hard."""
 
 
 DIALECTS = {
@@ -61,6 +63,7 @@ DIALECTS = {
         # Tighter tolerances make it fail, and its presolver takes ten times as long as the solve.
         attempts=({"presolving/maxrounds": 0}, {}, {"lp/scaling": 0}),
         gives_duals=False,
+        numerical_errors=("error in LP solver",),
     ),
 }
 

@@ -1,21 +1,22 @@
 """Any other solver, through Pyomo's interfaces."""
 
 import functools
+import io
 import logging
 import math
 import threading
 import warnings
 from collections.abc import Hashable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stderr
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
 
-from mdpopt.errors import ModelError, SolverError
+from mdpopt.errors import ModelError, PrecisionError, SolverError
 from mdpopt.lp.dialects import DIALECTS, Dialect, Options, family_of
-from mdpopt.lp.program import Program, Solution, to_pyomo
+from mdpopt.lp.program import STALLED, Program, Solution, to_pyomo
 from mdpopt.monitor import seconds_left
 
 USUAL = ("glpk", "cbc", "gurobi", "cplex", "cplex_direct", "xpress", "scip_direct", "mosek")
@@ -28,7 +29,7 @@ _one_at_a_time = threading.RLock()
 @contextmanager
 def _quietly() -> Iterator[None]:
     logger = logging.getLogger("pyomo")
-    with _one_at_a_time, warnings.catch_warnings(action="ignore"):
+    with _one_at_a_time, warnings.catch_warnings(action="ignore"), redirect_stderr(io.StringIO()):
         level = logger.level
         logger.setLevel(logging.CRITICAL)
         try:
@@ -116,13 +117,17 @@ class External:
         options = {**dialect.defaults, **dialect.attempts[attempt]}
         if whole:
             options |= dialect.for_integers
-        if math.isfinite(seconds_left()) and dialect.time_limit:
-            options[dialect.time_limit] = max(1, round(seconds_left()))
+        patience = math.inf if whole else 3 + 1e-5 * program.matrix.shape[0] * program.matrix.nnz
+        if math.isfinite(seconds := min(seconds_left(), patience)) and dialect.time_limit:
+            options[dialect.time_limit] = max(1, round(min(seconds, 1e6)))
+        impatient = patience < seconds_left() and dialect.time_limit not in self.options
         with _quietly():
             try:
                 _, results = _call(self.name, model, options | self.options)
                 condition = results.solver.termination_condition.name
                 status = _STATUS.get(condition, condition)
+                if condition == "maxTimeLimit" and impatient:
+                    status = STALLED
                 # Whatever stopped a search for integers, it may hold a solution worth trying.
                 stopped = whole and status not in ("infeasible", "unbounded")
                 if status != "optimal" and not (stopped and len(results.solution)):
@@ -131,7 +136,9 @@ class External:
                 model.solutions.load_from(results)
             except Exception as error:  # Pyomo's interfaces share no base class of errors
                 cause = str(error).strip().rstrip(".!")
-                raise SolverError(f"The solver {self.name} failed: {cause}.") from error
+                numerical = any(words in cause for words in dialect.numerical_errors)
+                kind = PrecisionError if numerical else SolverError
+                raise kind(f"The solver {self.name} failed: {cause}.") from error
         # A variable that no row uses comes back without a value.
         x = np.array([column.value for column in model.x.values()], dtype=float)
         x = np.where(np.isnan(x), np.clip(0, program.lower, program.upper), x)

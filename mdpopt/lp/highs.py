@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from mdpopt.errors import ModelError, PrecisionError
-from mdpopt.lp.program import Program, Solution
+from mdpopt.lp.program import STALLED, Program, Solution
 from mdpopt.monitor import seconds_left
 
 INTERIOR_POINT_ROWS = 600
@@ -85,12 +85,20 @@ class Highs:
             large = program.matrix.shape[0] >= INTERIOR_POINT_ROWS and basis is None
             settings |= {"solver": "ipm"} if large else _SIMPLEX
             settings |= _RETRIES[attempt]
+            steps = 1000 + sum(program.matrix.shape) * (20 if basis is None else 1)
+            settings |= {
+                "simplex_iteration_limit": min(steps, 2**31 - 1),
+                "ipm_iteration_limit": 500,
+            }
         highs = self.load(program, settings)
         if basis is not None and not attempt:
             highs.setBasis(basis)
         highs.run()
         code = highs.getModelStatus()
         status = _STATUS.get(code) or highs.modelStatusToString(code).lower()
+        own_limit = not any("iteration_limit" in key for key in self.options)
+        if code == highspy.HighsModelStatus.kIterationLimit and own_limit:
+            status = STALLED
         found, info = highs.getSolution(), highs.getInfo()
         if whole:
             feasible = info.primal_solution_status == 2

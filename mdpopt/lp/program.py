@@ -33,6 +33,10 @@ class Program:
         return cls(cost, matrix, supply, supply, np.zeros(len(cost)), np.full(len(cost), np.inf))
 
 
+STALLED = "it went round in circles"
+"""On badly scaled LPs the simplex method can cycle for ever, so every solve has a budget."""
+
+
 @dataclass(frozen=True)
 class Solution:
     status: str

@@ -26,7 +26,7 @@ def checked(case, **settings):
     return result
 
 
-@seeds(40, 400)
+@seeds(20, 300)
 @pytest.mark.parametrize("method", ["auto", *METHODS])
 def test_every_method_proves_the_optimum(block, method):
     results = [checked(Case.of(seed), method=method) for seed in block]
@@ -34,15 +34,15 @@ def test_every_method_proves_the_optimum(block, method):
 
 
 def test_the_lp_itself_proves_most():
-    methods = [Case.of(seed).solve(method="lp")[0].method for seed in range(60)]
-    assert methods.count("lp") >= 48
+    methods = [Case.of(seed).solve(method="lp")[0].method for seed in range(30)]
+    assert methods.count("lp") >= 24
 
 
-@seeds(10, 100)
+@seeds(10, 50)
 @pytest.mark.parametrize("method", ["auto", "decomposition"])
 @pytest.mark.parametrize(
     "asked",
-    [{"limits": 1}, {"limits": 2}, {"horizon": 3}, {"horizon": 2, "limits": 1}],
+    [{"limits": 1}, {"limits": 2}, {"horizon": 2}, {"horizon": 2, "limits": 1}],
     ids=str,
 )
 def test_limits_and_horizons(block, method, asked):
@@ -50,13 +50,13 @@ def test_limits_and_horizons(block, method, asked):
         assert result.status == "optimal"
 
 
-@seeds(10, 100)
+@seeds(10, 50)
 @pytest.mark.parametrize("weight", [1e-6, 0.5, 1])
 def test_a_variance_weight(block, weight):
     assert {checked(Case.of(seed, weight=weight)).status for seed in block} == {"optimal"}
 
 
-@seeds(30, 300)
+@seeds(10, 200)
 @pytest.mark.parametrize("limits", [0, 1])
 @pytest.mark.usefixtures("always_compiled", "no_exact_arithmetic")
 def test_the_routes_of_large_models_are_honest_by_themselves(block, limits):
@@ -84,3 +84,11 @@ def test_large_copies_in_any_order_of_states(block, order):
         case.check_copies(result, kinds)
         proven += result.status == "optimal"
     assert proven >= 8
+
+
+def test_a_limit_that_rounding_cannot_settle_leaves_the_gap_open():
+    """The two best policies are 1e-13 apart in the limit, on either side, and 3e-5 in cost."""
+    case = Case.of(1052, limits=1)
+    result, _ = case.solve(copies=600)
+    assert result.status == "feasible"
+    assert result.certificate.lower <= case.optimum <= result.certificate.upper

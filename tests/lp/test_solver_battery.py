@@ -65,7 +65,7 @@ def test_group(solver, facilities):
     assert result.certificate.gap < 1e-8
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2, 3))])
 @every_interface
 def test_a_milp_is_not_stopped_at_the_solvers_default_gap(solver, seed):
     """Every policy costs nearly the same, so a gap of 1e-4 would admit many."""

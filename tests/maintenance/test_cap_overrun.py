@@ -45,9 +45,9 @@ def test_a_cap_that_is_kept_gives_zeros_and_no_warning():
 
 @pytest.mark.parametrize("name", ["group", "pavement"])
 def test_simulation_agrees_with_the_exact_figures(name):
-    keys = {"group": {"budget_cap": 2000}, "pavement": {"budget_cap": 20, "sections": 9}}[name]
+    keys = {"group": {"budget_cap": 2000}, "pavement": {"budget_cap": 20, "sections": 6}}[name]
     study = example(name, policies=[{"name": "late", "type": "grades", "repair": []}], **keys)
-    exact, simulated = study.evaluate("late"), study.evaluate("late", max_memory=1e-4)
+    exact, simulated = study.evaluate("late"), study.evaluate("late", max_memory=1e-5)
     assert (exact.method, simulated.method) == ("evaluation", "simulation")
     assert vars(simulated.cap_overrun) == pytest.approx(vars(exact.cap_overrun), rel=0.02)
 

@@ -29,6 +29,7 @@ from mdpopt.maintenance.deterioration import as_deterioration
 from mdpopt.maintenance.group.health_vectors import HealthVectors
 from mdpopt.maintenance.group.thinnings import Thinnings
 from mdpopt.maintenance.repairs import Repair, checked_repairs
+from mdpopt.monitor import require_memory
 
 MAX_FACILITIES = 10**12
 MOST_PAIRS = 5 * 10**9
@@ -111,10 +112,12 @@ class Group(AssetModel):
         return float(min(tables + BYTES_PER_PAIR * self.n_pairs * self.is_listed, 10**300))
 
     def require_room(self) -> None:
-        if self.n_pairs > MOST_PAIRS:
+        if self.n_pairs > MOST_PAIRS:  # no more memory would help
+            advice = self.too_large_advice.replace(" or raise --max-memory", "")
+            require_memory(self.working_bytes(), self.sized(), advice)
             raise TooLargeError(
                 f"{self.sized()} is too large to solve exactly: the limit is {MOST_PAIRS:,} pairs. "
-                + self.too_large_advice.replace(" or raise --max-memory", "")
+                + advice
             )
         super().require_room()
 
