@@ -1,11 +1,12 @@
 """Files that a release stored must keep giving the figures stored with them."""
 
 import json
+import shutil
 from pathlib import Path
 
 import pytest
 
-from mdpopt import load
+from mdpopt import load, sweep
 
 STORED = sorted((Path(__file__).parent / "format_1").glob("*.toml"))
 
@@ -17,3 +18,11 @@ def test_format_1(model, name):
     result = load(model).evaluate(model.with_suffix("") / name)
     noise = 6 * stored.get("standard_error", 0)
     assert result.objective == pytest.approx(stored["objective"], rel=1e-9, abs=noise)
+
+
+def test_a_sweep_log_resumes(cli):
+    """Two of its runs were written by the command, and one from Python."""
+    model = STORED[0].with_name("mixture.toml")
+    shutil.copytree(model.with_name("sweep"), "out")
+    assert cli("sweep", model, "--vary=method=lp,pi", "--out=out", "--json").json["resumed"] == 2
+    assert sweep(model, {"method": ["vi"]}, out="out").resumed == 1
