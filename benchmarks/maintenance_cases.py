@@ -12,7 +12,7 @@ from scipy import sparse
 import mdpopt
 from benchmarks.measuring import COMMAND, MODELS, Run, best_of_three, measure, measure_command
 from benchmarks.reporting import Row, Rows, shown, verdict
-from mdpopt.report.impulse import control_chart
+from mdpopt.maintenance.impulse.report import control_chart
 
 
 def _solved(name: str, overrides: dict[str, Any], **settings: Any) -> Run:

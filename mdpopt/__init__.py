@@ -17,44 +17,42 @@ from mdpopt.errors import (
 )
 
 if TYPE_CHECKING:
-    from mdpopt.api import evaluate, solve
+    from mdpopt.api import build_lp, compare, evaluate, frontier, plan, solve, sweep
     from mdpopt.core.criteria import Average, Discounted, FiniteHorizon
     from mdpopt.core.limits import Limit
-    from mdpopt.core.mdp import MDP
     from mdpopt.core.results import Result
-    from mdpopt.editable_lp import build_lp
-    from mdpopt.experiments.comparison import compare
-    from mdpopt.experiments.fronts import frontier
-    from mdpopt.experiments.planning import plan
-    from mdpopt.experiments.sweeping import sweep
-    from mdpopt.files.examples import copy_example, examples
-    from mdpopt.files.fitting import fit
-    from mdpopt.files.loading import load
+    from mdpopt.experiments.study import Study
+    from mdpopt.files.saving import save
+    from mdpopt.kinds import load
     from mdpopt.lp.solver import solvers
+    from mdpopt.maintenance.fitting.api import fit
+    from mdpopt.mdp.model import MDP
     from mdpopt.report.page import write_report
-    from mdpopt.report.publishing import plots, save
+    from mdpopt.report.results import plots
+    from mdpopt.shipped import copy_example, examples
 
 _HOMES = {
     "Average": "core.criteria",
     "Discounted": "core.criteria",
     "FiniteHorizon": "core.criteria",
     "Limit": "core.limits",
-    "MDP": "core.mdp",
+    "MDP": "mdp.model",
     "Result": "core.results",
-    "build_lp": "editable_lp",
-    "compare": "experiments.comparison",
-    "copy_example": "files.examples",
+    "Study": "experiments.study",
+    "build_lp": "api",
+    "compare": "api",
+    "copy_example": "shipped",
     "evaluate": "api",
-    "examples": "files.examples",
-    "fit": "files.fitting",
-    "frontier": "experiments.fronts",
-    "load": "files.loading",
-    "plan": "experiments.planning",
-    "plots": "report.publishing",
-    "save": "report.publishing",
+    "examples": "shipped",
+    "fit": "maintenance.fitting.api",
+    "frontier": "api",
+    "load": "kinds",
+    "plan": "api",
+    "plots": "report.results",
+    "save": "files.saving",
     "solve": "api",
     "solvers": "lp.solver",
-    "sweep": "experiments.sweeping",
+    "sweep": "api",
     "write_report": "report.page",
 }
 
@@ -70,6 +68,7 @@ __all__ = [
     "ModelError",
     "Result",
     "SolverError",
+    "Study",
     "TooLargeError",
     "build_lp",
     "compare",

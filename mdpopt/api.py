@@ -1,52 +1,46 @@
-"""solve and evaluate: choose a method, run it, and certify the answer."""
+"""The public calls. They turn a model or a path into a study before an experiment sees it."""
 
+import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, TypeVar
+from numbers import Real
+from pathlib import Path
+from typing import Any
 
-from mdpopt.core.answers import Answer
-from mdpopt.core.blas import one_blas_thread
-from mdpopt.core.criteria import Average, Criterion, FiniteHorizon
-from mdpopt.core.durations import in_even_steps
-from mdpopt.core.limits import Limit, as_limits
-from mdpopt.core.model import Model
-from mdpopt.core.policy import Mixture
-from mdpopt.core.policy_forms import as_mixture
-from mdpopt.core.problem import Problem, Start
+import numpy as np
+
+from mdpopt.core.arrays import whole_number
+from mdpopt.core.criteria import Criterion
+from mdpopt.core.limits import Limit
+from mdpopt.core.problem import Start
 from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
-from mdpopt.decomposition.engine import Engine
-from mdpopt.decomposition.found import QUICK_LP_STATES, Found
-from mdpopt.decomposition.labelling import evaluated_result, solved_result
-from mdpopt.decomposition.variance import level
-from mdpopt.dp.policy_iteration import EXACT, Enough
-from mdpopt.errors import ModelError, OutOfTimeError, PrecisionError, SolverError, TooLargeError
-from mdpopt.monitor import (
-    allowance,
-    caution,
-    collect_notices,
-    keeping_back,
-    notice,
-    now,
-    out_of_time,
-    require_memory,
-    seconds_to_write,
-    warn_of_cautions,
-)
+from mdpopt.errors import ModelError
+from mdpopt.experiments import comparison
+from mdpopt.experiments.comparison import Comparison
+from mdpopt.experiments.fronts import Frontier, require_weights
+from mdpopt.experiments.functions import RIGHT_CALL, FunctionJob
+from mdpopt.experiments.kind import Kind
+from mdpopt.experiments.planning import Plan
+from mdpopt.experiments.runs import Changes, Job, without_settings
+from mdpopt.experiments.study import Study
+from mdpopt.experiments.sweep_result import Sweep
+from mdpopt.experiments.sweeping import combinations_of, run_sweep
+from mdpopt.files.documents import Folder, overridden
+from mdpopt.files.origin import FileOrigin
+from mdpopt.files.sweeps import FileJob, SweepLog, parse_values
+from mdpopt.solving.editable_lp import LinearProgram
+from mdpopt.solving.run import monitored
 
-if TYPE_CHECKING:
-    from mdpopt.lp.solver import Solver
+MAX_WORKERS = 256
 
-A = TypeVar("A", bound=Answer)
-AVERAGE = Average()
-FINAL = Enough(gap=1e-8)
-"""For a large table, whose every further digit costs sweeps."""
-LARGE_TABLE = 5_000
+FilePath = str | os.PathLike[str]
 
 
 def solve(
-    model: Model,
-    criterion: Criterion = AVERAGE,
+    model: Any,
+    criterion: Criterion | None = None,
     *,
     limits: Iterable[Limit] = (),
     start: Start = None,
@@ -59,17 +53,23 @@ def solve(
     max_memory: float | None = None,
     seed: int = 0,
 ) -> Result:
-    """The optimal policy with its certificate. `time_limit` is in seconds, `max_memory` in GB."""
-    problem = Problem(model, criterion, as_limits(limits), start, variance_weight, deterministic)
+    """SOLVE"""
+    _require_model(model, "solve()")
     settings = Settings(method, solver, solver_options, time_limit, max_memory, seed)
-    return monitored(
-        settings, problem.notices, lambda: solve_problem(problem, settings), **problem.inputs
+    study = Study(
+        model,
+        criterion,
+        limits=limits,
+        start=start,
+        variance_weight=variance_weight,
+        deterministic=deterministic,
     )
+    return study.solve(**vars(settings))
 
 
 def evaluate(
-    model: Model,
-    criterion: Criterion,
+    model: Any,
+    criterion: Criterion | None,
     policy: object,
     *,
     limits: Iterable[Limit] = (),
@@ -77,142 +77,187 @@ def evaluate(
     variance_weight: float = 0.0,
     max_memory: float | None = None,
 ) -> Result:
-    """The exact figures of a policy, taken as it is, and the limits that it breaks.
-
-    `policy` is a Result; a mapping from each state to an action or to `{action: probability}`;
-    a list of those, one per period; or a result's `mixture`.
-    """
-    problem = Problem(model, criterion, as_limits(limits), start, variance_weight)
-
-    def run() -> Result:
-        require_room(problem)
-        return evaluate_mixture(problem, as_mixture(model, policy))
-
-    return monitored(Settings(max_memory=max_memory), problem.notices, run, **problem.inputs)
+    """EVALUATE"""
+    _require_model(model, "evaluate(policy)")
+    study = Study(model, criterion, limits=limits, start=start, variance_weight=variance_weight)
+    return study.evaluate(policy, max_memory=max_memory)
 
 
-def monitored(
-    settings: Settings, notices: Sequence[str], run: Callable[[], A], **inputs: object
-) -> A:
-    """Run within the settings' allowance; stamp the answer with its time, notices and inputs."""
-    began = now()
-    limited = allowance(settings.time_limit, settings.max_memory)
-    with collect_notices(*notices) as told, limited, one_blas_thread():
-        answer = run()
-    told = list(dict.fromkeys([*told, *answer.notices]))
-    inputs["settings"] = {k: v for k, v in vars(settings).items() if v != getattr(Settings, k)}
-    warn_of_cautions(told)
-    return replace(answer, seconds=now() - began, notices=tuple(told), _inputs=inputs)
+def build_lp(
+    model: Any,
+    criterion: Criterion | None = None,
+    *,
+    limits: Iterable[Limit] = (),
+    start: Start = None,
+    max_memory: float | None = None,
+) -> LinearProgram:
+    """BUILD_LP"""
+    _require_model(model, "build_lp()")
+    return Study(model, criterion, limits=limits, start=start).build_lp(max_memory=max_memory)
 
 
-def make_solver(settings: Settings) -> "Solver":
-    from mdpopt.lp.solver import Solver
+def compare(
+    model: Study | FilePath,
+    *,
+    policies: Mapping[str, object] | None = None,
+    method: str = "auto",
+    solver: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    time_limit: float | None = None,
+    max_memory: float | None = None,
+    seed: int = 0,
+) -> Comparison:
+    """COMPARE"""
+    study = _as_study(model, "compare({})").replaced(policies)
+    settings = Settings(method, solver, solver_options, time_limit, max_memory, seed)
+    return monitored(settings, (), lambda: comparison.compare(study, settings), **study.inputs)
 
-    return Solver(settings.solver, settings.solver_options)
 
-
-def require_room(problem: Problem) -> None:
-    model, periods = problem.model, problem.criterion.periods
-    model.require_room()
-    require_memory(
-        model.working_bytes() + (48.0 if problem.limits else 24.0) * periods * model.n_states,
-        f"{model.sized()} over {periods:,} periods,",
-        "Shorten the horizon, or use the discounted or the average criterion.",
+def frontier(
+    model: Study | FilePath,
+    weights: Iterable[float] | None = None,
+    *,
+    method: str = "auto",
+    solver: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    time_limit: float | None = None,
+    max_memory: float | None = None,
+    seed: int = 0,
+) -> Frontier:
+    """FRONTIER"""
+    study = _as_study(model, "frontier({}, [0, 0.001, 1])")
+    settings = Settings(method, solver, solver_options, time_limit, max_memory, seed)
+    if isinstance(weights, str) or not isinstance(weights, Iterable | None):
+        raise ModelError(
+            f"weights is a list, as in frontier(study, [0, 0.001, 1]), not {weights!r}."
+        )
+    listed = (
+        None if weights is None else [w.item() if isinstance(w, np.generic) else w for w in weights]
     )
+    require_weights(study.problem, study.kind, listed)
+
+    def run() -> Frontier:
+        return Kind.of(study.model).frontier(study.problem, listed, study.rules, settings)
+
+    return monitored(settings, study.notices, run, **study.inputs)
 
 
-def _lp_is_quick(problem: Problem) -> bool:
-    model, periods = problem.model, problem.criterion.periods
-    size = periods * (model.n_entries + model.n_pairs)
-    if problem.variance_weight:  # that takes dozens of solves
-        return size <= 1_500
-    if model.has_chance_step and not isinstance(problem.criterion, FiniteHorizon):
-        return model.n_nodes <= 260 and model.n_states <= 7_000 and len(problem.limits) <= 2
-    return size <= 50_000 and model.n_states <= QUICK_LP_STATES
+def plan(
+    model: Study | FilePath,
+    survey: Any,
+    policy: object = None,
+    *,
+    method: str = "auto",
+    solver: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    time_limit: float | None = None,
+    max_memory: float | None = None,
+    seed: int = 0,
+) -> Plan:
+    """PLAN"""
+    from mdpopt.tables.reader import source_name  # loads pandas
+
+    study = _as_study(model, 'plan({}, "survey.csv")')
+    settings = Settings(method, solver, solver_options, time_limit, max_memory, seed)
+
+    def basis() -> Result:
+        given = vars(settings)
+        return study.solve(**given) if policy is None else study.evaluate(policy, **given)
+
+    def run() -> Plan:
+        made = Kind.of(study.model).plan(study.problem, survey, basis, seed)
+        return replace(made, notices=made.basis.notices)
+
+    return monitored(settings, (), run, survey=source_name(survey), **study.inputs)
 
 
-def _method(problem: Problem, settings: Settings) -> str:
-    if settings.method == "auto":
-        if settings.solver or settings.solver_options or _lp_is_quick(problem):
-            return "lp"
-        return "decomposition" if problem.limits else "pi"
-    return settings.method
+def sweep(
+    model: Callable[..., Study] | Study | FilePath,
+    vary: Mapping[str, Iterable[Any]],
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    out: FilePath | None = None,
+    workers: int = 1,
+    scheduler: str | None = None,
+    method: str = "auto",
+    solver: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    time_limit: float | None = None,
+    max_memory: float | None = None,
+    seed: int = 0,
+) -> Sweep:
+    """SWEEP"""
+    settings = Settings(method, solver, solver_options, time_limit, max_memory, seed)
+    if whole_number(workers, "workers", 1, MAX_WORKERS) > 1 and scheduler:
+        raise ModelError("Give --workers or --scheduler, not both.")
+    if not (isinstance(vary, Mapping) and all(isinstance(v, Iterable) for v in vary.values())):
+        raise ModelError(f"vary maps each key to a list of its values, as in {RIGHT_CALL}.")
+    axes = {key: parse_values(key, v) if isinstance(v, str) else v for key, v in vary.items()}
+    combinations = combinations_of(axes)
+    job = _job(model, overrides or {}, settings, combinations)
+
+    def run() -> Sweep:
+        log = None if out is None else SweepLog(Path(out))
+        return run_sweep(job, combinations, log, workers, scheduler)
+
+    return monitored(Settings(), (), run, **job.inputs, each_run=settings.given)
 
 
-def solve_problem(problem: Problem, settings: Settings) -> Result:
-    if settings.solver or settings.solver_options:
-        make_solver(settings)  # a wrong name or option is an error even where no LP is solved
-    if (special := problem.model.solve_without_states(problem, settings)) is not None:
-        return special
-    require_room(problem)
-    method = _method(problem, settings)
-    with keeping_back(seconds_to_write(problem.model.n_states * problem.criterion.periods)):
-        return _solve_with_fallback(method, problem, settings)
+def _require_model(model: object, call: str) -> None:
+    if isinstance(model, Study):
+        raise ModelError(f"This takes a model. For a study, call study.{call}.")
+    if isinstance(model, str | os.PathLike):
+        raise ModelError(f"This takes a model. For a file, call load({str(model)!r}).{call}.")
 
 
-def _solve_with_fallback(method: str, problem: Problem, settings: Settings) -> Result:
-    try:
-        return _solve_by(method, problem, settings)
-    except (SolverError, TooLargeError) as error:
-        if method != "lp":
-            raise
-        unasked = settings.method == "auto" and not (settings.solver or settings.solver_options)
-        if not (unasked or isinstance(error, PrecisionError)):
-            if isinstance(error, SolverError):
-                other = "decomposition" if problem.limits else "pi"
-                late = isinstance(error, OutOfTimeError)
-                advice = "Allow more time, or try" if late else "Try another solver, or"
-                raise type(error)(
-                    f"{error.cause if late else error} {advice} --method {other}."
-                ) from error
-            raise
-        cause = error.cause if isinstance(error, TooLargeError) else error
-        notice(f"The LP was set aside, and policy iteration answers alone. {cause}")
-    return _solve_by("decomposition" if problem.limits else "pi", problem, settings)
+def _as_study(source: object, call: str) -> Study:
+    if isinstance(source, str | os.PathLike):
+        from mdpopt.kinds import load  # loads pydantic
+
+        return load(source)
+    if not isinstance(source, Study):
+        raise ModelError(
+            f"Expected a Study or the path of a model file, not {type(source).__name__}. "
+            f"Write {call.format('Study(model, Average())')}."
+        )
+    return source
 
 
-def _optimised(engine: Engine) -> Found:
-    problem = engine.problem
-    if problem.variance_weight:
-        return level(engine, problem)
-    large = problem.model.n_states >= LARGE_TABLE and not problem.model.has_chance_step
-    return engine.solve(problem.goal(), None, FINAL if large else EXACT)
+def _job(
+    model: Any, overrides: Changes, settings: Settings, combinations: Sequence[Changes]
+) -> Job:
+    if isinstance(model, str | os.PathLike) or isinstance(
+        getattr(model, "origin", None), FileOrigin
+    ):
+        return _file_job(model, overrides, settings, combinations)
+    if overrides:
+        raise ModelError(f"overrides are for model files. Give a function instead: {RIGHT_CALL}.")
+    if not callable(model) and (not isinstance(model, Study) or without_settings(combinations[0])):
+        raise ModelError(
+            "To vary more than solver, method and seed, give a model file, or a function that "
+            f"makes the Study: {RIGHT_CALL}."
+        )
+    job = FunctionJob(settings, model if callable(model) else model.replaced)
+    job.require_sound_start(combinations)
+    return job
 
 
-def _solve_by(method: str, problem: Problem, settings: Settings) -> Result:
-    even, sides = in_even_steps(problem), problem.sides
-    solver = make_solver(settings) if method == "lp" or sides else None
-    engine = Engine(even, sides, method, solver)
-    problem.model.require_feasible(problem.start_mass)
-    found = _optimised(engine)
-    if sides and method in ("pi", "vi"):
-        notice(f"Limits need an LP, so {method} priced the policies of a decomposition.")
-        method = "decomposition"
-    sign, randomised = problem.model.sign, found.objective
-    if problem.deterministic and sides:
-        from mdpopt.decomposition.deterministic import DeterministicEngine, is_deterministic
+def _file_job(
+    model: Any, overrides: Changes, settings: Settings, combinations: Sequence[Changes]
+) -> Job:
+    from mdpopt.kinds import build_study, named_files, read_document  # loads pydantic
 
-        if not is_deterministic(found):
-            found = _optimised(DeterministicEngine(even, sides, engine.method, solver))
-            method = "milp"
-    result = solved_result(
-        problem, even, sides, found, method, solver.name if solver else None, sign
-    )
-    if problem.deterministic:
-        loss = max(found.objective - randomised, 0.0)
-        details = {"randomised_objective": sign * randomised, "cost_of_determinism": loss}
-        result = replace(result, details=details)
-    if result.status != "optimal" and result.certificate:
-        cause = "The time limit ran out" if out_of_time() else "The search ended"
-        caution(f"{cause} before the bounds met: this policy is not proven optimal.")
-    return result
-
-
-def evaluate_mixture(problem: Problem, mixture: Mixture) -> Result:
-    periods = problem.criterion.periods
-    if wrong := [len(rules) for _, rules in mixture if len(rules) not in (1, periods)]:
-        finite = isinstance(problem.criterion, FiniteHorizon)
-        asked = f"the horizon is {periods}" if finite else "the horizon is infinite"
-        raise ModelError(f"The policy has rules for {wrong[0]} periods, but {asked}.")
-    whole = tuple((chance, rules * (periods // len(rules))) for chance, rules in mixture)
-    return evaluated_result(problem, whole)
+    if isinstance(origin := getattr(model, "origin", None), FileOrigin):
+        name, document, folder = origin.name, origin.document, origin.folder
+    else:
+        name, document, folder = str(model), read_document(Path(model)), Folder(Path(model).parent)
+    document, folder = overridden(document, overrides), Folder(folder.path, dict(folder.contents))
+    job = FileJob(settings, FileOrigin(name, document=document, folder=folder), build_study)
+    job.require_sound_start(combinations)
+    varied = list(map(without_settings, combinations))
+    names_files = any(not isinstance(x, Real | None) for each in varied for x in each.values())
+    for values in varied if names_files else varied[:1]:
+        with suppress(ModelError):  # that run will report it
+            for file in named_files(overridden(document, values)):
+                folder.read(file)
+    return job

@@ -42,7 +42,7 @@ def test_a_time_limit_gives_honest_bounds_wherever_it_falls(name, clock):
 
 
 def test_a_deterministic_search_that_is_cut_short_keeps_a_rounded_policy(clock, monkeypatch):
-    monkeypatch.setattr("mdpopt.decomposition.deterministic.DEFAULT_SECONDS", 1e-3)
+    monkeypatch.setattr("mdpopt.solving.deterministic.DEFAULT_SECONDS", 1e-3)
     clock.tick = 0.01
     study = example("group", facilities=10, limits=CHANCE_LIMIT, objective__deterministic=True)
     with pytest.warns(MdpoptWarning, match="not proven optimal"):
@@ -65,8 +65,8 @@ def passing_time(monkeypatch, clock, target, seconds):
 
 
 def test_seconds_count_loading_and_writing(cli, clock, monkeypatch):
-    passing_time(monkeypatch, clock, "mdpopt.files.loading.load", 2)
-    passing_time(monkeypatch, clock, "mdpopt.report.publishing.save_plots", 3)
+    passing_time(monkeypatch, clock, "mdpopt.kinds.load", 2)
+    passing_time(monkeypatch, clock, "mdpopt.files.saving.save_plots", 3)
     assert cli("solve", MODELS / "bridge.toml", "--json", "--out", "out").json["seconds"] == 5
     assert '"seconds": 5' in Path("out/result.json").read_text()
 
@@ -75,7 +75,7 @@ def test_what_there_is_no_time_to_write_is_left_out_and_named(cli, clock, monkey
     command = ["solve", MODELS / "pavement.toml", "--set=sections=11", "--method=pi", "--json"]
     Path("out").mkdir()
     Path("out/policy.csv").write_text("of an earlier run")
-    passing_time(monkeypatch, clock, "mdpopt.files.study.solve_problem", 20)
+    passing_time(monkeypatch, clock, "mdpopt.experiments.kind.solve_problem", 20)
     result = cli(*command, "--out", "out", "--time-limit", 10).json
     assert (result["status"], result["policy"], len(result["values"])) == ("optimal", None, 2**11)
     assert {path.name for path in Path("out").iterdir()} == {"result.json", "values.csv"}
@@ -118,14 +118,14 @@ def test_compare_keeps_its_finished_rows(clock, monkeypatch):
 
 
 def test_frontier_keeps_its_finished_points(clock, monkeypatch):
-    passing_time(monkeypatch, clock, "mdpopt.experiments.fronts.solve_problem", 20)
+    passing_time(monkeypatch, clock, "mdpopt.experiments.kind.solve_problem", 20)
     front = mdpopt.frontier(example("group", facilities=6), [0, 0.01, 1], time_limit=30)
     assert [point["weight"] for point in front.points] == [0, 0.01]
     assert any("no time for the weight 1" in text for text in front.notices)
 
 
 def test_each_run_of_a_sweep_has_the_whole_limit(cli, clock, monkeypatch):
-    passing_time(monkeypatch, clock, "mdpopt.experiments.runs.build_study", 8)
+    passing_time(monkeypatch, clock, "mdpopt.kinds.build_study", 8)
     command = ["sweep", MODELS / "bridge.toml", "--vary=repairs.3.cost=300,400,500", "--json"]
     runs = cli(*command, "--time-limit=10").json["runs"]
     assert [(run["status"], run["seconds"]) for run in runs] == [("optimal", 8)] * 3

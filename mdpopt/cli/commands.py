@@ -59,9 +59,9 @@ def evaluate(
 @with_options()
 def compare(model: ModelPath, options: Options) -> None:
     """Set the optimum beside every [[policies]] entry."""
-    from mdpopt.experiments import comparison
+    from mdpopt import api
 
-    deliver(options, lambda: comparison.compare(options.load(model), **options.settings()))
+    deliver(options, lambda: api.compare(options.load(model), **options.settings()))
 
 
 @app.command()
@@ -75,13 +75,13 @@ def frontier(
     options: Options,
 ) -> None:
     """Trace the mean of the bill against its variance, exactly and by the shortcuts."""
-    from mdpopt.experiments import fronts
+    from mdpopt import api
 
     try:
         listed = None if weights is None else [float(each) for each in weights.split(",")]
     except ValueError:
         raise ModelError(f"--weights takes numbers with commas between, not {weights!r}.") from None
-    deliver(options, lambda: fronts.frontier(options.load(model), listed, **options.settings()))
+    deliver(options, lambda: api.frontier(options.load(model), listed, **options.settings()))
 
 
 @app.command()
@@ -94,11 +94,9 @@ def plan(
     options: Options,
 ) -> None:
     """Say what to repair and close this period, and what it costs."""
-    from mdpopt.experiments import planning
+    from mdpopt import api
 
-    deliver(
-        options, lambda: planning.plan(options.load(model), survey, policy, **options.settings())
-    )
+    deliver(options, lambda: api.plan(options.load(model), survey, policy, **options.settings()))
 
 
 @app.command()
@@ -115,7 +113,7 @@ def sweep(
     options: Options,
 ) -> None:
     """Solve once for each combination of values. With --out, a second run resumes."""
-    from mdpopt.experiments import sweeping
+    from mdpopt import api
     from mdpopt.files.documents import split_assignment
 
     axes = dict(split_assignment(text, "--vary") for text in vary)
@@ -123,7 +121,7 @@ def sweep(
         raise ModelError("--vary names a key twice.")
     deliver(
         options,
-        lambda: sweeping.sweep(
+        lambda: api.sweep(
             model, axes, overrides=options.parsed_overrides(), out=options.out, workers=workers,
             scheduler=scheduler, **options.settings(),
         ),
@@ -154,13 +152,13 @@ def fit(
     options: Options,
 ) -> None:
     """Fit deterioration rates to inspection records."""
-    from mdpopt.files import fitting
     from mdpopt.files.documents import parse_value, split_assignment
+    from mdpopt.maintenance.fitting import api
 
     pairs = [split_assignment(each, "--map") for each in (ratings.split(",") if ratings else ())]
     deliver(
         options,
-        lambda: fitting.fit(
+        lambda: api.fit(
             files, id=asset, time=time, grade=grade, by=by, quantity=quantity, best=best,
             worst=worst, ratings={key: parse_value(text) for key, text in pairs} or None,
             date_format=date_format, nbi=nbi, component=component,
@@ -176,12 +174,11 @@ def export(
     options: Options,
 ) -> None:
     """Write the linear program for another solver."""
-    from mdpopt.files.study import notices_of
     from mdpopt.lp.export import check_suffix
 
     check_suffix(file)
     study = options.load(model)
-    with collect_notices(*notices_of(study)) as notices:
+    with collect_notices(*study.notices) as notices:
         lp = study.build_lp(max_memory=options.max_memory)
         lp.write(file)
     tell_notices(notices)
@@ -212,7 +209,7 @@ def examples(
     options: Options,
 ) -> None:
     """List the shipped models, or copy one into this folder."""
-    from mdpopt.files import examples as shipped
+    from mdpopt import shipped
 
     if name is None:
         _print_listing(options, ("example", "what it is"), dict(shipped.examples()))

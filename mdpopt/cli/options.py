@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 if TYPE_CHECKING:
-    from mdpopt.files.study import Study
+    from mdpopt.experiments.study import Study
 
 ModelPath = Annotated[
     Path, Argument(metavar="MODEL", help="A TOML model file, or a transition table.")
@@ -64,7 +64,7 @@ class Options:
         return {key: parse_setting(key, text) for key, text in pairs}
 
     def load(self, path: Path) -> "Study":
-        from mdpopt.files.loading import load
+        from mdpopt.kinds import load
 
         return load(path, self.parsed_overrides())
 

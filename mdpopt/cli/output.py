@@ -76,12 +76,12 @@ def deliver(options: Options, work: Callable[[], "Answer"], per_run: bool = Fals
             with writing():
                 from mdpopt.core.answers import document_of
                 from mdpopt.files.saving import AnswerJson
-                from mdpopt.report.kinds import summary_of
+                from mdpopt.report.results import summarise
 
                 document_of(answer)  # works out the lazy figures, so that `seconds` counts them
                 text = files.enter_context(closing(AnswerJson(answer))) if copies else None
                 written = _write_files(options, finished, text)
-                summary = None if options.json else summary_of(finished(), TERMINAL_ROWS)
+                summary = None if options.json else summarise(finished(), TERMINAL_ROWS)
         tell_notices(finished().notices)
         if summary:
             from mdpopt.report.terminal import print_summary
@@ -96,8 +96,7 @@ def deliver(options: Options, work: Callable[[], "Answer"], per_run: bool = Fals
 def _write_files(
     options: Options, finished: Callable[[], "Answer"], text: "AnswerJson | None"
 ) -> list[Path]:
-    from mdpopt.files.saving import save_tables
-    from mdpopt.report.publishing import RESULT_FILE, save_plots
+    from mdpopt.files.saving import RESULT_FILE, save_plots, save_tables
     from mdpopt.tables.writer import write_text
 
     answer, written = finished(), []

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mdpopt.core.policy import Policy, policy_columns
+from mdpopt.errors import ModelError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,17 +22,17 @@ class Answer:
 
     seconds: float = 0.0
     notices: tuple[str, ...] = ()
-    _inputs: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    inputs: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
-    def _document(self) -> dict[str, Any]:
+    def document(self) -> dict[str, Any]:
         """The JSON keys of this kind. Large mappings may be lazy."""
         raise NotImplementedError
 
-    def _tables(self) -> Mapping[str, Callable[[], Iterator[Mapping[str, Sequence[Any]]]]]:
+    def tables(self) -> Mapping[str, Callable[[], Iterator[Mapping[str, Sequence[Any]]]]]:
         """The tables of this kind by name, the main one first, each in chunks of columns."""
         raise NotImplementedError
 
-    def _editable_files(self) -> Mapping[str, str]:
+    def editable_files(self) -> Mapping[str, str]:
         """Texts, by file name, that the user is meant to go on with."""
         return {}
 
@@ -43,7 +44,7 @@ class Answer:
         """The main table, or the one that `--out` writes under the given name."""
         import pandas as pd
 
-        tables = self._tables()
+        tables = self.tables()
         if table is not None and table not in tables:
             raise KeyError(f"There is no table {table!r}. There are: {', '.join(tables)}.")
         chunks = tables[table or next(iter(tables))]()
@@ -58,8 +59,13 @@ class Answer:
             if value is not None
         )
         told = "".join(f"<p><b>Notice:</b> {html.escape(text)}</p>" for text in self.notices)
-        frames = [pd.DataFrame(next(chunks())) for chunks in list(self._tables().values())[:1]]
+        frames = [pd.DataFrame(next(chunks())) for chunks in list(self.tables().values())[:1]]
         return f"{told}<table>{rows}</table>" + "".join(f.to_html(max_rows=40) for f in frames)
+
+
+def require_answer(given: object, call: str) -> None:
+    if not isinstance(given, Answer):
+        raise ModelError(f"Expected a result, as in {call}, not {type(given).__name__}.")
 
 
 def closing_keys(answer: Answer) -> dict[str, Any]:
@@ -67,7 +73,7 @@ def closing_keys(answer: Answer) -> dict[str, Any]:
 
 
 def document_of(answer: Answer) -> dict[str, Any]:
-    return {"format": RESULT_FORMAT, **answer._document(), **closing_keys(answer)}
+    return {"format": RESULT_FORMAT, **answer.document(), **closing_keys(answer)}
 
 
 def scalars_of(answer: Answer) -> dict[str, Any]:
@@ -78,22 +84,9 @@ def scalars_of(answer: Answer) -> dict[str, Any]:
     return {k: v for k, v in document.items() if isinstance(v, scalar) and k != "format"}
 
 
-def tables_of(answer: Answer) -> Mapping[str, Callable[[], Iterator[Mapping[str, Sequence[Any]]]]]:
-    return answer._tables()
-
-
-def inputs_of(answer: Answer) -> Mapping[str, Any]:
-    return answer._inputs
-
-
 def own_fields(answer: Answer) -> dict[str, Any]:
-    """The public fields that a kind adds to those of every answer."""
-    names = [each.name for each in fields(answer)[len(fields(Answer)) :]]
-    return {name: getattr(answer, name) for name in names if not name.startswith("_")}
-
-
-def editable_files_of(answer: Answer) -> Mapping[str, str]:
-    return answer._editable_files()
+    """The fields that a kind adds to those of every answer."""
+    return {each.name: getattr(answer, each.name) for each in fields(answer)[len(fields(Answer)) :]}
 
 
 def flattened(row: Mapping[str, Any]) -> dict[str, Any]:
@@ -104,7 +97,7 @@ def flattened(row: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def one_chunk(rows: Sequence[Mapping[str, Any]]) -> Callable[[], Iterator[dict[str, list[Any]]]]:
-    """A small table, given by rows, in the form that `Answer._tables` returns."""
+    """A small table, given by rows, in the form that `Answer.tables` returns."""
     flat = list(map(flattened, rows))
     keys = dict.fromkeys(key for row in flat for key in row)
 

@@ -1,198 +1,43 @@
-"""The protocol through which every method sees a model.
+"""A model with finitely many states: its dynamics, its labels, and what it needs to be solved."""
 
-A period has a chance step and a choice::
-
-    node --chance--> state --choice--> node
-
-Values live on nodes, and decisions are made in states. In a maintenance model a
-node is the condition after repair, a state is what the next inspection finds,
-and a choice leads to one node. In an ordinary MDP nodes and states are the same,
-the chance step does nothing, and a choice leads to a distribution. Both obey::
-
-    value(node) = E[ min over choices of (cost + discount * E[value(next node)]) ]
-
-A choice is an integer whose meaning is the model's own. Nothing here obliges a
-model to list its choices or its transitions.
-"""
-
-from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property, reduce
-from typing import TYPE_CHECKING, Any, Protocol
+from abc import abstractmethod
+from collections.abc import Mapping
 
 import numpy as np
 
 from mdpopt.core.arrays import (
     Indices,
     Mask,
-    Sparse,
     Vector,
     count_text,
-    first_integers,
-    owners,
-    segment_argmin,
 )
-from mdpopt.core.features import AnyFeature, Feature, PairFeature, Stage, magnitude
-from mdpopt.core.transitions import Transitions
+from mdpopt.core.dynamics import Dynamics
+from mdpopt.core.labels import Labels
 from mdpopt.errors import ModelError
 from mdpopt.monitor import require_memory
-
-if TYPE_CHECKING:
-    from mdpopt.core.problem import Problem
-    from mdpopt.core.results import Result
-    from mdpopt.core.settings import Settings
 
 BYTES_PER_PAIR = 120
 
 
-@dataclass(frozen=True)
-class Pairs:
-    """Every allowed choice, sorted by state and then by choice."""
-
-    offsets: Indices
-    choices: Indices
-    successors: Sparse
-
-    @cached_property
-    def states(self) -> Indices:
-        return owners(self.offsets)
-
-    def __len__(self) -> int:
-        return len(self.choices)
-
-    def locate(self, states: Indices, choices: Indices) -> Indices:
-        span, keys = self._keys
-        return np.searchsorted(keys, states * span + choices)
-
-    @cached_property
-    def _keys(self) -> tuple[int, Indices]:
-        span = int(self.choices.max()) + 1
-        return span, self.states * span + self.choices
-
-
-class Chooser(Protocol):
-    """The best choice in every state, for one cost per period."""
-
-    @property
-    def credit(self) -> float:
-        """The most that the negative terms of one choice's cost come to."""
-
-    def best(
-        self, values: Vector, discount: float, gains: Vector | None = None, slack: float = 0.0
-    ) -> tuple[Vector, Indices]:
-        """Each state's least cost-to-go, and the first choice that attains it.
-
-        With `gains`, only the choices whose next gain is within `slack` of the least compete.
-        """
-
-    def costs(self, choices: Indices) -> Vector:
-        """The period's cost in each state under one choice per state."""
-
-
-class Model(ABC):
-    n_states: int
-    n_nodes: int
-    n_pairs: int
-    """The number of state-action pairs, or an upper bound on it."""
-    n_entries: int
-    """The number of transition probabilities that an LP would hold, or an upper bound."""
-    metrics: tuple[str, ...]
-    """The first is the objective's: `cost` or `reward`."""
-    has_chance_step = False
+class Model(Dynamics, Labels):
     budget_cap: float | None = None
     notices: tuple[str, ...] = ()
-    period_name = "period"
     too_large_advice = "Raise --max-memory, or make the model smaller."
 
     @property
-    def sign(self) -> float:
-        """Methods minimise `sign` times the objective."""
-        return -1.0 if self.metrics[0] == "reward" else 1.0
+    @abstractmethod
+    def definition(self) -> Mapping[str, object]:
+        """All that the model was made from."""
+
+    def __repr__(self) -> str:
+        plain = {k: v for k, v in self.definition.items() if isinstance(v, int | float | str)}
+        sizes = f"states={count_text(self.n_states)}, pairs={count_text(self.n_pairs)}"
+        shown = [*(f"{key}={value!r}" for key, value in plain.items()), sizes]
+        return f"<{type(self).__name__} {', '.join(shown)}; metrics: {', '.join(self.metrics[:8])}>"
 
     @property
     def durations(self) -> Vector | None:
         return None
-
-    @property
-    @abstractmethod
-    def rounding(self) -> float:
-        """A bound on the error of one period's expectation, as a share of its terms' sizes.
-
-        It covers the rounding in the model's own probabilities and figures too.
-        """
-
-    @property
-    def given(self) -> Transitions | None:
-        """The user's own numbers, where the model is no more than those."""
-        return None
-
-    @abstractmethod
-    def describe(self) -> str: ...
-
-    def expect(self, state_values: Vector) -> Vector:
-        """The chance step, backwards: each node's expectation of the state found.
-
-        Given single precision, a model may answer in it, for speed.
-        """
-        return state_values
-
-    def push(self, node_mass: Vector) -> Vector:
-        """The chance step, forwards."""
-        return node_mass
-
-    @property
-    def kernel(self) -> Vector:
-        """The chance step as a dense matrix, for models that have one and are small."""
-        raise NotImplementedError
-
-    @abstractmethod
-    def successors(self, states: Indices, choices: Indices) -> Sparse:
-        """A row for each choice: its distribution over the next node."""
-
-    @abstractmethod
-    def metric_figure(self, feature: Feature, states: Indices, choices: Indices) -> Vector:
-        """The expectation of a feature for each choice."""
-
-    @property
-    @abstractmethod
-    def pairs(self) -> Pairs: ...
-
-    @abstractmethod
-    def state_labels(self, states: Indices) -> list[str]: ...
-
-    @abstractmethod
-    def action_labels(self, states: Indices, choices: Indices) -> list[str]: ...
-
-    @abstractmethod
-    def find_state(self, label: str) -> int:
-        """Raises ModelError where there is no such state."""
-
-    @abstractmethod
-    def find_choice(self, state: int, label: str) -> int:
-        """Finds any choice that is possible, even one that a per-period limit forbids."""
-
-    @abstractmethod
-    def default_choices(self) -> Indices:
-        """What happens in a state that a policy leaves out; -1 where it must be listed."""
-
-    def find_detailed_choice(self, state: int, label: str, detail: str) -> int:
-        """As `find_choice`, given what `action_details` said of the choice too."""
-        return self.find_choice(state, label)
-
-    def node_labels(self, nodes: Indices) -> list[str]:
-        return self.state_labels(nodes)
-
-    def find_node(self, label: str) -> int:
-        return self.find_state(label)
-
-    def listed_states(self) -> Indices:
-        """The states that users see in a policy."""
-        return np.arange(self.n_states)
-
-    def action_details(self, states: Indices, choices: Indices) -> Mapping[str, Sequence[Any]]:
-        """Further columns that describe each choice."""
-        return {}
 
     def default_start(self) -> Vector:
         return np.full(self.n_nodes, 1 / self.n_nodes)
@@ -201,12 +46,8 @@ class Model(ABC):
         """For each per-period limit, the choices that break it."""
         return {}
 
-    def require_feasible(self, start: Vector) -> None:  # noqa: B027
+    def require_feasible(self, start: Vector) -> None:
         """Raise InfeasibleError if the per-period limits cannot be kept from `start`."""
-
-    def solve_without_states(self, problem: "Problem", settings: "Settings") -> "Result | None":
-        """A model's own answer for sizes that the general methods cannot hold, if it has one."""
-        return None
 
     def working_bytes(self) -> float:
         """The memory that policy iteration needs."""
@@ -225,59 +66,3 @@ class Model(ABC):
         if name not in self.metrics:
             raise ModelError(f"There is no metric {name!r}. There are: {', '.join(self.metrics)}.")
         return name
-
-    def pair_index(self, states: Indices, choices: Indices) -> Indices:
-        return self.pairs.locate(states, choices)
-
-    def figure(self, feature: AnyFeature, states: Indices, choices: Indices) -> Vector:
-        if isinstance(feature, PairFeature):
-            return feature.dense[self.pair_index(states, choices)]
-        return self.metric_figure(feature, states, choices)
-
-    def pair_figure(self, feature: AnyFeature) -> Vector:
-        if isinstance(feature, PairFeature):
-            return feature.dense
-        return self.metric_figure(feature, self.pairs.states, self.pairs.choices)
-
-    def stage_costs(self, stage: Stage, states: Indices, choices: Indices) -> Vector:
-        costs = np.zeros(len(states))
-        for feature, weight in stage:
-            costs += weight * self.figure(feature, states, choices)
-        return costs
-
-    def pair_costs(self, stage: Stage) -> Vector:
-        """This may be the model's own array, and must not be changed."""
-        figures = ((self.pair_figure(feature), weight) for feature, weight in stage)
-        terms = (figure if weight == 1 else weight * figure for figure, weight in figures)
-        return reduce(np.add, terms) if stage else np.zeros(len(self.pairs))
-
-    def chooser(self, stage: Stage) -> Chooser:
-        return ListedChooser(self, stage)
-
-
-class ListedChooser:
-    """Chooses by looking at every pair."""
-
-    def __init__(self, model: Model, stage: Stage) -> None:
-        self.model, self.pairs, self.stage = model, model.pairs, stage
-        self.pair_costs = model.pair_costs(stage)
-
-    @cached_property
-    def credit(self) -> float:
-        return float((self.model.pair_costs(magnitude(self.stage)) - self.pair_costs).max()) / 2
-
-    def best(
-        self, values: Vector, discount: float, gains: Vector | None = None, slack: float = 0.0
-    ) -> tuple[Vector, Indices]:
-        pairs = self.pairs
-        ahead = pairs.successors @ (discount * values)
-        ahead += self.pair_costs
-        if gains is not None:
-            next_gain = pairs.successors @ gains
-            least = np.minimum.reduceat(next_gain, pairs.offsets[:-1])
-            ahead[next_gain > least[pairs.states] + slack] = np.inf
-        least, where = segment_argmin(ahead, pairs.offsets)
-        return least, pairs.choices[where]
-
-    def costs(self, choices: Indices) -> Vector:
-        return self.pair_costs.take(self.model.pair_index(first_integers(len(choices)), choices))

@@ -10,12 +10,12 @@ import numpy as np
 from scipy import sparse
 
 from mdpopt.core.arrays import Indices, Mask, Sparse, Vector, first_of_each, segment_argmin
-from mdpopt.core.model import Model
+from mdpopt.core.dynamics import Dynamics
 from mdpopt.core.structure import end_components, outflow_minus_inflow
 
 
 class Network:
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Dynamics) -> None:
         self.model, self.pairs = model, model.pairs
         self.n_pairs = len(self.pairs)
         self.origins = self.pairs.states

@@ -17,6 +17,7 @@ from mdpopt.core.arrays import (
     first_of_each,
     sum_by,
 )
+from mdpopt.core.dynamics import Dynamics
 from mdpopt.core.features import Stage
 from mdpopt.core.model import Model
 from mdpopt.errors import ModelError
@@ -74,12 +75,12 @@ class DecisionRule:
     def likeliest(self) -> "DecisionRule":
         return DecisionRule.pure(self.choices[first_of_each(self.states, -self.chances)])
 
-    def costs(self, model: Model, stage: Stage) -> Vector:
+    def costs(self, model: Dynamics, stage: Stage) -> Vector:
         """The period's expected cost in each state."""
         costs = model.stage_costs(stage, self.states, self.choices)
         return costs if self.is_pure else sum_by(self.states, self.chances * costs, self.n_states)
 
-    def moves(self, model: Model) -> Sparse:
+    def moves(self, model: Dynamics) -> Sparse:
         """From each state to the next node."""
         successors = model.successors(self.states, self.choices)
         if self.is_pure:
@@ -106,27 +107,27 @@ class Policy(Mapping[str, dict[str, float]]):
     """`{state: {action: probability}}`. Labels are made only when they are asked for."""
 
     def __init__(self, model: Model, rule: DecisionRule) -> None:
-        self._model, self._rule = model, rule
+        self.model, self.rule = model, rule
 
     @cached_property
-    def _listed(self) -> Indices:
-        return self._model.listed_states()
+    def listed(self) -> Indices:
+        return self.model.listed_states()
 
     def __len__(self) -> int:
-        return len(self._listed)
+        return len(self.listed)
 
     def __iter__(self) -> Iterator[str]:
         for start in range(0, len(self), CHUNK):
-            yield from self._model.state_labels(self._listed[start : start + CHUNK])
+            yield from self.model.state_labels(self.listed[start : start + CHUNK])
 
     def __getitem__(self, state: str) -> dict[str, float]:
         try:
-            index = self._model.find_state(str(state))
+            index = self.model.find_state(str(state))
         except ModelError:
             raise KeyError(state) from None
-        rule = self._rule
+        rule = self.rule
         span = slice(*np.searchsorted(rule.states, [index, index + 1]))
-        actions = self._model.action_labels(rule.states[span], rule.choices[span])
+        actions = self.model.action_labels(rule.states[span], rule.choices[span])
         return dict(zip(actions, rule.chances[span].tolist(), strict=True))
 
     def __repr__(self) -> str:
@@ -145,13 +146,9 @@ class Policy(Mapping[str, dict[str, float]]):
         return head + (f"<p>The first 50 of {len(self):,} states.</p>" if len(self) > 50 else "")
 
 
-def rule_of(policy: Policy) -> DecisionRule:
-    return policy._rule
-
-
 def policy_columns(policy: Policy, chunk: int = CHUNK) -> Iterator[dict[str, Sequence[Any]]]:
     """The policy as labelled columns, `chunk` states at a time."""
-    model, rule, listed = policy._model, policy._rule, policy._listed
+    model, rule, listed = policy.model, policy.rule, policy.listed
     for start in range(0, len(listed), chunk):
         some = listed[start : start + chunk]
         entries = np.arange(*np.searchsorted(rule.states, [some[0], some[-1] + 1]))
@@ -167,7 +164,3 @@ def entry_columns(model: Model, rule: DecisionRule, entries: Indices) -> dict[st
         "probability": rule.chances[entries].tolist(),
         **model.action_details(states, choices),
     }
-
-
-def model_of(policy: Policy) -> Model:
-    return policy._model

@@ -8,7 +8,7 @@ import numpy as np
 
 from mdpopt.core.arrays import Indices, Vector, finite_number, non_negative, sum_by
 from mdpopt.core.model import Model
-from mdpopt.core.policy import DecisionRule, Mixture, Policy, model_of, policy_columns, rule_of
+from mdpopt.core.policy import DecisionRule, Mixture, Policy, policy_columns
 from mdpopt.core.probabilities import rescale_rows
 from mdpopt.core.results import MixtureEntry, Result
 from mdpopt.errors import ModelError
@@ -41,8 +41,8 @@ def as_rule(model: Model, policy: object, details: Any = None) -> DecisionRule:
 
     `details` has the same shape, and holds what `Model.action_details` said of each action.
     """
-    if isinstance(policy, Policy) and model_of(policy) is model:
-        return rule_of(policy)
+    if isinstance(policy, Policy) and policy.model is model:
+        return policy.rule
     told: dict[tuple[str, str], object] = {}
     if isinstance(policy, Policy):
         for columns in policy_columns(policy):

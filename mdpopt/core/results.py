@@ -10,7 +10,7 @@ import numpy as np
 from mdpopt.core.answers import Answer, LazyMapping, one_chunk, scalars_of
 from mdpopt.core.arrays import Vector
 from mdpopt.core.features import Feature
-from mdpopt.core.policy import CHUNK, Policy, policy_columns, rule_of
+from mdpopt.core.policy import CHUNK, Mixture, Policy, policy_columns
 from mdpopt.core.problem import Problem
 from mdpopt.monitor import Caution
 
@@ -100,12 +100,18 @@ class Result(Answer):
     cap_overrun: CapOverrun | None = None
     details: Mapping[str, Any] = field(default_factory=dict)
     """Further keys of the JSON, which only some methods give."""
-    _problem: Problem
-    _moments: Callable[[], tuple[float | None, float | None]]
-    _shown: Problem | None = None
+    problem: Problem
+    moments: Callable[[], tuple[float | None, float | None]]
+    shown: Problem | None = None
     """The problem whose states the policy and values name, where that is a smaller one."""
-    _function: Any = None
+    function: Any = None
     """A policy that is a function and not a table. Its `columns()` are its parameters."""
+    sample: Vector | None = None
+    """Simulated bills, from which to draw their distribution."""
+    remarks: tuple[str, ...] = ()
+    """What a kind of model adds to the summary."""
+    how: str | None = None
+    """How it was solved, where `method` alone would mislead."""
 
     def __post_init__(self) -> None:
         for array in (self.values, self.gains):
@@ -119,11 +125,11 @@ class Result(Answer):
     @property
     def sense(self) -> float:
         """1 where the objective is minimised, and -1 where it is maximised."""
-        return self._problem.model.sign
+        return self.problem.model.sign
 
     @cached_property
     def _mean_and_variance(self) -> tuple[float | None, float | None]:
-        return self._moments()
+        return self.moments()
 
     @property
     def mean(self) -> float | None:
@@ -132,6 +138,14 @@ class Result(Answer):
     @property
     def variance(self) -> float | None:
         return self._mean_and_variance[1]
+
+    @property
+    def schedules(self) -> Mixture:
+        """The policy in the form that methods use."""
+        if self.mixture:
+            return tuple((entry.probability, (entry.policy.rule,)) for entry in self.mixture)
+        policies = self.policy_by_period or (() if self.policy is None else (self.policy,))
+        return ((1.0, tuple(policy.rule for policy in policies)),)
 
     @cached_property
     def states(self) -> list[str]:
@@ -144,7 +158,7 @@ class Result(Answer):
             0 if self.values is None else len(self.values),
         )
 
-    def _document(self) -> dict[str, Any]:
+    def document(self) -> dict[str, Any]:
         optional = {
             "policy_by_period": self.policy_by_period
             and [LazyMapping.of(policy) for policy in self.policy_by_period],
@@ -153,7 +167,7 @@ class Result(Answer):
                 {"probability": entry.probability, "policy": LazyMapping.of(entry.policy)}
                 for entry in self.mixture
             ],
-            "policy_function": self._function and self._function.columns(),
+            "policy_function": self.function and self.function.columns(),
             "gains": None if self.gains is None else self._by_state("gain"),
             "violations": None if self.violations is None else list(self.violations),
             "standard_error": self.standard_error,
@@ -162,7 +176,7 @@ class Result(Answer):
         return {
             "status": self.status,
             "objective": self.objective,
-            "criterion": self._problem.criterion.name,
+            "criterion": self.problem.criterion.name,
             "method": self.method,
             "solver": self.solver,
             "mean": self.mean,
@@ -200,7 +214,7 @@ class Result(Answer):
 
     def _value_chunks(self) -> Iterator[Mapping[str, Sequence[Any]]]:
         model, arrays = (
-            (self._shown or self._problem).model,
+            (self.shown or self.problem).model,
             {"value": self.values, "gain": self.gains},
         )
         count = 0 if self.values is None else len(self.values)
@@ -209,12 +223,12 @@ class Result(Answer):
             figures = {key: each[some].tolist() for key, each in arrays.items() if each is not None}
             yield {"state": model.node_labels(some), **figures}
 
-    def _tables(self) -> dict[str, Callable[[], Iterator[Mapping[str, Sequence[Any]]]]]:
+    def tables(self) -> dict[str, Callable[[], Iterator[Mapping[str, Sequence[Any]]]]]:
         tables: dict[str, Callable[[], Iterator[Mapping[str, Sequence[Any]]]]] = {}
         if self.policy is not None or self.mixture:
             tables["policy"] = self._policy_chunks
-        elif self._function:
-            tables["policy"] = lambda: iter([self._function.columns()])
+        elif self.function:
+            tables["policy"] = lambda: iter([self.function.columns()])
         if self.values is not None:
             tables["values"] = self._value_chunks
         if self.limits:
@@ -226,28 +240,6 @@ class Result(Answer):
 class KnownMoments:
     mean: float | None
     variance: float | None
-    sample: Vector | None = None
-    """Simulated bills, from which to draw their distribution."""
 
     def __call__(self) -> tuple[float | None, float | None]:
         return self.mean, self.variance
-
-
-def sample_of(result: Result) -> Vector | None:
-    return result._moments.sample if isinstance(result._moments, KnownMoments) else None
-
-
-def function_of(result: Result) -> Any:
-    return result._function
-
-
-def problem_of(result: Result) -> Problem:
-    return result._problem
-
-
-def mixture_of(result: Result) -> tuple[tuple[float, tuple[Any, ...]], ...]:
-    """The result's policy in the form that methods use."""
-    if result.mixture:
-        return tuple((entry.probability, (rule_of(entry.policy),)) for entry in result.mixture)
-    policies = result.policy_by_period or (() if result.policy is None else (result.policy,))
-    return ((1.0, tuple(map(rule_of, policies))),)

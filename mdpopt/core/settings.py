@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 from mdpopt.core.arrays import whole_number
@@ -23,3 +24,13 @@ class Settings:
         if self.method not in METHODS:
             raise ModelError(f"There is no method {self.method!r}. Choose: {', '.join(METHODS)}.")
         whole_number(self.seed, "The seed", 0, 2**63 - 1)
+        if not isinstance(self.solver_options, Mapping | None):
+            raise ModelError('solver_options is a mapping, as in solver_options={"threads": 2}.')
+        for name in ("time_limit", "max_memory"):
+            if not isinstance(value := getattr(self, name), Real | None):
+                raise ModelError(f"{name} is a number, as in {name}=10, not {value!r}.")
+
+    @property
+    def given(self) -> dict[str, Any]:
+        """Those that are not at their defaults."""
+        return {key: value for key, value in vars(self).items() if value != getattr(Settings, key)}

@@ -13,11 +13,11 @@ from scipy import sparse
 from mdpopt.core.arrays import Indices, Vector, offsets_of, typical_size
 from mdpopt.core.criteria import FiniteHorizon
 from mdpopt.core.features import Feature, Goal
-from mdpopt.core.mdp import MDP
 from mdpopt.core.model import Model
 from mdpopt.core.optimum import Optimum
 from mdpopt.core.policy import DecisionRule
 from mdpopt.core.problem import Problem
+from mdpopt.core.table_model import TableModel
 from mdpopt.core.transitions import Transitions
 from mdpopt.dp.bellman import bellman_of
 from mdpopt.dp.chain import node_moves
@@ -107,8 +107,8 @@ def _node_moves(model: Model, choices: Indices) -> Vector:
     return node_moves(model, DecisionRule.pure(choices).moves(model))
 
 
-def _restricted(nodes: Indices, costs: Vector, moves: Vector) -> MDP:
+def _restricted(nodes: Indices, costs: Vector, moves: Vector) -> TableModel:
     """The columns so far, as an ordinary MDP on the nodes."""
     offsets, actions = offsets_of(np.bincount(nodes)), np.zeros(len(nodes), dtype=np.int64)
     matrix = sparse.csr_array(moves)
-    return MDP(Transitions(matrix, offsets, actions, ["rule"], None, {"cost": costs}))
+    return TableModel(Transitions(matrix, offsets, actions, ["rule"], None, {"cost": costs}))

@@ -8,8 +8,8 @@ import numpy as np
 
 from mdpopt.core.arrays import EPSILON, Vector, weighted_bounds
 from mdpopt.core.criteria import FiniteHorizon
+from mdpopt.core.dynamics import Dynamics
 from mdpopt.core.features import Goal
-from mdpopt.core.model import Model
 from mdpopt.core.optimum import Optimum, Values
 from mdpopt.core.policy import DecisionRule, Schedule
 from mdpopt.monitor import checkpoint, progress
@@ -17,13 +17,13 @@ from mdpopt.monitor import checkpoint, progress
 CLOSE = 1e-9
 
 
-def rounding_over(model: Model, criterion: FiniteHorizon, schedule: Schedule = ()) -> float:
+def rounding_over(model: Dynamics, criterion: FiniteHorizon, schedule: Schedule = ()) -> float:
     mixing = max((rule.rounding for rule in schedule), default=0.0)
     return (criterion.horizon + 1) * (model.rounding + mixing + 4 * EPSILON)
 
 
 def backward_induction(
-    model: Model, criterion: FiniteHorizon, goal: Goal, start: Vector
+    model: Dynamics, criterion: FiniteHorizon, goal: Goal, start: Vector
 ) -> Optimum:
     schedule, values, cancelling = _induction(model, criterion, goal)
     share, (low, high) = rounding_over(model, criterion), weighted_bounds(start, values)
@@ -39,7 +39,7 @@ def backward_induction(
 
 
 def _induction(
-    model: Model, criterion: FiniteHorizon, goal: Goal
+    model: Dynamics, criterion: FiniteHorizon, goal: Goal
 ) -> tuple[Schedule, Vector, float]:
     """The rules and values, and the most that negative costs can come to."""
     values, rules, credit = np.zeros(model.n_nodes), list[DecisionRule](), 0.0
@@ -57,7 +57,7 @@ def _induction(
 
 
 def schedule_values(
-    model: Model, criterion: FiniteHorizon, schedule: Schedule, goal: Goal
+    model: Dynamics, criterion: FiniteHorizon, schedule: Schedule, goal: Goal
 ) -> Vector:
     values, discount = np.zeros(model.n_nodes), goal.discount(criterion)
     for period, rule in reversed(list(enumerate(schedule))):

@@ -14,8 +14,8 @@ import numpy as np
 
 from mdpopt.core.arrays import EPSILON, Indices, Vector, first_integers
 from mdpopt.core.criteria import Average, Discounted
+from mdpopt.core.dynamics import Dynamics
 from mdpopt.core.features import Stage, magnitude
-from mdpopt.core.model import Model
 from mdpopt.core.optimum import Values
 from mdpopt.core.policy import DecisionRule
 from mdpopt.core.structure import least_reachable
@@ -168,7 +168,7 @@ class TableBellman(Bellman):
 class KernelBellman(Bellman):
     """A model with a chance step, whose choices need not be listed."""
 
-    def __init__(self, model: Model, stage: Stage, criterion: Average | Discounted) -> None:
+    def __init__(self, model: Dynamics, stage: Stage, criterion: Average | Discounted) -> None:
         self.model, self.stage, self.criterion = model, stage, criterion
         self.chooser, self.size, self.memory = model.chooser(stage), model.n_nodes, Memory()
         self.margins: Vector | float = 0.0
@@ -278,7 +278,7 @@ class ProductBellman(Bellman):
         return replace(self, costs=self.costs.less(times * self._allowance(at)))
 
 
-def bellman_of(model: Model, stage: Stage, criterion: Average | Discounted) -> Bellman:
+def bellman_of(model: Dynamics, stage: Stage, criterion: Average | Discounted) -> Bellman:
     if model.has_chance_step:
         return KernelBellman(model, stage, criterion)
     pairs = model.pairs

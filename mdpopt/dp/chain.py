@@ -10,7 +10,7 @@ from scipy import sparse
 
 from mdpopt.core.arrays import EPSILON, Mask, Sparse, Vector
 from mdpopt.core.criteria import Average, Discounted
-from mdpopt.core.model import Model
+from mdpopt.core.dynamics import Dynamics
 from mdpopt.core.optimum import Values
 from mdpopt.core.policy import DecisionRule
 from mdpopt.core.structure import reachable
@@ -124,7 +124,7 @@ class ProductChain:
     """The chain of a model with a large chance step, known only through its products."""
 
     def __init__(
-        self, model: Model, moves: Sparse, leak: float, rounding: float, experience: Experience
+        self, model: Dynamics, moves: Sparse, leak: float, rounding: float, experience: Experience
     ) -> None:
         self.model, self.moves, self.leak, self.rounding = model, moves, leak, rounding
         self.experience = experience
@@ -210,7 +210,7 @@ Chain = TableChain | ProductChain
 
 
 def chain_of(
-    model: Model,
+    model: Dynamics,
     rule: DecisionRule,
     criterion: Average | Discounted,
     experience: Experience | None = None,
@@ -223,7 +223,7 @@ def chain_of(
     return TableChain(Equations(moves, rounding, criterion.factor, criterion.leak), experience)
 
 
-def node_moves(model: Model, state_moves: Sparse) -> Vector:
+def node_moves(model: Dynamics, state_moves: Sparse) -> Vector:
     """From node to node, in a model whose chance step is small enough to be a matrix."""
     return (state_moves.T @ model.kernel.T).T
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from mdpopt.core.arrays import Mask, Vector, weighted_bounds
 from mdpopt.core.criteria import Average, Criterion, FiniteHorizon
+from mdpopt.core.dynamics import Dynamics
 from mdpopt.core.features import AnyFeature, Feature, Goal, magnitude
-from mdpopt.core.model import Model
 from mdpopt.core.optimum import Values
 from mdpopt.core.policy import Mixture, Schedule
 from mdpopt.dp.backward import rounding_over, schedule_values
@@ -28,7 +28,7 @@ FAINT = 1e-7
 class Usage:
     """How often a policy makes each choice: its occupation measure, one part per rule."""
 
-    model: Model
+    model: Dynamics
     criterion: Criterion
     schedule: Schedule
     start: Vector
@@ -159,7 +159,7 @@ class Blend:
     parts: tuple[tuple[float, Usage], ...]
 
     @classmethod
-    def of(cls, model: Model, criterion: Criterion, mixture: Mixture, start: Vector) -> "Blend":
+    def of(cls, model: Dynamics, criterion: Criterion, mixture: Mixture, start: Vector) -> "Blend":
         return cls(tuple((p, Usage(model, criterion, rules, start)) for p, rules in mixture))
 
     @property

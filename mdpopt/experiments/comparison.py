@@ -1,17 +1,21 @@
 """The optimum beside each named policy."""
 
-import os
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
-from mdpopt.api import monitored
-from mdpopt.core.answers import Answer, document_of, one_chunk, tables_of
+from mdpopt.core.answers import Answer, document_of, one_chunk
+from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
-from mdpopt.errors import InfeasibleError, ModelError, OutOfTimeError, TooLargeError
-from mdpopt.files.loading import as_study
-from mdpopt.files.study import Study, origin_of
+from mdpopt.errors import InfeasibleError, OutOfTimeError, TooLargeError
+from mdpopt.experiments.kind import Kind
+from mdpopt.experiments.rules import further_keys
+from mdpopt.experiments.study import Study
 from mdpopt.monitor import Caution, caution, checkpoint, notice, progress, writing
+from mdpopt.report.bills import bill_figures
+from mdpopt.report.canvas import COLOURS, label, new_figure
+from mdpopt.report.results import draw, parameter_text, summarise
+from mdpopt.report.summary import Grid, Summary, figure
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -22,45 +26,36 @@ class Comparison(Answer):
     results: Mapping[str, Any]
     """Each policy's whole result, by name."""
 
-    def _document(self) -> dict[str, Any]:
+    def document(self) -> dict[str, Any]:
         return {
             "status": self.optimal.status if self.optimal else "feasible",
             "optimal": self.optimal and document_of(self.optimal),
             "policies": self.policies,
         }
 
-    def _tables(self) -> dict[str, Any]:
+    def tables(self) -> dict[str, Any]:
         rows = [_entry("optimal", self.optimal, self.optimal)] if self.optimal else []
-        own = tables_of(self.optimal) if self.optimal else {}
+        own = self.optimal.tables() if self.optimal else {}
         return {"comparison": one_chunk([*rows, *self.policies]), **own}
 
 
-def compare(model: Study | str | os.PathLike[str], **options: Any) -> Comparison:
-    """Solve a study, and evaluate each of its `[[policies]]`. Takes the settings of `solve`."""
-    study = as_study(model)
-    if study.kind == "portfolio":
-        raise ModelError("A portfolio has no policies to compare. Sweep its budget instead.")
-    return monitored(
-        Settings(**options), (), lambda: _compare(study, options), **origin_of(study).inputs
-    )
-
-
-def _compare(study: Study, options: dict[str, Any]) -> Comparison:
+def compare(study: Study, settings: Settings) -> Comparison:
+    Kind.of(study.model).require_policies()
     total, optimal, results = len(study.policies) + 1, None, {}
     progress("Comparing", "the optimum", 0, total)
     try:
-        optimal = study.solve(**options)
+        optimal = study.solve(**vars(settings))
     except (OutOfTimeError, TooLargeError) as error:
         if not study.policies:
             raise
         caution(f"There is no optimum beside these policies. {error.cause}")
     if not study.policies:
-        notice("The model file has no [[policies]] entry to compare the optimum with.")
+        notice("The study has no policy, or [[policies]] entry, to compare the optimum with.")
     for done, name in enumerate(study.policies, 1):
         progress("Comparing", name, done, total)
         try:
             checkpoint()
-            results[name] = study.evaluate(name, **options)
+            results[name] = study.evaluate(name, **vars(settings))
         except (InfeasibleError, OutOfTimeError, TooLargeError) as error:
             if optimal is None and not results and done == len(study.policies):
                 raise
@@ -93,8 +88,60 @@ def _entry(name: str, result: Any, optimal: Any) -> dict[str, Any]:
     }
 
 
-def further_keys(result: Any) -> dict[str, Any]:
-    """What only some results add to their row: a standard error, an overrun, their details."""
-    overrun = getattr(result, "cap_overrun", None)
-    optional = {"standard_error": result.standard_error, "cap_overrun": overrun and asdict(overrun)}
-    return {**{key: each for key, each in optional.items() if each is not None}, **result.details}
+def _row(entry: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "policy": entry["name"],
+        "objective": entry["objective"],
+        "standard error": entry.get("standard_error"),
+        "gap %": None if entry["gap"] is None else float(f"{100 * entry['gap']:.4g}"),
+        "mean": entry["mean"],
+        "variance": entry["variance"],
+        "breaks": ", ".join(entry["violations"]) or None,
+        "parameters": parameter_text(entry["parameters"]) or None,
+    }
+
+
+@summarise.register
+def _summarise(comparison: Comparison, most_rows: int) -> Summary:
+    best, entries = comparison.optimal, list(comparison.policies)
+    own = summarise(best or next(iter(comparison.results.values())), most_rows)
+    findings = [own.findings[0] if best else "There is no optimum beside these policies."]
+    if best:
+        figures = ("objective", "mean", "variance", "standard_error")
+        entry = {key: getattr(best, key) for key in figures}
+        entries.insert(
+            0, entry | {"violations": [], "parameters": {}, "name": _best_name(best), "gap": 0.0}
+        )
+    rows = list(map(_row, entries))
+    keys = [key for key in rows[0] if any(row[key] is not None for row in rows)]
+    notes = [
+        f"{name}: {text}" for name, each in comparison.results.items() for text in each.remarks
+    ]
+    if "standard error" in keys:
+        notes.append("Rows with a standard error are simulated.")
+    grid = Grid("Policies", keys, [[row[key] for key in keys] for row in rows], " ".join(notes))
+    return Summary(own.title, findings, [grid], own.checks if best else ())
+
+
+def _best_name(result: Any) -> str:
+    return "optimal" if result.status == "optimal" else "best found"
+
+
+@draw.register
+def _draw(comparison: Comparison) -> dict[str, Any]:
+    best = comparison.optimal
+    results = [(_best_name(best), best)] * bool(best) + list(comparison.results.items())
+    chart, axes = new_figure(size=(7.5, 1.3 + 0.45 * len(results)))
+    for row, (_, result) in enumerate(results):
+        colour = COLOURS[1 if result.violations else 0]
+        error = result.standard_error and 2 * result.standard_error
+        bars = axes.barh(row, result.objective, xerr=error, color=colour)
+        text = figure(result.objective, 6) + " (breaks a limit)" * bool(result.violations)
+        axes.bar_label(bars, [text + " (simulated)" * bool(error)], padding=4)
+    axes.set_yticks(range(len(results)), [label(name) for name, _ in results])
+    axes.invert_yaxis()
+    axes.margins(x=0.35)
+    axes.grid(visible=False, axis="y")
+    axes.set_xlabel("Objective")
+    finite = {name: result for name, result in results if isinstance(result, Result)}
+    return {"comparison": chart, **bill_figures(finite)}

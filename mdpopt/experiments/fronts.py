@@ -1,38 +1,29 @@
-"""The mean of the bill against its variance: exact, by the preventive rule, and aggregated."""
+"""The mean of the bill against its variance."""
 
-import os
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from mdpopt.api import monitored, solve_problem
 from mdpopt.core.answers import Answer, one_chunk
 from mdpopt.core.problem import Problem
 from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
-from mdpopt.errors import InfeasibleError, ModelError
-from mdpopt.experiments.comparison import further_keys
-from mdpopt.files.loading import as_study
-from mdpopt.files.study import (
-    FiniteStudy,
-    Study,
-    notices_of,
-    origin_of,
-    strategies_of,
-    study_problem,
-)
-from mdpopt.maintenance import Group
-from mdpopt.maintenance.group.preventive import Preventive
-from mdpopt.maintenance.group.units import Aggregated
-from mdpopt.maintenance.strategies import fits
+from mdpopt.errors import ModelError
+from mdpopt.experiments.rules import further_keys
 from mdpopt.monitor import checkpoint, collect_notices, if_time_allows, notice, progress
+from mdpopt.report.bills import bill_figures
+from mdpopt.report.canvas import COLOURS, log_scale, new_figure
+from mdpopt.report.results import draw, summarise
+from mdpopt.report.summary import Grid, Summary, cut, figure
 
 MOST_WEIGHTS = 1_000
 ODDS = (0.03, 0.1, 0.3, 1, 3, 10, 100)
 """Default weights w make w / (1 - w) these multiples of 1 / the unlevelled standard deviation."""
 
 Point = dict[str, Any]
+Curve = tuple[str, list[tuple[float, float]], dict[str, Any]]
+"""A name, its means and variances, and how to draw them."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -40,10 +31,11 @@ class Frontier(Answer):
     points: tuple[Point, ...]
     rule: tuple[Point, ...] | None = None
     aggregated: tuple[Point, ...] | None = None
-    _ends: dict[str, Result]
+    """The fronts of a kind's approximations, where it has them."""
+    ends: Mapping[str, Result] = field(repr=False)
     """The results with the least and the most levelling, for the plot of their bills."""
 
-    def _document(self) -> dict[str, Any]:
+    def document(self) -> dict[str, Any]:
         proven = self.points and all(point["status"] == "optimal" for point in self.points)
         return {"status": "optimal" if proven else "feasible", **self._fronts()}
 
@@ -51,7 +43,7 @@ class Frontier(Answer):
         fronts = {"points": self.points, "rule": self.rule, "aggregated": self.aggregated}
         return {name: front for name, front in fronts.items() if front is not None}
 
-    def _tables(self) -> dict[str, Any]:
+    def tables(self) -> dict[str, Any]:
         rows = [
             {"front": "exact" if name == "points" else name, **point}
             for name, front in self._fronts().items()
@@ -59,102 +51,93 @@ class Frontier(Answer):
         ]
         return {"frontier": one_chunk(rows)}
 
+    def grids(self, most_rows: int) -> list[Grid]:
+        keys = ("weight", "mean", "variance", "objective", "status")
+        rows = [[point[key] for key in keys] for point in self.points]
+        return [cut("Exact front", keys, rows, most_rows)] * bool(rows)
 
-def ends_of(front: Frontier) -> dict[str, Result]:
-    return front._ends
+    def curves(self) -> list[Curve]:
+        style = {"marker": "o", "color": COLOURS[0], "zorder": 3}
+        return [("Exact optimum", moments_of(self.points), style)]
 
 
-def frontier(
-    model: Study | str | os.PathLike[str], weights: Sequence[float] | None = None, **options: Any
-) -> Frontier:
-    """Solve a study for each variance weight. Takes the settings of `solve`."""
-    study, settings = as_study(model), Settings(**options)
-    if not isinstance(study, FiniteStudy):
-        raise ModelError(f"frontier needs a model with finitely many states, not {study.kind!r}.")
+def moments_of(points: Sequence[Point], prefix: str = "") -> list[tuple[float, float]]:
+    pairs = [(point[prefix + "mean"], point[prefix + "variance"]) for point in points]
+    return sorted(pair for pair in pairs if None not in pair)
+
+
+def require_weights(problem: object, kind: str, weights: Sequence[float] | None) -> None:
+    if not isinstance(problem, Problem):
+        raise ModelError(f"frontier needs a model with finitely many states, not {kind!r}.")
     if weights is not None and not 0 < len(weights) <= MOST_WEIGHTS:
         raise ModelError(f"Give from 1 to {MOST_WEIGHTS:,} weights.")
     for weight in (1.0,) if weights is None else weights:
-        replace(study_problem(study), variance_weight=weight)  # refuses before any work is done
-    inputs = origin_of(study).inputs
-    return monitored(
-        settings, notices_of(study), lambda: _trace(study, weights, settings), **inputs
-    )
+        replace(problem, variance_weight=weight)
 
 
-def _default_weights(variance: float | None) -> list[float]:
+def default_weights(variance: float | None) -> list[float]:
     deviation = (variance or 1.0) ** 0.5
     return sorted({0.0, 1.0, *(float(f"{odds / (odds + deviation):.1g}") for odds in ODDS)})
 
 
-def _point(result: Result, **keys: Any) -> Point:
+def point_of(result: Result, **keys: Any) -> Point:
     return {**keys, "mean": result.mean, "variance": result.variance, **further_keys(result)}
 
 
-def _exact(problem: Problem, weight: float, settings: Settings) -> Result:
-    checkpoint()
-    with collect_notices() as told:
-        result = solve_problem(replace(problem, variance_weight=weight), settings)
-    for text in [*told, *result.notices]:
-        notice(type(text)(f"At weight {weight:g}: {text}") if weight else text)
-    return result
+def exact_front(
+    solve: Callable[[Problem, Settings], Result],
+    problem: Problem,
+    weights: Sequence[float] | None,
+    settings: Settings,
+) -> Frontier:
+    def solved(weight: float) -> Result:
+        checkpoint()
+        with collect_notices() as told:
+            result = solve(replace(problem, variance_weight=weight), settings)
+        for text in [*told, *result.notices]:
+            notice(type(text)(f"At weight {weight:g}: {text}") if weight else text)
+        return result
 
-
-def _trace(study: FiniteStudy, weights: Sequence[float] | None, settings: Settings) -> Frontier:
-    problem, results = study_problem(study), dict[float, Result]()
-    is_group = isinstance(problem.model, Group)
-    if is_group and not fits(problem):
-        notice(
-            f"There is no optimum beside these fronts: {problem.model.sized()} is too large to "
-            "solve exactly. The rule and the aggregation are simulated."
-        )
-    else:
-        if weights is None:
-            results[0.0] = _exact(problem, 0.0, settings)
-            weights = _default_weights(results[0.0].variance)
-        for done, weight in enumerate(weights):
-            progress("Exact front", f"weight {weight:g}", done, len(weights))
-            with if_time_allows(f"the weight {weight:g}") if results else nullcontext():
-                results[weight] = results.get(weight) or _exact(problem, weight, settings)
+    results = {0.0: solved(0.0)} if weights is None else {}
+    weights = weights or default_weights(results[0.0].variance)
+    for done, weight in enumerate(weights):
+        progress("Exact front", f"weight {weight:g}", done, len(weights))
+        with if_time_allows(f"the weight {weight:g}") if results else nullcontext():
+            results[weight] = results.get(weight) or solved(weight)
     points = tuple(
-        _point(results[w], weight=w, objective=results[w].objective, status=results[w].status)
-        for w in weights or ()
+        point_of(results[w], weight=w, objective=results[w].objective, status=results[w].status)
+        for w in weights
         if w in results
     )
-    ends = {
-        f"optimum at weight {w:g}": results[w] for w in results and {min(results), max(results)}
-    }
-    if not is_group:
-        return Frontier(points=points, _ends=dict(sorted(ends.items())))
-    rules: list[Result] = []
-    with if_time_allows("the preventive rule") if results else nullcontext():
-        rules = [result for _, _, result in Preventive().front(problem, settings)]
-        if not rules:
-            notice("No preventive rule on the grid keeps the limits.")
-    if rules and not ends:
-        ends = {"cheapest rule": rules[0], "most level rule": rules[-1]}
-    weights = weights or _default_weights(rules[0].variance if rules else None)
-    return Frontier(
-        points=points,
-        rule=tuple(map(_point, rules)),
-        aggregated=_aggregated(study, weights, settings),
-        _ends=dict(sorted(ends.items())),
-    )
+    ends = {f"optimum at weight {w:g}": results[w] for w in (min(results), max(results))}
+    return Frontier(points=points, ends=ends)
 
 
-def _aggregated(
-    study: FiniteStudy, weights: Sequence[float], settings: Settings
-) -> tuple[Point, ...]:
-    listed = [each for each in strategies_of(study).values() if isinstance(each, Aggregated)]
-    strategy, points = listed[0] if listed else Aggregated(), []
-    for done, weight in enumerate(weights):
-        progress("Aggregation", f"weight {weight:g}", done, len(weights))
-        try:
-            with if_time_allows(f"the aggregation at weight {weight:g}"), collect_notices():
-                problem = replace(study_problem(study), variance_weight=weight)
-                result = strategy.evaluate(problem, settings)
-                broken = list(result.violations or ())
-                points.append(_point(result, weight=weight, violations=broken))
-        except InfeasibleError as error:
-            notice(f"The aggregation has no front. In its small model: {error}")
-            break
-    return tuple(points)
+@summarise.register
+def _summarise(front: Frontier, most_rows: int) -> Summary:
+    finding = "There is no optimum beside these fronts."
+    if front.points:
+        least, most = (pick(front.points, key=lambda p: p["weight"]) for pick in (min, max))
+        finding = (
+            f"From weight {least['weight']:g} to {most['weight']:g}, the mean goes from "
+            f"{figure(least['mean'])} to {figure(most['mean'])}, and the variance from "
+            f"{figure(least['variance'])} to {figure(most['variance'])}."
+        )
+    title = next((end.problem.model.describe() for end in front.ends.values()), "A frontier")
+    return Summary(title, [finding], front.grids(most_rows), [f"Took {front.seconds:.1f} s."])
+
+
+@draw.register
+def _draw(front: Frontier) -> dict[str, Any]:
+    chart, axes = new_figure()
+    variances: list[float] = []
+    for name, pairs, style in front.curves():
+        if pairs:
+            variances += [variance for _, variance in pairs]
+            axes.plot(*zip(*pairs, strict=True), label=name, **style)
+    if variances and 0 < 10 * min(variances) < max(variances):
+        log_scale(axes, "y")
+    axes.set(xlabel="Mean bill per period", ylabel="Variance of the bill")
+    if variances:
+        axes.legend()
+    return {"frontier": chart, **bill_figures(front.ends)}

@@ -3,17 +3,17 @@
 Each function yields a run's index and its row, as runs finish.
 """
 
-import multiprocessing
 import os
 import signal
 import threading
+import time
 from collections.abc import Generator, Mapping
-from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures import as_completed
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
 from mdpopt.errors import ModelError, SolverError
-from mdpopt.experiments.runs import Bundle, Row, failed, run_one
+from mdpopt.experiments.runs import Job, Row, failed, run_one
 from mdpopt.monitor import progress
 
 Tasks = Mapping[int, Mapping[str, Any]]
@@ -22,37 +22,40 @@ Finished = Generator[tuple[int, Row], None, None]
 CONNECT_SECONDS = 15
 DIED = "The worker died during this run, perhaps for lack of memory."
 
-_bundle: Bundle | None = None
+_job: Job | None = None
 
 
-def serially(bundle: Bundle, tasks: Tasks) -> Finished:
+def serially(job: Job, tasks: Tasks) -> Finished:
     for index, changes in tasks.items():
-        yield index, run_one(bundle, changes)
+        yield index, run_one(job, changes)
 
 
-def _start_worker(bundle: Bundle) -> None:
-    global _bundle
-    _bundle = bundle
+def _start_worker(job: Job, parent: int) -> None:
+    global _job
+    _job = job
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
 
     def follow_parent() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
 
     threading.Thread(target=follow_parent, daemon=True).start()
 
 
 def _run_in_worker(changes: Mapping[str, Any]) -> Row:
-    assert _bundle is not None
-    return run_one(_bundle, changes)
+    assert _job is not None
+    return run_one(_job, changes)
 
 
-def _one_pool(bundle: Bundle, tasks: Tasks, workers: int) -> Finished:
+def _one_pool(job: Job, tasks: Tasks, workers: int) -> Finished:
     """Ends early, without an error, if a worker dies."""
-    before = set(multiprocessing.active_children())
-    context = multiprocessing.get_context("spawn")
-    pool = ProcessPoolExecutor(min(workers, len(tasks)), context, _start_worker, (bundle,))
+    # Unlike the standard library's, these workers do not run the user's script again.
+    from loky import ProcessPoolExecutor
+
+    pool = ProcessPoolExecutor(
+        min(workers, len(tasks)), initializer=_start_worker, initargs=(job, os.getpid())
+    )
     try:
         futures = {pool.submit(_run_in_worker, changes): index for index, changes in tasks.items()}
         for future in as_completed(futures):
@@ -61,28 +64,26 @@ def _one_pool(bundle: Bundle, tasks: Tasks, workers: int) -> Finished:
     except BrokenProcessPool:
         return
     finally:
-        for child in set(multiprocessing.active_children()) - before:
-            child.terminate()
-        pool.shutdown()
+        pool.shutdown(kill_workers=True)
 
 
-def in_processes(bundle: Bundle, tasks: Tasks, workers: int) -> Finished:
+def in_processes(job: Job, tasks: Tasks, workers: int) -> Finished:
     left = dict(tasks)
     while left:
-        for index, row in _one_pool(bundle, dict(left), workers):
+        for index, row in _one_pool(job, dict(left), workers):
             del left[index]
             yield index, row
         # The earliest unfinished run is the likeliest cause of a death, so it goes again alone.
         for index in list(left)[:1]:
-            rows = dict(_one_pool(bundle, {index: left.pop(index)}, 1))
+            rows = dict(_one_pool(job, {index: left.pop(index)}, 1))
             yield index, rows.get(index, failed(DIED))
 
 
-def _same(bundle: Bundle) -> Bundle:
-    return bundle
+def _same(job: Job) -> Job:
+    return job
 
 
-def on_cluster(bundle: Bundle, tasks: Tasks, address: str) -> Finished:
+def on_cluster(job: Job, tasks: Tasks, address: str) -> Finished:
     try:
         import distributed
     except ImportError:
@@ -96,8 +97,8 @@ def on_cluster(bundle: Bundle, tasks: Tasks, address: str) -> Finished:
     with client:
         if not client.nthreads():
             progress("Waiting for a worker to join the scheduler")
-        # As a task's result, and not scattered data, the bundle is remade if its worker dies.
-        shared = client.submit(_same, bundle, pure=False)
+        # As a task's result, and not scattered data, the job is remade if its worker dies.
+        shared = client.submit(_same, job, pure=False)
         futures = {
             client.submit(run_one, shared, changes, pure=False): i for i, changes in tasks.items()
         }

@@ -13,7 +13,6 @@ from mdpopt.tables.decoding import FileContent, as_utf8, read_file
 
 MAX_MODEL_BYTES = 20_000_000
 MAX_NESTING = 20
-TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".xlsx", ".xlsm", ".xls")
 
 Document = dict[str, Any]
 
@@ -35,12 +34,6 @@ class Folder:
                 path = self.path / PureWindowsPath(name).as_posix()
             self.contents[name] = read_file(path)
         return self.contents[name]
-
-
-def read_document(path: Path) -> Document:
-    if path.suffix.lower() in TABLE_SUFFIXES and not path.name.lower().endswith(".toml.txt"):
-        return {"kind": "mdp", "transitions": path.name}
-    return parse_document(read_file(path, MAX_MODEL_BYTES))
 
 
 def parse_document(file: FileContent) -> Document:
@@ -76,14 +69,6 @@ def _parsed(text: str, name: str) -> Document:
     if level:
         raise too_deep
     return document
-
-
-def named_files(document: Document) -> list[str]:
-    """The files that solving this model reads."""
-    parts = document.get("components")
-    entries = [part for part in parts if isinstance(part, dict)] if isinstance(parts, list) else []
-    names = [document.get("transitions"), *(entry.get("model") for entry in entries)]
-    return list(dict.fromkeys(name for name in names if isinstance(name, str)))
 
 
 def parse_value(text: str) -> Any:

@@ -1,14 +1,15 @@
 """Read a stored policy: a `policy.csv`, or the `result.json` beside it."""
 
 import json
+import os
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mdpopt.api import evaluate_mixture, require_room
 from mdpopt.core.answers import RESULT_FORMAT
 from mdpopt.core.arrays import Indices, Vector
 from mdpopt.core.model import Model
@@ -18,9 +19,9 @@ from mdpopt.core.problem import Problem
 from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
+from mdpopt.experiments.rules import Rule
 from mdpopt.files.documents import Folder
-from mdpopt.maintenance import Group, Pavement
-from mdpopt.maintenance.strategies import Strategy
+from mdpopt.solving.run import evaluate_mixture, require_room
 from mdpopt.tables.decoding import FileContent, as_utf8
 from mdpopt.tables.writer import unguard_formula
 
@@ -30,51 +31,52 @@ if TYPE_CHECKING:
 NUMERIC = ("probability", "period", "mixture", "mixture_probability")
 
 
-@dataclass(frozen=True)
-class StoredPolicy(Strategy):
-    name: str
-    folder: Folder
+Read = Callable[[Model], Mixture]
 
+
+@dataclass(frozen=True)
+class Stored(Rule):
+    """A policy in a file, whose name is relative to `folder`."""
+
+    name: str
+    folder: Folder = field(default_factory=lambda: Folder(Path()), repr=False)
+
+    @classmethod
+    def at(cls, name: str) -> Rule | None:
+        return cls(name) if os.path.exists(name) else None
+
+    @property
+    def file(self) -> FileContent:
+        return self.folder.read(self.name)
+
+    @cached_property
+    def result(self) -> dict[str, Any] | None:
+        """Its keys, if it is a `result.json`."""
+        return _read_result(self.file) if self.name.lower().endswith(".json") else None
+
+
+class StoredPolicy(Stored):
     def evaluate(self, problem: Problem, settings: Settings) -> Result:
-        file, model = self.folder.read(self.name), problem.model
-        read: Callable[[Model], Mixture]
-        stored = read_result(file) if self.name.lower().endswith(".json") else None
-        function = file if stored is None else stored.get("policy_function")
-        if result := evaluate_stored_rule(problem, function, settings.seed):
-            return result
-        if stored is not None:
+        read, _ = self.reader()
+        require_room(problem)
+        return evaluate_mixture(problem, read(problem.model))
+
+    def reader(self) -> tuple[Read, bool]:
+        """How to read it for a model, and whether its states may be mere grades."""
+        if (stored := self.result) is not None:
             policy = stored.get("mixture") or stored.get("policy_by_period") or stored.get("policy")
             if not policy:
-                raise ModelError(f"{file.name} holds no policy.")
-            per_grade = bool(stored.get("per_grade"))
+                raise ModelError(f"{self.file.name} holds no policy.")
             read = partial(as_mixture, policy=policy, details=stored.get("zones"))
-        else:
-            from mdpopt.tables.layout import Layout
-            from mdpopt.tables.reader import read_table
+            return read, bool(stored.get("per_grade"))
+        from mdpopt.tables.layout import Layout
+        from mdpopt.tables.reader import read_table
 
-            table = read_table(file, Layout(("state", "action"), (*NUMERIC, "zones"), NUMERIC))
-            per_grade = all(label.isdigit() for label in table.coded("state")[1])
-            read = partial(_from_table, table=table)
-        if per_grade and isinstance(model, Group):
-            from mdpopt.maintenance.group.separable import evaluate_per_grade
-
-            return evaluate_per_grade(model, problem, read)
-        require_room(problem)
-        return evaluate_mixture(problem, read(model))
+        table = read_table(self.file, Layout(("state", "action"), (*NUMERIC, "zones"), NUMERIC))
+        return partial(_from_table, table=table), all(map(str.isdigit, table.coded("state")[1]))
 
 
-def evaluate_stored_rule(problem: Problem, source: Any, seed: int) -> Result | None:
-    """None unless `source` holds the policy of a long road."""
-    if not (source and isinstance(problem.model, Pavement)):
-        return None
-    from mdpopt.files.road_rules import read_road_rule
-    from mdpopt.maintenance.pavement.simulation import evaluate_rule
-
-    rule = read_road_rule(problem.model, problem, source)
-    return evaluate_rule(problem, rule, seed) if rule else None
-
-
-def read_result(file: FileContent) -> dict[str, Any]:
+def _read_result(file: FileContent) -> dict[str, Any]:
     try:
         stored = json.loads(as_utf8(file.data, file.name))
     except (ValueError, RecursionError) as error:

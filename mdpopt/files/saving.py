@@ -1,12 +1,14 @@
-"""Write a result as JSON and CSV."""
+"""Write a result as JSON, CSV and plots."""
 
 import io
 import itertools
 import json
 import math
+import os
 import tempfile
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import IO, Any, TypeVar
 
@@ -15,13 +17,15 @@ from mdpopt.core.answers import (
     LazyMapping,
     closing_keys,
     document_of,
-    editable_files_of,
-    tables_of,
+    require_answer,
 )
 from mdpopt.errors import OutOfTimeError
-from mdpopt.monitor import checkpoint, left_out, notice
-from mdpopt.tables.writer import write_csv, write_text
+from mdpopt.monitor import checkpoint, if_time_allows, left_out, notice
+from mdpopt.report.canvas import png_of
+from mdpopt.report.results import plots
+from mdpopt.tables.writer import whole_file, write_csv, write_text
 
+RESULT_FILE = "result.json"
 SMALL_BYTES, SMALL_ROWS = 1 << 20, 20_000
 """Up to here a part is written whatever the time."""
 BLOCK = 1 << 24
@@ -106,7 +110,7 @@ def _rows(chunks: Iterable[Mapping[str, Sequence[Any]]]) -> Iterator[Iterable[An
 def save_tables(answer: Answer, folder: Path) -> list[Path]:
     """Write each table as CSV, whole or not at all, and the files that the user goes on with."""
     paths = []
-    for name, chunks in tables_of(answer).items():
+    for name, chunks in answer.tables().items():
         parts, path = chunks(), folder / f"{name}.csv"
         first = next(parts)
         rows = itertools.chain.from_iterable(_rows(itertools.chain([first], parts)))
@@ -116,8 +120,27 @@ def save_tables(answer: Answer, folder: Path) -> list[Path]:
         except OutOfTimeError:
             path.unlink(missing_ok=True)  # an earlier run's would pass for this one's
             left_out(path.name)
-    editable = editable_files_of(answer).items()
+    editable = answer.editable_files().items()
     return paths + [_write_editable(folder / name, text) for name, text in editable]
+
+
+def save_plots(result: Answer, folder: Path) -> list[Path]:
+    paths = []
+    with if_time_allows("all the plots"):
+        for name, figure in plots(result).items():
+            with whole_file(folder / f"{name}.png") as scratch:
+                scratch.write_bytes(png_of(figure))
+            paths.append(folder / f"{name}.png")
+    return paths
+
+
+def save(result: Answer, folder: str | os.PathLike[str]) -> list[Path]:
+    """Write what `--out` does: the tables as CSV, `result.json`, and the plots."""
+    require_answer(result, 'save(study.solve(), "out")')
+    paths = [*save_tables(result, Path(folder)), Path(folder) / RESULT_FILE]
+    with closing(AnswerJson(result)) as text:
+        write_text(paths[-1], text.pieces(result))
+    return paths + save_plots(result, Path(folder))
 
 
 def _stamp(text: bytes) -> bytes:

@@ -7,7 +7,9 @@ from typing import Annotated, Any, Literal, TypeVar
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from mdpopt.errors import ModelError
+from mdpopt.experiments.study import Study
 from mdpopt.files.documents import Document
+from mdpopt.files.origin import FileOrigin
 
 MODEL_FORMAT = 1
 MOST_ERRORS = 12
@@ -26,6 +28,14 @@ class Section(BaseModel):
 class ModelFile(Section):
     kind: str
     format: Literal[1] = 1
+
+    def study(self, origin: FileOrigin) -> Study:
+        raise NotImplementedError
+
+    @staticmethod
+    def named_files(document: Document) -> list[object]:
+        """The names of the other files that solving it reads. The document is not yet checked."""
+        return []
 
 
 S = TypeVar("S", bound=Section)

@@ -10,8 +10,8 @@ from scipy import sparse
 
 from mdpopt.core.arrays import Indices, Mask, Vector, segment_argmin, sum_by, typical_size
 from mdpopt.core.criteria import Average, Criterion, FiniteHorizon
+from mdpopt.core.dynamics import Dynamics
 from mdpopt.core.features import Goal
-from mdpopt.core.model import Model
 from mdpopt.core.network import Network
 from mdpopt.core.optimum import Optimum, Values
 from mdpopt.core.policy import DecisionRule
@@ -49,7 +49,7 @@ class FlowSolver:
 
 
 def optimum_by_lp(
-    model: Model, criterion: Criterion, goal: Goal, start: Vector, flows: FlowSolver
+    model: Dynamics, criterion: Criterion, goal: Goal, start: Vector, flows: FlowSolver
 ) -> Optimum:
     if isinstance(criterion, FiniteHorizon):
         choices, values = _finite(model, criterion, goal, flows)
@@ -148,12 +148,12 @@ def _cheapest_way(
     raise flows.solver.failure(str(found))
 
 
-def periods_at_once(model: Model) -> int:
+def periods_at_once(model: Dynamics) -> int:
     return max(1, ENTRIES_AT_ONCE // (model.n_entries + model.n_pairs))
 
 
 def _finite(
-    model: Model, criterion: FiniteHorizon, goal: Goal, flows: FlowSolver
+    model: Dynamics, criterion: FiniteHorizon, goal: Goal, flows: FlowSolver
 ) -> tuple[list[Indices], Values]:
     pairs, discount = model.pairs, goal.discount(criterion)
     block = periods_at_once(model)

@@ -1,19 +1,68 @@
-"""The maintenance models, for use from Python."""
+"""The maintenance models and the papers' rules. Each name loads on first use."""
 
-from mdpopt.maintenance.bridge import Bridge
-from mdpopt.maintenance.deterioration import Deterioration
-from mdpopt.maintenance.group.model import Group
-from mdpopt.maintenance.impulse.model import Impulse, RepairCost, UserCost
-from mdpopt.maintenance.pavement.model import Pavement
-from mdpopt.maintenance.repairs import Repair
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from mdpopt.maintenance.assets.deterioration import Deterioration
+    from mdpopt.maintenance.assets.repairs import Repair
+    from mdpopt.maintenance.assets.rules import Grades
+    from mdpopt.maintenance.bridge.model import Bridge
+    from mdpopt.maintenance.group.model import Group
+    from mdpopt.maintenance.group.rules import Aggregated, Preventive
+    from mdpopt.maintenance.impulse.kind import Impulse
+    from mdpopt.maintenance.impulse.model import RepairCost, UserCost
+    from mdpopt.maintenance.impulse.rules import IgnoreUncertainty, Levels
+    from mdpopt.maintenance.pavement.model import Pavement
+    from mdpopt.maintenance.pavement.rules import Zones
+    from mdpopt.maintenance.portfolio.model import Component, Portfolio, Target
+
+_HOMES = {
+    "Aggregated": "group.rules",
+    "Bridge": "bridge.model",
+    "Component": "portfolio.model",
+    "Deterioration": "assets.deterioration",
+    "Grades": "assets.rules",
+    "Group": "group.model",
+    "IgnoreUncertainty": "impulse.rules",
+    "Impulse": "impulse.kind",
+    "Levels": "impulse.rules",
+    "Pavement": "pavement.model",
+    "Portfolio": "portfolio.model",
+    "Preventive": "group.rules",
+    "Repair": "assets.repairs",
+    "RepairCost": "impulse.model",
+    "Target": "portfolio.model",
+    "UserCost": "impulse.model",
+    "Zones": "pavement.rules",
+}
 
 __all__ = [
+    "Aggregated",
     "Bridge",
+    "Component",
     "Deterioration",
+    "Grades",
     "Group",
+    "IgnoreUncertainty",
     "Impulse",
+    "Levels",
     "Pavement",
+    "Portfolio",
+    "Preventive",
     "Repair",
     "RepairCost",
+    "Target",
     "UserCost",
+    "Zones",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'mdpopt.maintenance' has no attribute {name!r}")
+    return getattr(import_module(f"mdpopt.maintenance.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mdpopt.core.arrays import Vector
-from mdpopt.core.results import Result, problem_of, sample_of
-from mdpopt.decomposition.labelling import usage_of
+from mdpopt.core.results import Result
 from mdpopt.report.canvas import COLOURS, label, new_figure
 from mdpopt.report.summary import figure as number
+from mdpopt.solving.labelling import usage_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,7 +19,7 @@ MOST_BARS = 70
 
 
 def _distribution(result: Result) -> tuple[Vector, Vector] | None:
-    problem, blend, sample = problem_of(result), usage_of(result), sample_of(result)
+    problem, blend, sample = result.problem, usage_of(result), result.sample
     if sample is not None:
         bills, masses = sample, np.ones(len(sample))
     elif blend is not None and problem.model.has_chance_step:
@@ -48,7 +48,7 @@ def bill_figures(results: Mapping[str, Result]) -> dict[str, "Figure"]:
     edges = values[0] - step / 2 + width * np.arange(span // width + 3)
     size = (7.5, 1.2 + 1.7 * len(found))
     figure, panels = new_figure(len(found), size=size, sharex=True, squeeze=False)
-    period = problem_of(found[0][1]).model.period_name
+    period = found[0][1].problem.model.period_name
     for axes, colour, (name, result, (bills, chances)) in zip(
         panels[:, 0], COLOURS, found, strict=False
     ):
@@ -58,9 +58,7 @@ def bill_figures(results: Mapping[str, Result]) -> dict[str, "Figure"]:
         axes.axvline(result.mean, color="black", linestyle="--", linewidth=1)
         spread = number((result.variance or 0.0) ** 0.5, 4)
         title = f"{label(name)}: mean {number(result.mean, 5)}, standard deviation {spread}"
-        axes.set_title(
-            title + " (simulated)" * (sample_of(result) is not None), loc="left", size=10
-        )
+        axes.set_title(title + " (simulated)" * (result.sample is not None), loc="left", size=10)
         axes.set_ylabel(f"% of {period}s")
     panels[-1, 0].set_xlabel(f"Bill per {period} (dashed: the mean)")
     return {"bills": figure}

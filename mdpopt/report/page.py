@@ -8,10 +8,9 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from mdpopt.core.answers import Answer, inputs_of, scalars_of
+from mdpopt.core.answers import Answer, require_answer, scalars_of
 from mdpopt.report.canvas import png_of
-from mdpopt.report.kinds import summary_of
-from mdpopt.report.publishing import plots
+from mdpopt.report.results import plots, summarise
 from mdpopt.report.summary import Grid, cut, figure, printable
 from mdpopt.tables.writer import write_text
 
@@ -45,14 +44,15 @@ def write_report(result: Answer, path: str | os.PathLike[str]) -> None:
     """Write what `--report` does: the answer, tables, plots, certificate, inputs and versions."""
     import jinja2
 
+    require_answer(result, 'write_report(compare(study), "page.html")')
     environment = jinja2.Environment(
         autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined
     )
     environment.filters["text"] = lambda value: printable(figure(value))
     template = environment.from_string(Path(__file__).with_suffix(".html").read_text("utf-8"))
-    inputs = cut("Inputs", ("key", "value"), list(_flattened(inputs_of(result))), PAGE_ROWS)
+    inputs = cut("Inputs", ("key", "value"), list(_flattened(result.inputs)), PAGE_ROWS)
     page = template.render(
-        summary=summary_of(result, PAGE_ROWS),
+        summary=summarise(result, PAGE_ROWS),
         images={
             name: base64.b64encode(png_of(each)).decode() for name, each in plots(result).items()
         },

@@ -1,29 +1,55 @@
 """The summary and plots of a solve or an evaluation."""
 
 from collections.abc import Sequence
-from typing import Any
+from functools import singledispatch
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mdpopt.core.answers import Answer, require_answer
 from mdpopt.core.arrays import Vector, sum_by
 from mdpopt.core.criteria import Average, FiniteHorizon
-from mdpopt.core.policy import Policy, entry_columns, model_of, rule_of
-from mdpopt.core.results import Certificate, LimitResult, Result, function_of, problem_of
-from mdpopt.decomposition.labelling import usage_of
-from mdpopt.maintenance import Bridge
+from mdpopt.core.policy import Policy, entry_columns
+from mdpopt.core.results import Certificate, LimitResult, Result
+from mdpopt.monitor import checkpoint
 from mdpopt.report.bills import bill_figures
-from mdpopt.report.canvas import label, new_figure
+from mdpopt.report.canvas import house_style, label, new_figure
 from mdpopt.report.summary import Grid, Summary, cut, figure, listing
+from mdpopt.solving.labelling import usage_of
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+SECONDS_TO_START_DRAWING = 1.0
 MOST_NAMED_STATES = 30
 SOLVER_NAMES = {"highs": "HiGHS", "glpk": "GLPK", "cbc": "CBC"}
 
 
-def summarise(result: Result, most_rows: int) -> Summary:
+@singledispatch
+def summarise(answer: Answer, most_rows: int) -> Summary:
+    """Each type of answer registers its own, and its own `draw`."""
+    raise NotImplementedError
+
+
+@singledispatch
+def draw(answer: Answer) -> dict[str, "Figure"]:
+    raise NotImplementedError
+
+
+def plots(result: Answer) -> dict[str, "Figure"]:
+    """PLOTS"""
+    require_answer(result, "plots(study.solve())")
+    checkpoint(SECONDS_TO_START_DRAWING)
+    with house_style():
+        return draw(result)
+
+
+@summarise.register
+def _summarise(result: Result, most_rows: int) -> Summary:
     findings = [headline(result), *_policy_words(result)]
     if result.variance is not None and result.mean is not None:
-        finite = isinstance(problem_of(result).criterion, FiniteHorizon)
-        model = problem_of(result).model
+        finite = isinstance(result.problem.criterion, FiniteHorizon)
+        model = result.problem.model
         findings.append(
             f"{model.metrics[0].capitalize()} per {model.period_name}, "
             f"{'over the horizon' if finite else 'in the long run'}: mean {figure(result.mean)}, "
@@ -35,18 +61,13 @@ def summarise(result: Result, most_rows: int) -> Summary:
             f"Never randomising loses {figure(result.details['cost_of_determinism'])} against "
             f"the randomised optimum, {figure(result.details['randomised_objective'], 10)}."
         )
-    if "scaled_mean" in result.details:
-        findings.append(
-            "The small model's own figures, scaled up: "
-            f"mean {figure(result.details['scaled_mean'])}, "
-            f"variance {figure(result.details['scaled_variance'])}."
-        )
+    findings += result.remarks
     if parameters := result.details.get("parameters"):
         findings.append(f"Parameters: {parameter_text(parameters)}.")
     findings += result.cap_overrun.notices if result.cap_overrun else ()
     findings += violation_words(result.violations)
     grids = _policy_grids(result, most_rows) + limit_grids(result.limits, most_rows)
-    return Summary(problem_of(result).model.describe(), findings, grids, check_words(result))
+    return Summary(result.problem.model.describe(), findings, grids, check_words(result))
 
 
 def violation_words(violations: Sequence[str] | None) -> list[str]:
@@ -67,7 +88,7 @@ def parameter_text(parameters: dict[str, object]) -> str:
 
 
 def headline(result: Result) -> str:
-    problem = problem_of(result)
+    problem = result.problem
     model, criterion, metric = problem.model, problem.criterion, problem.model.metrics[0]
     what, unit = f"average {metric}", f" a {model.period_name}"
     if model.durations is not None:
@@ -98,13 +119,12 @@ def _policy_words(result: Result) -> list[str]:
     if result.mixture:
         return [f"Draw one of {len(result.mixture)} policies at the start, and keep to it."]
     if result.policy is None:
-        stored = "The policy is a function of the road: `mdpopt plan` applies it, --out stores it."
-        return [stored] if function_of(result) else []
-    model, rule, words = model_of(result.policy), rule_of(result.policy), []
-    if isinstance(model, Bridge):
-        grades = np.unique(rule.states[rule.choices > 0] + 1).tolist()
-        first = " in the first year" * bool(result.policy_by_period)
-        words.append(f"Repair at grade{'s' * (len(grades) > 1)} {listing(grades)}{first}.")
+        return []
+    model, rule, words = result.policy.model, result.policy.rule, []
+    if sentence := model.rule_words(rule.states, rule.choices):
+        words.append(
+            f"{sentence}{f' in the first {model.period_name}' * bool(result.policy_by_period)}."
+        )
     if count := int((np.bincount(rule.states) > 1).sum()):
         words.append(f"The policy randomises in {count:,} state{'s' * (count > 1)}.")
     return words
@@ -131,7 +151,7 @@ def _visits(result: Result, part: int) -> Vector:
 
 
 def _policy_grid(result: Result, policy: Policy, title: str, part: int, most_rows: int) -> Grid:
-    model, rule, note = model_of(policy), rule_of(policy), ""
+    model, rule, note = policy.model, policy.rule, ""
     states = model.listed_states()
     if len(states) > most_rows and usage_of(result):
         # States with a random choice come first, as they are where a limit bites.
@@ -150,18 +170,14 @@ def _policy_grid(result: Result, policy: Policy, title: str, part: int, most_row
     if rule.is_pure:
         del columns["probability"]
     shown = rule.states[entries]
-    if model.has_chance_step and model is problem_of(result).model:
-        columns["bill"] = model.figure(
-            problem_of(result).bill, shown, rule.choices[entries]
-        ).tolist()
+    if model.has_chance_step and model is result.problem.model:
+        columns["bill"] = model.figure(result.problem.bill, shown, rule.choices[entries]).tolist()
     if result.values is not None and not result.mixture:
-        name = "relative value" if isinstance(problem_of(result).criterion, Average) else "value"
-        if not model.has_chance_step:
-            columns[name] = result.values[shown].tolist()
-            if result.gains is not None and np.ptp(result.gains):
-                columns["gain"] = result.gains[shown].tolist()
-        elif isinstance(model, Bridge):
-            columns[f"{name} of the grade"] = [[*result.values.tolist(), None][s] for s in shown]
+        name = "relative value" if isinstance(result.problem.criterion, Average) else "value"
+        if beside := model.values_beside(shown, result.values):
+            columns[name + beside[0]] = beside[1]
+        if not model.has_chance_step and result.gains is not None and np.ptp(result.gains):
+            columns["gain"] = result.gains[shown].tolist()
     return Grid(title, list(columns), list(zip(*columns.values(), strict=True)), note)
 
 
@@ -178,7 +194,7 @@ def solver_name(name: str | None) -> str:
 
 def check_words(result: Result) -> list[str]:
     solver, certificate = solver_name(result.solver), result.certificate
-    finite = isinstance(problem_of(result).criterion, FiniteHorizon)
+    finite = isinstance(result.problem.criterion, FiniteHorizon)
     reference = "backward induction" if finite else "policy iteration"
     how = {
         "lp": f"Solved as an LP by {solver}",
@@ -190,8 +206,7 @@ def check_words(result: Result) -> list[str]:
         "evaluation": "Evaluated exactly",
         "simulation": "Evaluated by simulation",
     }.get(result.method, f"Solved by {result.method}")
-    if "window" in result.details:
-        how = f"Bounded by an LP over windows of {result.details['window']} sections, on {solver}"
+    how = result.how or how
     if certificate and certificate.reference is not None and result.method == "lp":
         how += f" and confirmed by {reference}"
     words = [f"{how}, in {result.seconds:.2f} s."]
@@ -202,12 +217,13 @@ def check_words(result: Result) -> list[str]:
     return words
 
 
-def draw(result: Result) -> dict[str, Any]:
+@draw.register
+def _draw(result: Result) -> dict[str, Any]:
     figures = bill_figures({"This policy": result})
     values = result.values
     if values is None or (figures and len(values) > MOST_NAMED_STATES):
         return figures
-    relative = isinstance(problem_of(result).criterion, Average)
+    relative = isinstance(result.problem.criterion, Average)
     named = len(values) <= MOST_NAMED_STATES
     chart, axes = new_figure(size=(7.5, 1.5 + 0.25 * len(values) if named else 4.5))
     name = "Relative value" if relative else "Value"

@@ -35,19 +35,23 @@ class Fit(Answer):
     stock_quantity: list[float] | None
     quantity_name: str | None
     classes: Mapping[str, "Fit"] | None = None
-    _limits: Vector = field(repr=False)
+    limiting_rates: Vector = field(repr=False)
 
     @property
     def expected_years(self) -> Figures:
         return tuple(rate and 1 / rate for rate in self.rates)
 
-    def _document(self) -> dict[str, Any]:
-        keys = {key: value for key, value in own_fields(self).items() if key != "classes"}
-        classes = {name: each._document() for name, each in (self.classes or {}).items()}
+    def document(self) -> dict[str, Any]:
+        keys = {
+            key: value
+            for key, value in own_fields(self).items()
+            if key not in ("classes", "limiting_rates")
+        }
+        classes = {name: each.document() for name, each in (self.classes or {}).items()}
         whole = {"status": "optimal", **keys, "expected_years": self.expected_years}
         return whole | ({"classes": classes} if classes else {})
 
-    def _tables(self) -> dict[str, Any]:
+    def tables(self) -> dict[str, Any]:
         fits = [(dict[str, str](), self)]
         if self.classes:
             fits = [({"class": name}, each) for name, each in [("", self), *self.classes.items()]]
@@ -72,7 +76,7 @@ class Fit(Answer):
         ]
         return {"rates": one_chunk(rates), "counts": one_chunk(counts)}
 
-    def _editable_files(self) -> dict[str, str]:
+    def editable_files(self) -> dict[str, str]:
         fits = self.classes or {"": self}
         return starter_files(
             {name: (f.rates, f.stock_quantity or f.stock) for name, f in fits.items()}
@@ -81,7 +85,7 @@ class Fit(Answer):
 
 def curves(fit: Fit, times: Vector) -> Vector:
     """From new, the chance of each grade at each time, with undetermined rates at their limits."""
-    return chances_with_limits(fit._limits, times)[:, 0]
+    return chances_with_limits(fit.limiting_rates, times)[:, 0]
 
 
 def fit_inspections(inspections: Inspections) -> Fit:
@@ -134,5 +138,5 @@ def _fit(inspections: Inspections, records: Records, latest: Records | None, pre
         stock=np.bincount(latest.grades, minlength=size).tolist(),
         stock_quantity=quantities if inspections.quantity_name else None,
         quantity_name=inspections.quantity_name,
-        _limits=found.rates,
+        limiting_rates=found.rates,
     )

@@ -5,31 +5,12 @@ choices and the nodes that differ only there. For each way to repair grades 3 an
 the search along a line is therefore a min-plus convolution of two short arrays.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from mdpopt.core.arrays import Indices, Vector
-from mdpopt.core.compiling import compiled, in_threads
-from mdpopt.maintenance.assets import Ceilings
-
-if TYPE_CHECKING:
-    from mdpopt.maintenance.group.model import Group
+from mdpopt.core.compiling import compiled
 
 LANES = 8
-
-
-def search(
-    group: "Group", choice_costs: Vector, node_costs: Vector, ceilings: Ceilings
-) -> tuple[Vector, Indices]:
-    counts = group.vectors.counts
-    best, choices = np.full(group.n_states, np.inf), np.zeros(group.n_states, dtype=np.int64)
-    in_threads(
-        _search_lines, np.flatnonzero(counts[:, 1] == 0), counts, group.vectors.ways, group.targets,
-        choice_costs, node_costs, group.choice_bills,
-        *ceilings.as_arrays(), best, choices,
-    )  # fmt: skip
-    return best, choices
 
 
 @compiled
@@ -62,7 +43,7 @@ def _convolve(costs: Vector, count: int, ahead: Vector, length: int, least: Vect
 
 
 @compiled
-def _search_lines(
+def search_lines(
     part: int, parts: int, heads: Indices, counts: Indices, ways: Indices, targets: Indices,
     choice_costs: Vector, node_costs: Vector, bills: Vector, bill_ceilings: Vector,
     node_levels: Vector, levels: Vector, best: Vector, choices: Indices,

@@ -1,10 +1,6 @@
-"""A group of identical facilities, described by the count in each grade.
+"""The group model."""
 
-After Fukuyama, "Optimal Management Policies for Infrastructure Facilities
-Considering Annual Cost Leveling".
-"""
-
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property
 from math import comb
 from typing import Any
@@ -14,21 +10,19 @@ import numpy as np
 from mdpopt.core.arrays import EPSILON, Indices, Vector, offsets_of, owners, whole_number
 from mdpopt.core.model import BYTES_PER_PAIR
 from mdpopt.core.problem import Problem
-from mdpopt.core.results import Result
-from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError, TooLargeError
-from mdpopt.maintenance.assets import (
-    AssetModel,
-    Ceilings,
+from mdpopt.maintenance.assets.actions import Ceilings
+from mdpopt.maintenance.assets.deterioration import as_deterioration
+from mdpopt.maintenance.assets.labels import (
     join_counts,
     labelled_start,
     parse_counts,
     refuse_worst_grade,
 )
-from mdpopt.maintenance.deterioration import as_deterioration
+from mdpopt.maintenance.assets.model import AssetModel
+from mdpopt.maintenance.assets.repairs import Repair, checked_repairs
 from mdpopt.maintenance.group.health_vectors import HealthVectors
 from mdpopt.maintenance.group.thinnings import Thinnings
-from mdpopt.maintenance.repairs import Repair, checked_repairs
 from mdpopt.monitor import require_memory
 
 MAX_FACILITIES = 10**12
@@ -75,6 +69,10 @@ class Group(AssetModel):
         self.n_pairs = comb(self.facilities + grades + len(self.repairs) - 2, self.facilities)
         self.n_entries = self.n_nodes * self.n_states
 
+    @property
+    def definition(self) -> Mapping[str, object]:
+        return {"facilities": self.facilities, **super().definition, "repairs": self.repairs}
+
     def describe(self) -> str:
         return f"A group of {self.facilities:,} facilities in {self.grades} grades"
 
@@ -94,16 +92,6 @@ class Group(AssetModel):
     @property
     def is_listed(self) -> bool:
         return super().is_listed or self.grades == 2
-
-    def solve_without_states(self, problem: Problem, settings: Settings) -> Result | None:
-        from mdpopt.maintenance.group.separable import solve_if_separable
-
-        return solve_if_separable(self, problem, settings)
-
-    def simulate_grades(self, problem: Problem, grades: Collection[int], seed: int) -> Result:
-        from mdpopt.maintenance.group.simulation import simulated_group
-
-        return simulated_group(problem, lambda found, *_: self.grade_repairs(found, grades), seed)
 
     def working_bytes(self) -> float:
         thinnings = self._n_thinnings
@@ -186,9 +174,17 @@ class Group(AssetModel):
     def compiled_search(
         self, choice_costs: Vector, node_costs: Vector, ceilings: Ceilings
     ) -> tuple[Vector, Indices]:
-        from mdpopt.maintenance.group.kernels import search
+        from mdpopt.core.compiling import in_threads
+        from mdpopt.maintenance.group.kernels import search_lines
 
-        return search(self, choice_costs, node_costs, ceilings)
+        counts = self.vectors.counts
+        best, choices = np.full(self.n_states, np.inf), np.zeros(self.n_states, dtype=np.int64)
+        in_threads(
+            search_lines, np.flatnonzero(counts[:, 1] == 0), counts, self.vectors.ways,
+            self.targets, choice_costs, node_costs, self.choice_bills,
+            *ceilings.as_arrays(), best, choices,
+        )  # fmt: skip
+        return best, choices
 
     def grade_repairs(self, found: np.ndarray, grades: Collection[int]) -> np.ndarray:
         return found * np.isin(np.arange(1, self.grades + 1), [*grades, self.grades])

@@ -13,11 +13,12 @@ from mdpopt.core.problem import Problem
 from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
+from mdpopt.experiments.rules import best_of, evaluate_choices, with_parameters
 from mdpopt.maintenance.group.model import Group
 from mdpopt.maintenance.group.separable import least_mean
 from mdpopt.maintenance.group.simulation import simulate, simulated_group
-from mdpopt.maintenance.strategies import Strategy, best_of, evaluate_choices, fits, with_parameters
 from mdpopt.monitor import notice, out_of_time, progress
+from mdpopt.solving.run import fits
 
 MOST_RULES = 8_000
 ALL_EXACTLY_STATES = 2_500
@@ -27,9 +28,11 @@ FINALISTS = 16
 FRONT_FINALISTS = 60
 PAPER_EXAMPLE = (1.1, 1.0, 1.0, 1.0, 0.5)
 
+Shares = Sequence[float] | None
+
 
 @dataclass(frozen=True)
-class Rules:
+class Parameters:
     """Several sets of parameters, a row each. Shares are for the grades from 2 to M - 1."""
 
     cap_factors: Vector
@@ -39,8 +42,8 @@ class Rules:
     def __len__(self) -> int:
         return len(self.cap_factors)
 
-    def one(self, index: int) -> "Rules":
-        return Rules(self.cap_factors[[index]], self.tight[[index]], self.slack[[index]])
+    def one(self, index: int) -> "Parameters":
+        return Parameters(self.cap_factors[[index]], self.tight[[index]], self.slack[[index]])
 
     def paper_example(self) -> Indices:
         """Where it is among these rules; no screening may leave it out."""
@@ -75,62 +78,56 @@ def _grid(group: Group) -> tuple[list[float], list[list[float]]]:
     return caps, [[0.0, *(n / last for n in range(first, last + 1))] for first, last in spans]
 
 
-@dataclass(frozen=True)
-class Preventive(Strategy):
-    cap_factor: float | None = None
-    tight: Sequence[float] | None = None
-    slack: Sequence[float] | None = None
+def rules_to_try(
+    group: Group, cap_factor: float | None, tight: Shares, slack: Shares, seed: int
+) -> Parameters:
+    count = group.grades - 2
+    caps, slack_grid = _grid(group)
+    axes = [caps if cap_factor is None else [cap_factor]]
+    for name, given, grid in (
+        ("tight", tight, [[0.0, 1.0]] * count),
+        ("slack", slack, slack_grid),
+    ):
+        if given is not None and len(given) != count:
+            raise ModelError(f"{name} needs {count} shares: one for each grade from 2 to M - 1.")
+        axes += grid if given is None else [[share] for share in given]
+    if math.prod(map(len, axes)) <= MOST_RULES:
+        table = np.array(list(itertools.product(*axes)))
+    else:
+        notice(f"The rule's grid is too large to cover; {MOST_RULES:,} random points were tried.")
+        rng = np.random.default_rng(seed)
+        table = np.column_stack([rng.choice(axis, MOST_RULES) for axis in axes])
+    return Parameters(table[:, 0], table[:, 1 : 1 + count], table[:, 1 + count :])
 
-    def rules(self, group: Group, seed: int) -> Rules:
-        count = group.grades - 2
-        caps, slack = _grid(group)
-        axes = [caps if self.cap_factor is None else [self.cap_factor]]
-        for name, given, grid in (
-            ("tight", self.tight, [[0.0, 1.0]] * count),
-            ("slack", self.slack, slack),
-        ):
-            if given is not None and len(given) != count:
-                raise ModelError(
-                    f"{name} needs {count} shares: one for each grade from 2 to M - 1."
-                )
-            axes += grid if given is None else [[share] for share in given]
-        if math.prod(map(len, axes)) <= MOST_RULES:
-            table = np.array(list(itertools.product(*axes)))
-        else:
-            notice(
-                f"The rule's grid is too large to cover; {MOST_RULES:,} random points were tried."
-            )
-            rng = np.random.default_rng(seed)
-            table = np.column_stack([rng.choice(axis, MOST_RULES) for axis in axes])
-        return Rules(table[:, 0], table[:, 1 : 1 + count], table[:, 1 + count :])
 
-    def evaluate(self, problem: Problem, settings: Settings) -> Result:
-        search = _Search(self, problem, settings.seed)
-        chosen = np.arange(len(search.rules))
-        if search.screens(FINALISTS):
-            means, variances, excess = search.screen()
-            weight = problem.variance_weight
-            # Rules that differ only in rare states tie in simulation; shuffling spreads the picks.
-            shuffled = np.random.default_rng(settings.seed).permutation(len(chosen))
-            chosen = np.lexsort((shuffled, (1 - weight) * means + weight * variances, excess))
-            chosen = np.union1d(chosen[:FINALISTS], search.rules.paper_example())
-        return best_of(search.results(chosen))
+def best_rule(rules: Parameters, problem: Problem, settings: Settings) -> Result:
+    search = _Search(rules, problem, settings.seed)
+    chosen = np.arange(len(search.rules))
+    if search.screens(FINALISTS):
+        means, variances, excess = search.screen()
+        weight = problem.variance_weight
+        # Parameters that differ only in rare states tie in simulation; shuffling spreads the picks.
+        shuffled = np.random.default_rng(settings.seed).permutation(len(chosen))
+        chosen = np.lexsort((shuffled, (1 - weight) * means + weight * variances, excess))
+        chosen = np.union1d(chosen[:FINALISTS], search.rules.paper_example())
+    return best_of(search.results(chosen))
 
-    def front(self, problem: Problem, settings: Settings) -> list[tuple[float, float, Result]]:
-        """The rules that break no limit, and that no other beats in both mean and variance."""
-        search = _Search(self, replace(problem, variance_weight=0.0), settings.seed)
-        chosen = np.arange(len(search.rules))
-        if search.screens(FRONT_FINALISTS):
-            means, variances, excess = search.screen()
-            chosen = _leading(means, variances, np.flatnonzero(excess <= 0))
-            chosen = np.union1d(chosen, search.rules.paper_example())
-        front: list[tuple[float, float, Result]] = []
-        for result in search.results(chosen):
-            if not result.violations:
-                front.append((result.mean or 0.0, result.variance or 0.0, result))
-                figures = np.array([point[:2] for point in front]).T
-                front = [front[index] for index in _undominated(*figures)]
-        return front
+
+def front_of(rules: Parameters, problem: Problem, settings: Settings) -> list[Result]:
+    """The rules that break no limit, and that no other beats in both mean and variance."""
+    search = _Search(rules, replace(problem, variance_weight=0.0), settings.seed)
+    chosen = np.arange(len(search.rules))
+    if search.screens(FRONT_FINALISTS):
+        means, variances, excess = search.screen()
+        chosen = _leading(means, variances, np.flatnonzero(excess <= 0))
+        chosen = np.union1d(chosen, search.rules.paper_example())
+    front: list[tuple[float, float, Result]] = []
+    for result in search.results(chosen):
+        if not result.violations:
+            front.append((result.mean or 0.0, result.variance or 0.0, result))
+            figures = np.array([point[:2] for point in front]).T
+            front = [front[index] for index in _undominated(*figures)]
+    return [result for _, _, result in front]
 
 
 def _undominated(means: Vector, variances: Vector) -> Indices:
@@ -152,10 +149,10 @@ def _leading(means: Vector, variances: Vector, among: Indices) -> Indices:
 
 
 class _Search:
-    def __init__(self, strategy: Preventive, problem: Problem, seed: int) -> None:
+    def __init__(self, rules: Parameters, problem: Problem, seed: int) -> None:
         assert isinstance(problem.model, Group)
         self.group, self.problem, self.seed = problem.model, problem, seed
-        self.rules, self.mean = strategy.rules(self.group, seed), least_mean(self.group, problem)
+        self.rules, self.mean = rules, least_mean(self.group, problem)
         self.exact = fits(problem)
 
     def screens(self, finalists: int) -> bool:
@@ -199,7 +196,7 @@ class _Search:
             progress("Preventive rule", "", done, len(chosen))
             rule = self.rules.one(index)
 
-            def repairs(found: Indices, *_: object, rule: Rules = rule) -> Indices:
+            def repairs(found: Indices, *_: object, rule: Parameters = rule) -> Indices:
                 return rule.repairs(group, self.mean, found)
 
             if self.exact:

@@ -9,20 +9,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdpopt.api import evaluate_mixture, solve_problem
 from mdpopt.core.arrays import Indices
 from mdpopt.core.criteria import FiniteHorizon
 from mdpopt.core.model import Model
 from mdpopt.core.policy import Mixture
 from mdpopt.core.problem import Problem
-from mdpopt.core.results import KnownMoments, Result, mixture_of
+from mdpopt.core.results import KnownMoments, Result
 from mdpopt.core.settings import Settings
 from mdpopt.dp.chain import node_moves
 from mdpopt.errors import ModelError
+from mdpopt.maintenance.assets.repairs import NO_REPAIR
 from mdpopt.maintenance.group.model import Group
-from mdpopt.maintenance.repairs import NO_REPAIR
-from mdpopt.maintenance.strategies import fits
 from mdpopt.monitor import notice
+from mdpopt.solving.run import evaluate_mixture, fits, solve_problem
 
 LISTED_STATES = 200_000
 """Up to here `auto` gives an action for every health vector, even where the group separates."""
@@ -35,9 +34,6 @@ class Facility(Group):
         repairs = [replace(each, cost=each.cost * group.facilities) for each in group.repairs]
         super().__init__(1, group.deterioration, repairs)
         self._names = {0: NO_REPAIR} | {each.from_grade - 1: each.name for each in repairs}
-
-    def solve_without_states(self, problem: Problem, settings: Settings) -> None:
-        return None
 
     def state_labels(self, states: Indices) -> list[str]:
         return [str(state + 1) for state in states.tolist()]
@@ -107,7 +103,7 @@ def _for_group(result: Result, group: Group, problem: Problem, single: Problem) 
     if result.variance is not None and not isinstance(problem.criterion, FiniteHorizon):
         # Variances add only if the facilities forget their common start.
         model = single.model
-        chains = [node_moves(model, rules[0].moves(model)) for _, rules in mixture_of(result)]
+        chains = [node_moves(model, rules[0].moves(model)) for _, rules in result.schedules]
         if all((np.abs(np.linalg.eigvals(chain)) > 1 - 1e-12).sum() == 1 for chain in chains):
             variance = result.variance / group.facilities
     return replace(
@@ -115,7 +111,7 @@ def _for_group(result: Result, group: Group, problem: Problem, single: Problem) 
         values=None if result.values is None else result.values / group.facilities,
         gains=None if result.gains is None else result.gains / group.facilities,
         details={"per_grade": True},
-        _problem=problem,
-        _shown=single,
-        _moments=KnownMoments(result.mean, variance),
+        problem=problem,
+        shown=single,
+        moments=KnownMoments(result.mean, variance),
     )

@@ -7,10 +7,10 @@ import numpy as np
 from mdpopt.core.arrays import Indices, Mask, Vector
 from mdpopt.core.problem import Problem
 from mdpopt.core.results import Result
+from mdpopt.maintenance.assets.period_limits import with_leeway
+from mdpopt.maintenance.assets.tally import Tally
 from mdpopt.maintenance.group.model import Group
 from mdpopt.maintenance.group.thinnings import thinning_odds
-from mdpopt.maintenance.period_limits import with_leeway
-from mdpopt.maintenance.tally import Tally
 from mdpopt.monitor import progress
 
 RUNS = 1_000

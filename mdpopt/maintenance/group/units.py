@@ -1,38 +1,31 @@
 """Manage a group in units: each facility of a small model stands for several real ones."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from mdpopt.api import evaluate_mixture, make_solver, require_room
 from mdpopt.core.arrays import Indices, offsets_of, owners
 from mdpopt.core.limits import Limit
 from mdpopt.core.policy import DecisionRule, Schedule
 from mdpopt.core.problem import Problem
-from mdpopt.core.results import Result, mixture_of
-from mdpopt.core.settings import Settings
-from mdpopt.decomposition.aggregation import lifted, solve_coarse
-from mdpopt.errors import ModelError
-from mdpopt.maintenance.assets import join_counts
+from mdpopt.maintenance.assets.labels import join_counts
 from mdpopt.maintenance.group.model import Group
-from mdpopt.maintenance.group.simulation import RepairRule, simulated_group
-from mdpopt.maintenance.strategies import Strategy, fits, with_parameters
-from mdpopt.monitor import notice
+from mdpopt.maintenance.group.simulation import RepairRule
 
 PAPER_UNIT = 5
 LP_NODES = 360
 LP_STATES = 8_000
 
 
-def _suits_lp(group: Group) -> bool:
+def suits_lp(group: Group) -> bool:
     return group.n_nodes <= LP_NODES and group.n_states <= LP_STATES
 
 
 def default_unit(group: Group) -> int:
     """The paper's five, or the smallest larger unit whose model is a quick LP."""
     units = 1
-    while units * PAPER_UNIT < group.facilities and _suits_lp(group.resized(units + 1)):
+    while units * PAPER_UNIT < group.facilities and suits_lp(group.resized(units + 1)):
         units += 1
     return max(PAPER_UNIT, -(-group.facilities // units))
 
@@ -98,31 +91,3 @@ class Units:
             return self._repairs(found, rule.choices[entries])
 
         return repairs
-
-
-@dataclass(frozen=True)
-class Aggregated(Strategy):
-    unit: int | None = None
-
-    def evaluate(self, problem: Problem, settings: Settings) -> Result:
-        assert isinstance(problem.model, Group)
-        unit = self.unit or default_unit(problem.model)
-        units = Units(problem, unit)
-        require_room(units.coarse)
-        if not (by_lp := _suits_lp(units.small)):
-            notice(f"In units of {unit} the model is too large for an LP; policy iteration ran.")
-        coarse = solve_coarse(units, make_solver(settings), by_lp)
-        if fits(problem):
-            result = evaluate_mixture(problem, lifted(units, coarse))
-        elif coarse.mixture:
-            raise ModelError("The small model's optimum is a mixture, which cannot be simulated.")
-        else:
-            result = simulated_group(
-                problem, units.as_rule(mixture_of(coarse)[0][1]), settings.seed
-            )
-        return with_parameters(
-            result,
-            {"unit": unit},
-            scaled_mean=units.size * (coarse.mean or 0.0),
-            scaled_variance=units.size * (coarse.variance or 0.0),
-        )

@@ -2,3 +2,7 @@
 
 After Kurino, Kobayashi and Watanabe, "The optimal repairing rules under uncertainty".
 """
+
+from mdpopt.maintenance.impulse import kind
+
+__all__ = ["kind"]

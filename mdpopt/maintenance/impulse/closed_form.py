@@ -16,7 +16,7 @@ from scipy.special import exprel
 
 from mdpopt.core.arrays import Vector
 from mdpopt.errors import ModelError
-from mdpopt.maintenance.impulse.model import Impulse, RepairCost, UserCost
+from mdpopt.maintenance.impulse.model import ImpulseModel, RepairCost, UserCost
 
 FURTHEST = 680.0
 """The largest log of a level."""
@@ -43,7 +43,7 @@ def _least(function: Callable[[Any], Any], grid: Vector, shape: tuple[int, ...],
 class ClosedForm:
     """For one model or, with arrays in `changes`, for many at once."""
 
-    def __init__(self, model: Impulse, **changes: Any) -> None:
+    def __init__(self, model: ImpulseModel, **changes: Any) -> None:
         assert isinstance(model.user_cost, UserCost)
         assert isinstance(model.repair_cost, RepairCost)
         self.repair_cost, self.dynamics = model.repair_cost, model.dynamics(**changes)

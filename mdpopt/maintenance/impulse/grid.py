@@ -15,10 +15,10 @@ from scipy import sparse
 from mdpopt.core.arrays import Vector
 from mdpopt.core.criteria import Discounted
 from mdpopt.core.limits import Limit
-from mdpopt.core.mdp import MDP
 from mdpopt.core.problem import Problem
 from mdpopt.errors import ModelError
-from mdpopt.maintenance.impulse.model import Impulse, call_cost
+from mdpopt.maintenance.impulse.model import ImpulseModel, call_cost
+from mdpopt.mdp.model import MDP
 
 FACTOR = np.exp(-1.0)
 """Durations are in units of 1 / discount_rate."""
@@ -45,7 +45,7 @@ def _quadrature() -> tuple[Vector, Vector]:
 
 @dataclass(frozen=True)
 class Grid:
-    model: Impulse
+    model: ImpulseModel
     logs: Vector
     """The logs of the levels, rising. At the lowest a repair is forced."""
 

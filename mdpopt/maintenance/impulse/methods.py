@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.api import evaluate_mixture, make_solver
 from mdpopt.core.arrays import Vector
 from mdpopt.core.limits import Limit
 from mdpopt.core.policy import DecisionRule
@@ -15,25 +14,26 @@ from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError, SolverError
 from mdpopt.maintenance.impulse.closed_form import ClosedForm
 from mdpopt.maintenance.impulse.grid import Grid, checked_limits
-from mdpopt.maintenance.impulse.model import Impulse, checked_level
+from mdpopt.maintenance.impulse.model import ImpulseModel, checked_level
 from mdpopt.maintenance.impulse.paths import simulated_cost
 from mdpopt.maintenance.impulse.refinement import GridAnswer, solve_on_grid
 from mdpopt.maintenance.impulse.result import ImpulseResult
 from mdpopt.monitor import notice
+from mdpopt.solving.run import evaluate_mixture
 
-Rule = tuple[float | None, float | None]
+LevelPair = tuple[float | None, float | None]
 ROUNDING = 1e-10
 """The closed form raises levels to large powers, which multiplies their rounding errors."""
 
 
 def closed_form_rule(
-    model: Impulse, repair_at: float | None = None, restore_to: float | None = None
-) -> Rule:
+    model: ImpulseModel, repair_at: float | None = None, restore_to: float | None = None
+) -> LevelPair:
     low, high = ClosedForm(model).best_rules(repair_at, restore_to)
     return (None, None) if np.isnan(low) else (repair_at or float(low), restore_to or float(high))
 
 
-def _levels_to_quote(rule: Rule, start: float, from_below: bool = False) -> Vector:
+def _levels_to_quote(rule: LevelPair, start: float, from_below: bool = False) -> Vector:
     low, high = rule[0] or start / 4, max(rule[1] or start, start)
     marks = [level for level in (*rule, start) if level]
     return np.unique(
@@ -42,11 +42,9 @@ def _levels_to_quote(rule: Rule, start: float, from_below: bool = False) -> Vect
 
 
 def best_rule(
-    model: Impulse, start: float | None, limits: Sequence[Limit], settings: Settings
+    model: ImpulseModel, start: float | None, limits: Sequence[Limit], settings: Settings
 ) -> ImpulseResult:
     start = None if start is None else checked_level(start, "start")
-    if settings.solver or settings.solver_options:
-        make_solver(settings)
     extended = checked_limits(limits) or model.restore_to or model.minimum_level
     if extended or not model.has_power_costs or settings.method != "auto" or settings.solver:
         return _from_grid(model, grid_answer(model, start, limits, settings))
@@ -81,7 +79,7 @@ def best_rule(
 
 
 def grid_answer(
-    model: Impulse, start: float | None, limits: Sequence[Limit], settings: Settings
+    model: ImpulseModel, start: float | None, limits: Sequence[Limit], settings: Settings
 ) -> GridAnswer:
     if settings.method == "auto" and not settings.solver:
         settings = replace(settings, method="decomposition" if limits else "pi")
@@ -94,7 +92,7 @@ def grid_answer(
     return solve_on_grid(model, start, limits, settings)
 
 
-def _from_grid(model: Impulse, answer: GridAnswer) -> ImpulseResult:
+def _from_grid(model: ImpulseModel, answer: GridAnswer) -> ImpulseResult:
     result, levels = answer.result, np.exp(answer.grid.logs)
     marks = {"repair_at": answer.repair_at, "restore_to": answer.restore_to}
     rule: dict[str, Any] = {
@@ -122,7 +120,7 @@ def _from_grid(model: Impulse, answer: GridAnswer) -> ImpulseResult:
 
 
 def given_rule(
-    model: Impulse,
+    model: ImpulseModel,
     repair_at: float | None,
     restore_to: float | None,
     start: float | None,

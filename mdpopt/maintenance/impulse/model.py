@@ -1,19 +1,13 @@
 """A service level that falls as a geometric Brownian motion, and what it costs."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from mdpopt.api import monitored
 from mdpopt.core.arrays import finite_number, non_negative
-from mdpopt.core.limits import Limit
-from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
-
-if TYPE_CHECKING:
-    from mdpopt.maintenance.impulse.result import ImpulseResult
 
 
 @dataclass(frozen=True)
@@ -82,7 +76,7 @@ class Dynamics:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Impulse:
+class ImpulseModel:
     """Either cost may be any function of the levels; `user_cost` is per user."""
 
     demand_mean: float
@@ -135,32 +129,6 @@ class Impulse:
     @property
     def has_power_costs(self) -> bool:
         return isinstance(self.user_cost, UserCost) and isinstance(self.repair_cost, RepairCost)
-
-    def solve(
-        self, *, start: float | None = None, limits: Iterable[Limit] = (), **options: Any
-    ) -> "ImpulseResult":
-        """The best rule. `start` defaults to the restore level; `options` are as for `solve`."""
-        from mdpopt.maintenance.impulse.methods import best_rule
-
-        settings = Settings(**options)
-        return monitored(settings, (), lambda: best_rule(self, start, tuple(limits), settings))
-
-    def evaluate(
-        self,
-        repair_at: float | None,
-        restore_to: float | None,
-        *,
-        start: float | None = None,
-        limits: Iterable[Limit] = (),
-        seed: int = 0,
-    ) -> "ImpulseResult":
-        """The cost of a given rule, by formula and by simulated paths. None never repairs."""
-        from mdpopt.maintenance.impulse.methods import given_rule
-
-        rule = (repair_at, restore_to)
-        return monitored(
-            Settings(seed=seed), (), lambda: given_rule(self, *rule, start, tuple(limits), seed)
-        )
 
 
 def checked_level(value: object, name: str) -> float:

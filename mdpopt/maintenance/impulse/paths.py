@@ -3,15 +3,15 @@
 import numpy as np
 
 from mdpopt.core.arrays import Vector
-from mdpopt.maintenance.impulse.model import Impulse, call_cost
-from mdpopt.maintenance.tally import standard_error
+from mdpopt.maintenance.assets.tally import standard_error
+from mdpopt.maintenance.impulse.model import ImpulseModel, call_cost
 
 BATCHES, PATHS_PER_BATCH = 32, 125
 STEPS = 400
 
 
 def _until_repair(
-    model: Impulse, level: float, repair_at: float, rng: np.random.Generator
+    model: ImpulseModel, level: float, repair_at: float, rng: np.random.Generator
 ) -> Vector:
     """For each batch: the users' mean discounted cost until the repair, and its mean discount."""
     dynamics, rate, count = model.dynamics(), model.discount_rate, BATCHES * PATHS_PER_BATCH
@@ -34,7 +34,7 @@ def _until_repair(
 
 
 def simulated_cost(
-    model: Impulse, repair_at: float, restore_to: float, start: float, seed: int
+    model: ImpulseModel, repair_at: float, restore_to: float, start: float, seed: int
 ) -> tuple[float, float]:
     """The cost and its standard error. Each repair renews the path, so one cycle tells all."""
     rng = np.random.default_rng(seed)
@@ -55,7 +55,11 @@ def simulated_cost(
 
 
 def sample_path(
-    model: Impulse, repair_at: float | None, restore_to: float | None, start: float, span: float
+    model: ImpulseModel,
+    repair_at: float | None,
+    restore_to: float | None,
+    start: float,
+    span: float,
 ) -> tuple[Vector, Vector]:
     """Times and levels for a picture."""
     dynamics, times = model.dynamics(), np.linspace(0, span, 2_000)

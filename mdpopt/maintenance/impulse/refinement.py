@@ -6,17 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from mdpopt.api import solve_problem
 from mdpopt.core.arrays import Vector
 from mdpopt.core.limits import Limit
-from mdpopt.core.policy import rule_of
 from mdpopt.core.problem import Problem
 from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
 from mdpopt.errors import InfeasibleError, ModelError, SolverError
 from mdpopt.maintenance.impulse.grid import Grid
-from mdpopt.maintenance.impulse.model import Impulse, call_cost
+from mdpopt.maintenance.impulse.model import ImpulseModel, call_cost
 from mdpopt.monitor import collect_notices, notice, out_of_time, overtime, progress
+from mdpopt.solving.run import solve_problem
 
 FINEST = 1e-3
 """The spacing, in the log of the level, at which refinement ends."""
@@ -54,7 +53,7 @@ def _solved(
     with collect_notices(), overtime():
         result = solve_problem(problem, settings)
     assert result.policy is not None
-    rule = rule_of(result.policy)
+    rule = result.policy.rule
     targets = np.array(list(map(int, problem.model.action_labels(rule.states, rule.choices))))
 
     def likeliest(state: int, among: np.ndarray) -> int:
@@ -68,7 +67,7 @@ def _solved(
 
 
 def solve_on_grid(
-    model: Impulse, start: float, limits: Sequence[Limit], settings: Settings
+    model: ImpulseModel, start: float, limits: Sequence[Limit], settings: Settings
 ) -> GridAnswer:
     given = np.log([level for level in (model.minimum_level, model.restore_to, start) if level])
     logs = _with(np.zeros(0), given, 1e-7)

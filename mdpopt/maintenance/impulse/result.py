@@ -9,7 +9,7 @@ import numpy as np
 from mdpopt.core.answers import Answer, one_chunk
 from mdpopt.core.arrays import Vector
 from mdpopt.core.results import Certificate, LimitResult
-from mdpopt.maintenance.impulse.model import Impulse
+from mdpopt.maintenance.impulse.model import ImpulseModel
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -23,14 +23,14 @@ class ImpulseResult(Answer):
     start: float
     levels: Vector = field(repr=False)
     values: Vector = field(repr=False)
-    model: Impulse = field(repr=False)
+    model: ImpulseModel = field(repr=False)
     solver: str | None = None
     certificate: Certificate | None = None
     limits: tuple[LimitResult, ...] = ()
     violations: tuple[str, ...] | None = None
     details: Mapping[str, Any] = field(default_factory=dict)
 
-    sense = 1.0
+    sense, remarks = 1.0, ()
     mean = variance = standard_error = None
 
     @property
@@ -39,7 +39,7 @@ class ImpulseResult(Answer):
             return None
         return float(np.log(self.restore_to / self.repair_at) / self.model.dynamics().fall)
 
-    def _document(self) -> dict[str, Any]:
+    def document(self) -> dict[str, Any]:
         keys = ("status", "objective", "repair_at", "restore_to", "time_between_repairs", "start")
         return {
             **{key: getattr(self, key) for key in (*keys, "method", "solver")},
@@ -50,7 +50,7 @@ class ImpulseResult(Answer):
             "values": dict(zip(map(repr, self.levels.tolist()), self.values.tolist(), strict=True)),
         }
 
-    def _tables(self) -> dict[str, Any]:
+    def tables(self) -> dict[str, Any]:
         values = {"level": self.levels.tolist(), "value": self.values.tolist()}
         rule = {"repair_at": self.repair_at, "restore_to": self.restore_to}
         rule["repairs"] = int(self.repair_at is not None)  # so that the row is never empty

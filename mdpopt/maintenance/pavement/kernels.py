@@ -3,36 +3,19 @@
 Grades count from 0 here. Arrays of roads have a row per road.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from mdpopt.core.arrays import Indices, Mask, Vector
-from mdpopt.core.compiling import compiled, in_threads
-from mdpopt.maintenance.assets import Ceilings
+from mdpopt.core.compiling import compiled
 from mdpopt.maintenance.pavement import zones
-
-if TYPE_CHECKING:
-    from mdpopt.maintenance.pavement.model import Pavement
 
 STATES_PER_TASK = 512
 
 cover = compiled(zones.cover)
 
 
-def search(
-    road: "Pavement", choice_costs: Vector, node_costs: Vector, ceilings: Ceilings
-) -> tuple[Vector, Indices]:
-    best, choices = np.empty(road.n_states), np.zeros(road.n_states, dtype=np.int64)
-    in_threads(
-        _search_states, road.sections, road.grades, choice_costs, node_costs, road.choice_bills,
-        *ceilings.as_arrays(), best, choices,
-    )  # fmt: skip
-    return best, choices
-
-
 @compiled
-def _search_states(
+def search_states(
     part: int, parts: int, sections: int, grades: int, choice_costs: Vector, node_costs: Vector,
     bills: Vector, bill_ceilings: Vector, node_levels: Vector, levels: Vector, best: Vector,
     choices: Indices,

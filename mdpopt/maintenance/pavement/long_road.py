@@ -4,18 +4,17 @@ import math
 from contextlib import suppress
 from dataclasses import replace
 
-from mdpopt.api import make_solver
 from mdpopt.core.problem import Problem
 from mdpopt.core.results import Certificate, Result
 from mdpopt.core.settings import Settings
 from mdpopt.errors import OutOfTimeError, SolverError, TooLargeError
 from mdpopt.lp.solver import Solver
+from mdpopt.maintenance.assets.period_limits import risk_out_of_reach, with_leeway
+from mdpopt.maintenance.pavement.functions import WindowRule, require_cap_is_checkable
 from mdpopt.maintenance.pavement.model import Pavement
-from mdpopt.maintenance.pavement.rules import WindowRule, require_cap_is_checkable
+from mdpopt.maintenance.pavement.rules import Zones
 from mdpopt.maintenance.pavement.simulation import simulated_road
-from mdpopt.maintenance.pavement.uniform import Uniform
 from mdpopt.maintenance.pavement.window_lp import WindowLP, WindowValues, window_width
-from mdpopt.maintenance.period_limits import risk_out_of_reach, with_leeway
 from mdpopt.monitor import (
     caution,
     dispensable,
@@ -26,6 +25,8 @@ from mdpopt.monitor import (
     overtime,
     seconds_left,
 )
+from mdpopt.report.results import solver_name
+from mdpopt.solving.run import make_solver
 
 ERRORS_OF_MARGIN = 3
 RULE_RIVALS_FROM = 0.005
@@ -47,7 +48,7 @@ def solve_long_road(road: Pavement, problem: Problem, settings: Settings) -> Res
     loose = result.objective - margin > values.lower * (1 + RULE_RIVALS_FROM) + unseen
     if loose and road.budget_cap is None and not out_of_time():
         with suppress(OutOfTimeError), dispensable():
-            rival = Uniform(trigger=2 if lp.limited else None).evaluate(problem, settings)
+            rival = Zones(trigger=2 if lp.limited else None).evaluate(problem, settings)
             rival_margin = ERRORS_OF_MARGIN * (rival.standard_error or 0.0)
             if not rival.violations and rival.objective + rival_margin < result.objective - margin:
                 notice("Here the uniform rule beats the window policy, so it is the answer.")
@@ -70,6 +71,7 @@ def solve_long_road(road: Pavement, problem: Problem, settings: Settings) -> Res
         method="lp",
         solver=solver.name,
         violations=None,
+        how=f"Bounded by an LP over windows of {lp.width} sections, on {solver_name(solver.name)}",
         certificate=Certificate.between(values.lower, upper),
         details={**result.details, "window": lp.width},
     )

@@ -9,30 +9,24 @@ import numpy as np
 from mdpopt.core.arrays import Indices, Mask, Vector, offsets_of, owners, whole_number
 from mdpopt.core.model import BYTES_PER_PAIR
 from mdpopt.core.problem import Problem
-from mdpopt.core.results import Result
-from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError, TooLargeError
-from mdpopt.maintenance.assets import (
-    AssetModel,
-    Ceilings,
+from mdpopt.maintenance.assets.actions import Ceilings
+from mdpopt.maintenance.assets.deterioration import as_deterioration
+from mdpopt.maintenance.assets.labels import (
     join_counts,
     labelled_start,
     parse_counts,
     refuse_worst_grade,
 )
-from mdpopt.maintenance.deterioration import as_deterioration
+from mdpopt.maintenance.assets.model import AssetModel
+from mdpopt.maintenance.assets.repairs import checked_cost
 from mdpopt.maintenance.pavement.digits import digits_of, each_section, number_of
-from mdpopt.maintenance.pavement.zones import Zones, closed_by, cover, marks_of, parse_zones
-from mdpopt.maintenance.repairs import checked_cost
-from mdpopt.maintenance.strategies import fits
-from mdpopt.monitor import LEAST_GRACE, notice, seconds_left, seconds_to_write
+from mdpopt.maintenance.pavement.zones import ZoneList, closed_by, cover, marks_of, parse_zones
 
 MAX_SECTIONS = 100_000
 MOST_STATES = 5_000_000
 MOST_EXACT_SECTIONS = 20
 """A choice with its zones must fit 63 bits."""
-SECONDS_PER_STATE = 1e-6
-"""About what an exact solve takes."""
 
 
 class Pavement(AssetModel):
@@ -74,6 +68,12 @@ class Pavement(AssetModel):
         self.n_choices, self.n_pairs = 2**self.sections, (2 * self.grades - 2) ** self.sections
         self.n_entries = ((self.grades - 1) * (self.grades + 2) // 2) ** self.sections
 
+    @property
+    def definition(self) -> Mapping[str, object]:
+        costs = {key: getattr(self, key) for key in ("repair_cost", "closure_cost", "zone_cost")}
+        zones = {"layout": "ring" if self.ring else "line", "max_zone_length": self.longest}
+        return {"sections": self.sections, **zones, **costs, **super().definition}
+
     def describe(self) -> str:
         layout = "ring" if self.ring else "line"
         return f"A {layout} of {self.sections:,} pavement sections in {self.grades} grades"
@@ -89,29 +89,6 @@ class Pavement(AssetModel):
                 f"{MOST_EXACT_SECTIONS} sections. Use the policy that `solve` stores."
             )
         super().require_room()
-
-    def solve_without_states(self, problem: Problem, settings: Settings) -> Result | None:
-        if fits(problem) and not self._too_slow_to_list(problem, settings):
-            return None
-        from mdpopt.maintenance.pavement.long_road import solve_long_road
-
-        return solve_long_road(self, problem, settings)
-
-    def _too_slow_to_list(self, problem: Problem, settings: Settings) -> bool:
-        """Whether the window policy, which can be had in seconds, is the better use of the time."""
-        states = self.n_states * problem.criterion.periods
-        needed = SECONDS_PER_STATE * states + seconds_to_write(states)
-        plain = not (problem.limits or problem.variance_weight) and settings.method == "auto"
-        if not plain or needed <= max(seconds_left(), LEAST_GRACE):
-            return False
-        notice(f"The time limit is too short for an action in each of {self.n_states:,} states.")
-        return True
-
-    def simulate_grades(self, problem: Problem, grades: Collection[int], seed: int) -> Result:
-        from mdpopt.maintenance.pavement.rules import GradeRule
-        from mdpopt.maintenance.pavement.simulation import simulated_road
-
-        return simulated_road(problem, GradeRule(self, tuple(grades)), seed)
 
     def expect(self, state_values: Vector) -> Vector:
         return each_section(self.deterioration.matrix[:-1], state_values, self.sections)
@@ -223,9 +200,15 @@ class Pavement(AssetModel):
     def compiled_search(
         self, choice_costs: Vector, node_costs: Vector, ceilings: Ceilings
     ) -> tuple[Vector, Indices]:
-        from mdpopt.maintenance.pavement.kernels import search
+        from mdpopt.core.compiling import in_threads
+        from mdpopt.maintenance.pavement.kernels import search_states
 
-        return search(self, choice_costs, node_costs, ceilings)
+        best, choices = np.empty(self.n_states), np.zeros(self.n_states, dtype=np.int64)
+        in_threads(
+            search_states, self.sections, self.grades, choice_costs, node_costs, self.choice_bills,
+            *ceilings.as_arrays(), best, choices,
+        )  # fmt: skip
+        return best, choices
 
     def grade_choices(self, grades: Collection[int]) -> Indices:
         repaired = np.isin(np.arange(1, self.grades + 1), [*grades, self.grades])
@@ -238,14 +221,14 @@ class Pavement(AssetModel):
         return join_counts(digits_of(nodes, self.grades - 1, self.sections) + 1)
 
     @cached_property
-    def _described(self) -> dict[int, tuple[str, Zones]]:
+    def _described(self) -> dict[int, tuple[str, ZoneList]]:
         return {}
 
-    def _describe_all(self, choices: Indices) -> list[tuple[str, Zones]]:
+    def _describe_all(self, choices: Indices) -> list[tuple[str, ZoneList]]:
         known = self._described
         for choice in set(np.unique(choices).tolist()) - known.keys():
             repairs, lengths = self.work_of(choice)
-            known[choice] = join_counts(marks_of(repairs, lengths)[None])[0], Zones.of(lengths)
+            known[choice] = join_counts(marks_of(repairs, lengths)[None])[0], ZoneList.of(lengths)
         return list(map(known.__getitem__, choices.tolist()))
 
     def action_labels(self, states: Indices, choices: Indices) -> list[str]:

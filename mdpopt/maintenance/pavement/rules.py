@@ -1,146 +1,86 @@
-"""Policies that are functions of the road, and so work at any length."""
+"""The pavement paper's uniform rule as a named policy, and a stored policy that is a function."""
 
-import math
-from abc import ABC, abstractmethod
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from mdpopt.core.arrays import Indices, Mask, Vector
-from mdpopt.core.compiling import in_threads
-from mdpopt.errors import TooLargeError
-from mdpopt.maintenance.assets import join_counts
-from mdpopt.maintenance.pavement import kernels, window_kernels
-from mdpopt.maintenance.pavement.digits import digits_of, each_section
+from mdpopt.core.arrays import whole_number
+from mdpopt.core.problem import Problem
+from mdpopt.core.results import Result
+from mdpopt.core.settings import Settings
+from mdpopt.errors import ModelError
+from mdpopt.experiments.rules import Rule, best_of, with_parameters
+from mdpopt.files.policy_files import StoredPolicy
 from mdpopt.maintenance.pavement.model import Pavement
-from mdpopt.maintenance.period_limits import with_leeway
+from mdpopt.monitor import out_of_time, progress
+from mdpopt.solving.run import fits
 
-MOST_SECTIONS_WITH_BOTH_LIMITS = 2_000
-
-
-def limit_terms(road: Pavement) -> tuple[window_kernels.Terms, Vector, float]:
-    """What the kernels need: the zones' terms, each grade's risk, and the most risk in all."""
-    risks = np.ascontiguousarray(road.deterioration.matrix[:, -1])
-    most = math.inf if road.risk_limit is None else with_leeway(road.risk_limit) * road.sections
-    return (*road.zone_terms, road.repair_cost), risks, most
+MOST_REACH = 12
+TUNING_SHARE = 0.2
 
 
-def require_cap_is_checkable(road: Pavement) -> None:
-    """The cap gives way to the least bill that keeps the risk limit, so that must be found."""
-    _, risks, most = limit_terms(road)
-    if road.budget_cap is None or risks[:-1].max() * road.sections <= most:
-        return
-    savings = np.unique(risks[:-1][risks[:-1] != risks[0]])
-    if len(savings) > 1 or road.sections > MOST_SECTIONS_WITH_BOTH_LIMITS:
-        raise TooLargeError(
-            "On a road too long to solve exactly, risk_limit and budget_cap can be honoured "
-            f"together only up to {MOST_SECTIONS_WITH_BOTH_LIMITS:,} sections, and only if all "
-            "early repairs lower the risk equally, as with 3 grades. Drop one of the two."
+@dataclass(frozen=True)
+class Zones(Rule):
+    """ZONES"""
+
+    reach: int | None = None
+    trigger: int | None = None
+    suits = Pavement
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if value is not None:
+                whole_number(value, name, 0, 2**63 - 1)
+
+    def evaluate(self, problem: Problem, settings: Settings) -> Result:
+        from mdpopt.maintenance.pavement.functions import UniformRule
+        from mdpopt.maintenance.pavement.simulation import evaluate_rule, simulated_road
+
+        road, exact = problem.model, fits(problem)
+        assert isinstance(road, Pavement)
+        if self.trigger is not None and not 2 <= self.trigger <= road.grades:
+            raise ModelError(
+                f"trigger must be a grade from 2 to {road.grades}, not {self.trigger}."
+            )
+        reaches = range(1, min(max(road.longest, 2), MOST_REACH + 1))
+        pairs = list(
+            itertools.product(
+                reaches if self.reach is None else [min(self.reach, road.sections)],
+                range(2, road.grades + 1) if self.trigger is None else [self.trigger],
+            )
         )
 
+        def run(reach: int, trigger: int, tuning: bool) -> Result:
+            rule = UniformRule(road, reach, trigger)
+            if tuning and not exact:  # other luck than the final run's, which so stays unbiased
+                result = simulated_road(problem, rule, settings.seed + 1, TUNING_SHARE)
+            else:
+                result = evaluate_rule(problem, rule, settings.seed)
+            return with_parameters(result, {"reach": self.reach or reach, "trigger": trigger})
 
-@dataclass(frozen=True, eq=False)
-class RoadRule(ABC):
-    road: Pavement
-    effort = 1
-    """The work of one decision, relative to the simplest rule's."""
-
-    @abstractmethod
-    def decide(self, roads: Indices, period: int) -> tuple[Mask, Indices]:
-        """The repairs and zones for each row of grades."""
-
-    @abstractmethod
-    def columns(self) -> dict[str, list[Any]]:
-        """The table that stores the rule."""
-
-    def luck(self, before: Indices, found: Indices, period: int) -> Vector | float:
-        """A term of mean zero that cancels much of the noise in the bills."""
-        return 0.0
-
-    def _covered(self, repairs: Mask) -> tuple[Mask, Indices]:
-        lengths = np.zeros(repairs.shape, dtype=np.int64)
-        kernels.cover_all(repairs, *self.road.zone_terms, lengths)
-        return repairs, lengths
+        best = None
+        for done, pair in enumerate(pairs):
+            progress("Uniform rule", "", done, len(pairs))
+            best = best_of([*([best] if best else []), run(*pair, tuning=len(pairs) > 1)])
+            if out_of_time():
+                break
+        assert best is not None
+        return best if exact or len(pairs) == 1 else run(**best.details["parameters"], tuning=False)
 
 
-@dataclass(frozen=True, eq=False)
-class GradeRule(RoadRule):
-    grades: tuple[int, ...]
-
-    def decide(self, roads: Indices, period: int) -> tuple[Mask, Indices]:
-        last = self.road.grades
-        return self._covered(np.isin(np.arange(1, last + 1), [*self.grades, last])[roads])
-
-    def columns(self) -> dict[str, list[Any]]:
-        return {"repair": sorted({*self.grades, self.road.grades})}
+class StoredRoadPolicy(StoredPolicy):
+    def evaluate(self, problem: Problem, settings: Settings) -> Result:
+        source = self.file if self.result is None else self.result.get("policy_function")
+        return evaluate_function(problem, source, settings) or super().evaluate(problem, settings)
 
 
-@dataclass(frozen=True, eq=False)
-class UniformRule(RoadRule):
-    reach: int
-    trigger: int
+def evaluate_function(problem: Problem, source: Any, settings: Settings) -> Result | None:
+    """None unless `source` holds the policy of a long road."""
+    if not source:
+        return None
+    from mdpopt.maintenance.pavement.simulation import evaluate_rule
+    from mdpopt.maintenance.pavement.stored import read_road_rule
 
-    def decide(self, roads: Indices, period: int) -> tuple[Mask, Indices]:
-        road, (_, risks, most) = self.road, limit_terms(self.road)
-        repairs, lengths = np.zeros(roads.shape, dtype=bool), np.zeros(roads.shape, dtype=np.int64)
-        kernels.uniform_rule(
-            roads,
-            self.reach,
-            self.trigger - 1,
-            road.longest,
-            road.ring,
-            risks,
-            most,
-            repairs,
-            lengths,
-        )
-        return repairs, lengths
-
-    def columns(self) -> dict[str, list[Any]]:
-        return {"reach": [self.reach], "trigger": [self.trigger]}
-
-
-@dataclass(frozen=True, eq=False)
-class WindowRule(RoadRule):
-    """Minimises this period's bill plus the values of the windows that it leaves.
-
-    Both tables have one row for all periods, or a row for each.
-    """
-
-    width: int
-    after_repair: Vector
-    as_found: Vector
-    """Used only to cancel noise in simulation."""
-    effort = 25
-
-    def decide(self, roads: Indices, period: int) -> tuple[Mask, Indices]:
-        cap = math.inf if self.road.budget_cap is None else self.road.budget_cap * (1 + 1e-13)
-        repairs, values = np.zeros(roads.shape, dtype=bool), _row(self.after_repair, period)
-        in_threads(
-            window_kernels.choose_repairs, roads, values, self.width, *limit_terms(self.road), cap,
-            repairs,
-        )  # fmt: skip
-        return self._covered(repairs)
-
-    def luck(self, before: Indices, found: Indices, period: int) -> Vector:
-        grades, values = self.road.grades, _row(self.as_found, period)
-        expected = each_section(self.road.deterioration.matrix[:-1], values, self.width)
-        hoped = window_kernels.window_sums(before, expected, grades - 1, self.width)
-        return hoped - window_kernels.window_sums(found, values, grades, self.width)
-
-    def columns(self) -> dict[str, list[Any]]:
-        periods, count = self.as_found.shape
-        windows = digits_of(np.arange(count), self.road.grades, self.width)
-        after = np.full((periods, count), None)
-        after[:, windows.max(axis=1) < self.road.grades - 1] = self.after_repair
-        return {
-            "period": np.repeat(np.arange(1, periods + 1), count).tolist(),
-            "window": join_counts(windows + 1) * periods,
-            "after_repair": after.ravel().tolist(),
-            "as_found": self.as_found.ravel().tolist(),
-        }
-
-
-def _row(table: Vector, period: int) -> Vector:
-    return np.ascontiguousarray(table[period if len(table) > 1 else 0])
+    assert isinstance(problem.model, Pavement)
+    rule = read_road_rule(problem.model, problem, source)
+    return evaluate_rule(problem, rule, settings.seed) if rule else None

@@ -5,23 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdpopt.api import evaluate_mixture
 from mdpopt.core.arrays import Indices, Mask, Vector
 from mdpopt.core.policy import DecisionRule
 from mdpopt.core.problem import Problem
 from mdpopt.core.results import Result
+from mdpopt.maintenance.assets.tally import Tally
 from mdpopt.maintenance.pavement import kernels, window_kernels
 from mdpopt.maintenance.pavement.digits import digits_of
-from mdpopt.maintenance.pavement.model import Pavement
-from mdpopt.maintenance.pavement.rules import (
+from mdpopt.maintenance.pavement.functions import (
     RoadRule,
     WindowRule,
     limit_terms,
     require_cap_is_checkable,
 )
-from mdpopt.maintenance.strategies import fits
-from mdpopt.maintenance.tally import Tally
+from mdpopt.maintenance.pavement.model import Pavement
 from mdpopt.monitor import checkpoint, notice, progress, seconds_left, working_clock
+from mdpopt.solving.run import evaluate_mixture, fits
 
 SECTIONS_AT_ONCE = 200_000
 LEAST_RUNS, MOST_RUNS = 16, 10_000
@@ -76,7 +75,8 @@ def simulated_road(problem: Problem, rule: RoadRule, seed: int, share: float = 1
         paces.append(working_clock() - began)
     if len(roads) < runs:
         notice("The time limit cut the simulation's runs, so its standard errors are larger.")
-    return replace(tally.result(), _function=rule)
+    remark = "The policy is a function of the road: `mdpopt plan` applies it, --out stores it."
+    return replace(tally.result(), function=rule, remarks=(remark,))
 
 
 def _overspends(road: Pavement, roads: Indices, bills: Vector) -> Mask:

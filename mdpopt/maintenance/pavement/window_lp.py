@@ -20,10 +20,10 @@ from mdpopt.core.criteria import Average, Criterion, FiniteHorizon
 from mdpopt.errors import TooLargeError
 from mdpopt.lp.program import linear, non_negative_variables, rows
 from mdpopt.lp.solver import Solver
+from mdpopt.maintenance.assets.period_limits import with_leeway
 from mdpopt.maintenance.pavement.digits import digits_of, number_of
 from mdpopt.maintenance.pavement.model import Pavement
 from mdpopt.maintenance.pavement.window_kernels import zone_step
-from mdpopt.maintenance.period_limits import with_leeway
 from mdpopt.monitor import notice, progress
 
 WIDEST = 6

@@ -56,11 +56,11 @@ def marks_of(repairs: Mask, lengths: Indices) -> Indices:
     return closed_by(lengths).astype(np.int64) + repairs
 
 
-class Zones(tuple[tuple[int, int], ...]):
+class ZoneList(tuple[tuple[int, int], ...]):
     """Each zone's first and last section, from 1. JSON has them as pairs, and tables as text."""
 
     @classmethod
-    def of(cls, lengths: Indices) -> "Zones":
+    def of(cls, lengths: Indices) -> "ZoneList":
         starts = np.flatnonzero(lengths).tolist()
         return cls((s + 1, int(s + lengths[s] - 1) % len(lengths) + 1) for s in starts)
 

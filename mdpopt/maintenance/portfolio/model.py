@@ -1,17 +1,33 @@
 """Stocks of bridge components that share a yearly budget."""
 
-from dataclasses import dataclass
+import itertools
+from collections.abc import Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
-from mdpopt.api import solve_problem
-from mdpopt.core.arrays import Vector, offsets_of, segment_argmin
+from mdpopt.core.arrays import (
+    LARGEST_FIGURE,
+    Vector,
+    float_array,
+    non_negative,
+    offsets_of,
+    segment_argmin,
+    whole_number,
+)
 from mdpopt.core.problem import Problem
 from mdpopt.core.settings import Settings
-from mdpopt.maintenance.bridge import Bridge
+from mdpopt.errors import ModelError
+from mdpopt.maintenance.assets.repairs import checked_cost
+from mdpopt.maintenance.bridge.model import Bridge
+from mdpopt.solving.run import solve_problem
 
+MAX_YEARS = 1_000
 WAIT = "overdue"
+
+T = TypeVar("T")
 
 
 class Choices:
@@ -65,35 +81,136 @@ class Choices:
         return quantities
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Component:
+    """COMPONENT"""
+
+    name: str
+    model: Bridge
+    stock: Any
+
+
+@dataclass(frozen=True)
+class Target:
+    """TARGET"""
+
+    grade: int
+    at_most: float
+    from_year: int = 1
+    component: str | None = None
+    name: str | None = None
+
+    @property
+    def label(self) -> str:
+        return self.name or f"grade {self.grade} or worse"
+
+
+@dataclass(frozen=True)
+class Part:
+    """A component as the plan sees it."""
+
     name: str
     choices: Choices
     stock: Vector
 
 
-@dataclass(frozen=True)
-class Target:
-    """After repair, at most this share of the stock is in `grade` or worse, from `from_year` on."""
-
-    name: str
-    grade: int
-    at_most: float
-    from_year: int
-    component: str | None
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Portfolio:
-    components: tuple[Component, ...]
+    """PORTFOLIO"""
+
+    components: Sequence[Component]
+    _: KW_ONLY
     years: int
-    budget: Vector | None
-    targets: tuple[Target, ...]
+    budget: Any = None
+    targets: Sequence[Target] = ()
+    overdue_cost: float | None = None
+
+    def __post_init__(self) -> None:
+        whole_number(self.years, "years", 1, MAX_YEARS)
+        if self.overdue_cost is not None:
+            checked_cost(self.overdue_cost, "overdue_cost")
+        if self.budget is not None:
+            budget = _amounts(self.budget, "budget")
+            if budget.shape not in ((), (self.years,)):
+                raise ModelError(f"budget should be one number, or a list of {self.years}.")
+            vars(self)["budget"] = np.broadcast_to(budget, self.years).copy()
+        components = _listed(self.components, "components", Component, '"decks", bridge, stock')
+        vars(self)["components"] = tuple(map(_checked_component, components, itertools.count()))
+        vars(self)["targets"] = _listed(self.targets, "targets", Target, "grade=4, at_most=0.15")
+        if not components:
+            raise ModelError("A portfolio needs at least one component.")
+        firsts: dict[str, int] = {}
+        for number, name in enumerate(each.name for each in components):
+            if firsts.setdefault(name, number) != number:
+                raise ModelError(f"components.{number}: two components are named {name!r}.")
+        for number, target in enumerate(self.targets):
+            self._check_target(target, f"targets.{number}")
+
+    def _check_target(self, target: Target, place: str) -> None:
+        own = [each.model for each in self.components if target.component in (None, each.name)]
+        if not own:
+            raise ModelError(f"{place}: there is no component {target.component!r}.")
+        whole_number(target.grade, f"{place}.grade", 2, max(model.grades for model in own))
+        whole_number(target.from_year, f"{place}.from_year", 1, self.years)
+        if non_negative(target.at_most, f"{place}.at_most") > 1:
+            raise ModelError(f"{place}.at_most is a share, so at most 1, not {target.at_most:g}.")
+
+    def __repr__(self) -> str:
+        sizes = (
+            f"components={len(self.components)}, years={self.years}, targets={len(self.targets)}"
+        )
+        return f"<Portfolio {sizes}, {'no' if self.budget is None else 'with a'} budget>"
+
+    @property
+    def notices(self) -> tuple[str, ...]:
+        return ()
+
+    @property
+    def inputs(self) -> dict[str, object]:
+        stocks = {each.name: each.stock.tolist() for each in self.components}
+        return {key: vars(self)[key] for key in ("years", "budget", "targets", "overdue_cost")} | {
+            "stock": stocks
+        }
+
+    @cached_property
+    def parts(self) -> tuple[Part, ...]:
+        bridges = dict.fromkeys(each.model for each in self.components)
+        choices = {bridge: Choices(bridge, self.overdue_cost) for bridge in bridges}
+        return tuple(Part(each.name, choices[each.model], each.stock) for each in self.components)
 
     @cached_property
     def annual_budget(self) -> float:
-        return float(sum(each.stock @ each.choices.yearly for each in self.components))
+        return float(sum(each.stock @ each.choices.yearly for each in self.parts))
 
     @cached_property
     def reserve(self) -> float:
-        return float(sum(each.stock @ each.choices.reserves for each in self.components))
+        return float(sum(each.stock @ each.choices.reserves for each in self.parts))
+
+
+def _listed(items: Any, name: str, kind: type[T], example: str) -> tuple[T, ...]:
+    listed = tuple(items) if isinstance(items, Iterable) else (None,)
+    if not all(isinstance(item, kind) for item in listed):
+        raise ModelError(f"{name} is a list, such as [{kind.__name__}({example})].")
+    return listed
+
+
+def _amounts(values: Any, name: str) -> Vector:
+    amounts = float_array(values, name)
+    if not ((amounts >= 0) & (amounts <= LARGEST_FIGURE)).all():
+        raise ModelError(f"{name} must hold numbers from 0 to {LARGEST_FIGURE:g}.")
+    return amounts
+
+
+def _checked_component(component: Component, number: int) -> Component:
+    place, model = f"components.{number}", component.model
+    if not isinstance(model, Bridge):
+        raise ModelError(f"{place}.model must be a Bridge, not {type(model).__name__}.")
+    if model.deterioration.interval != 1:
+        raise ModelError(f"{place}: a portfolio plans by the year, so the interval must be 1.")
+    stock = _amounts(component.stock, f"{place}.stock")
+    if stock.shape != (model.grades,):
+        raise ModelError(
+            f"{place}.stock needs {model.grades} quantities, one for each grade of its model, "
+            f"and has {stock.size}."
+        )
+    return replace(component, stock=stock)

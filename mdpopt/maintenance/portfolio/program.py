@@ -16,7 +16,7 @@ from mdpopt.core.arrays import EPSILON, Sparse, Vector, offsets_of
 from mdpopt.lp.export import write_model
 from mdpopt.lp.program import linear, non_negative_variables, rows
 from mdpopt.lp.solver import Solver
-from mdpopt.maintenance.portfolio.model import Component, Portfolio, Target
+from mdpopt.maintenance.portfolio.model import Part, Portfolio, Target
 from mdpopt.monitor import require_memory
 
 BYTES_PER_COLUMN = 6_000
@@ -41,7 +41,7 @@ class PlanLP:
         self, portfolio: Portfolio, stretch: str | None = None, margin: float = 0.0
     ) -> None:
         self.portfolio, years = portfolio, portfolio.years
-        parts = portfolio.components
+        parts = portfolio.parts
         self.offsets = offsets_of(np.array([years * len(part.choices.states) for part in parts]))
         require_memory(
             BYTES_PER_COLUMN * float(self.offsets[-1]),
@@ -70,7 +70,7 @@ class PlanLP:
         each = sparse.eye_array(self.portfolio.years)
         return sparse.hstack([sparse.kron(each, figure[None]) for figure in figures], format="csr")
 
-    def _costs(self, part: Component) -> Vector:
+    def _costs(self, part: Part) -> Vector:
         """Spending and overdue charges in every year, and the closing reserve in the last."""
         choices = part.choices
         costs = np.tile(choices.bills + choices.penalties, (self.portfolio.years, 1))
@@ -78,7 +78,7 @@ class PlanLP:
         return part.stock.sum() * costs
 
     def _target_rows(self, target: Target) -> Sparse:
-        parts = self.portfolio.components
+        parts = self.portfolio.parts
         sizes = np.array([p.stock.sum() * (target.component in (None, p.name)) for p in parts])
         poor = [part.choices.nodes >= target.grade - 1 for part in parts]
         shares = [size / (sizes.sum() or 1) * each for size, each in zip(sizes, poor, strict=True)]
@@ -95,14 +95,14 @@ class PlanLP:
         for target in portfolio.targets:
             blocks.append(self._target_rows(target))
             bounds += [target.at_most] * (years + 1 - target.from_year)
-            self.names += [f"{target.name}, year {y}" for y in range(target.from_year, years + 1)]
+            self.names += [f"{target.label}, year {y}" for y in range(target.from_year, years + 1)]
         self.links, self.bounds = sparse.vstack(blocks, format="csr"), np.array(bounds)
         self.gives = ((np.arange(len(bounds)) < budgets) == (stretch == "budget")).astype(float)
 
     def _add_stock_balance(self, columns: list[object]) -> None:
         """What is found in a state in a year is what deteriorates into it from the year before."""
         years, blocks, supplies = self.portfolio.years, [], []
-        for part in self.portfolio.components:
+        for part in self.portfolio.parts:
             choices = part.choices
             taken = np.eye(choices.kernel.shape[1])[choices.states].T
             blocks.append(
@@ -128,14 +128,14 @@ class PlanLP:
     @property
     def rounding(self) -> float:
         """The share of its terms' sizes by which a sum over the plan may be off."""
-        parts = self.portfolio.components
+        parts = self.portfolio.parts
         widest = max(len(part.choices.states) for part in parts)
         return 4 * EPSILON * ((self.portfolio.years + 10) * (widest + 4) + len(parts))
 
     def solve(self, solver: Solver, refine: bool) -> Solved | str:
         """The status, if the solver finds no optimum."""
         found = solver.solve_model(self.model, refine)
-        parts = self.portfolio.components
+        parts = self.portfolio.parts
         if found.status != "optimal":
             return found.status
         prices = np.minimum(found.duals(self.model.limits), 0) if len(self.bounds) else np.zeros(0)
@@ -155,5 +155,5 @@ class PlanLP:
         return Solved(shares, prices, float(needed), float(lower))
 
 
-def _shares(part: Component) -> Vector:
+def _shares(part: Part) -> Vector:
     return part.stock / (part.stock.sum() or 1.0)

@@ -1,0 +1,64 @@
+"""How a model's states and actions are named for its users."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mdpopt.core.arrays import (
+    Indices,
+    Vector,
+)
+
+
+class Labels(ABC):
+    n_states: int
+    period_name = "period"
+
+    @abstractmethod
+    def describe(self) -> str: ...
+
+    @abstractmethod
+    def state_labels(self, states: Indices) -> list[str]: ...
+
+    @abstractmethod
+    def action_labels(self, states: Indices, choices: Indices) -> list[str]: ...
+
+    @abstractmethod
+    def find_state(self, label: str) -> int:
+        """Raises ModelError where there is no such state."""
+
+    @abstractmethod
+    def find_choice(self, state: int, label: str) -> int:
+        """Finds any choice that is possible, even one that a per-period limit forbids."""
+
+    @abstractmethod
+    def default_choices(self) -> Indices:
+        """What happens in a state that a policy leaves out; -1 where it must be listed."""
+
+    def find_detailed_choice(self, state: int, label: str, detail: str) -> int:
+        """As `find_choice`, given what `action_details` said of the choice too."""
+        return self.find_choice(state, label)
+
+    def node_labels(self, nodes: Indices) -> list[str]:
+        return self.state_labels(nodes)
+
+    def find_node(self, label: str) -> int:
+        return self.find_state(label)
+
+    def listed_states(self) -> Indices:
+        """The states that users see in a policy."""
+        return np.arange(self.n_states)
+
+    def action_details(self, states: Indices, choices: Indices) -> Mapping[str, Sequence[Any]]:
+        """Further columns that describe each choice."""
+        return {}
+
+    def rule_words(self, states: Indices, choices: Indices) -> str | None:
+        """A decision rule in one sentence, where the model has words for that."""
+        return None
+
+    def values_beside(self, states: Indices, values: Vector) -> tuple[str, list[Any]] | None:
+        """The values to show beside these states, and how the column's name ends."""
+        return "", values[states].tolist()

@@ -1,0 +1,116 @@
+"""A model that lists every state-action pair, with a sparse row of probabilities for each."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from mdpopt.core.arrays import EPSILON, Indices, Sparse, Vector
+from mdpopt.core.dynamics import Pairs
+from mdpopt.core.features import AnyFeature, Feature
+from mdpopt.core.model import Model
+from mdpopt.core.transitions import Transitions
+from mdpopt.errors import ModelError
+
+
+class TableModel(Model):
+    """A choice is a pair's index."""
+
+    def __init__(self, data: Transitions, notices: Sequence[str] = ()) -> None:
+        self.data = data
+        self.notices = tuple(notices)
+        self.n_pairs, self.n_states = data.matrix.shape
+        self.n_nodes, self.n_entries = self.n_states, data.matrix.nnz
+        self.metrics = tuple(name for name in data.figures if name != "duration")
+
+    @property
+    def definition(self) -> Mapping[str, object]:
+        return {"transitions": self.data}
+
+    def describe(self) -> str:
+        return "An MDP" if self.durations is None else "A semi-Markov decision process"
+
+    @cached_property
+    def pairs(self) -> Pairs:
+        return Pairs(self.data.offsets, np.arange(self.n_pairs), self.data.matrix)
+
+    @cached_property
+    def durations(self) -> Vector | None:  # type: ignore[override]
+        figures = self.data.figures
+        return self.data.pair_mean(figures["duration"]) if "duration" in figures else None
+
+    @cached_property
+    def rounding(self) -> float:  # type: ignore[override]
+        return (int(np.diff(self.data.matrix.indptr).max()) + 16) * EPSILON
+
+    @property
+    def given(self) -> Transitions | None:
+        return self.data
+
+    def successors(self, states: Indices, choices: Indices) -> Sparse:
+        return self.data.matrix[choices]
+
+    def pair_index(self, states: Indices, choices: Indices) -> Indices:
+        return choices
+
+    @cached_property
+    def _pair_means(self) -> dict[str, Vector]:
+        return {name: self.data.pair_mean(self.data.figures[name]) for name in self.metrics}
+
+    def pair_figure(self, feature: AnyFeature) -> Vector:
+        if not isinstance(feature, Feature):
+            return feature.dense
+        if feature.threshold is None and feature.centre is None and not feature.absolute:
+            return self._pair_means[feature.metric]
+        return self.data.pair_mean(feature.of(self.data.figures[feature.metric]))
+
+    def metric_figure(self, feature: Feature, states: Indices, choices: Indices) -> Vector:
+        figure = self.data.figures[feature.metric]
+        if len(figure) == self.n_pairs and self.given:
+            return feature.of(figure[choices])
+        return self.pair_figure(feature)[choices]
+
+    def find_metric(self, name: str) -> str:
+        # A table's headers may be in any case or spacing, and so may a limit that names one.
+        if name not in self.metrics and isinstance(name, str):
+            from mdpopt.tables.table import column_key
+
+            name = column_key(name) if column_key(name) in self.metrics else name
+        return super().find_metric(name)
+
+    def state_labels(self, states: Indices) -> list[str]:
+        return [self.data.state_name(state) for state in states.tolist()]
+
+    def action_labels(self, states: Indices, choices: Indices) -> list[str]:
+        names = self.data.action_names
+        return [names[code] for code in self.data.actions[choices].tolist()]
+
+    @cached_property
+    def _state_index(self) -> dict[str, int]:
+        return _index(self.state_labels(np.arange(self.n_states)))
+
+    def find_state(self, label: str) -> int:
+        if label not in self._state_index:
+            raise ModelError(f"There is no state {label!r}.")
+        return self._state_index[label]
+
+    def find_choice(self, state: int, label: str) -> int:
+        choices = np.arange(*self.data.offsets[state : state + 2])
+        names = self.action_labels(choices, choices)
+        index = _index(names)
+        if label not in index:
+            raise ModelError(
+                f"State {self.data.state_name(state)!r} has no action {label!r}. "
+                f"It has: {', '.join(names[:20])}."
+            )
+        return int(choices[index[label]])
+
+    def default_choices(self) -> Indices:
+        offsets = self.data.offsets
+        return np.where(np.diff(offsets) == 1, offsets[:-1], -1)
+
+
+def _index(labels: list[str]) -> dict[str, int]:
+    """Tables lose the spaces around a label, so a trimmed label is found too."""
+    trimmed = {label.strip(): position for position, label in enumerate(labels)}
+    return trimmed | {label: position for position, label in enumerate(labels)}

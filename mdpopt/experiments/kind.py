@@ -1,0 +1,88 @@
+"""What a kind of model does its own way. The defaults suit any model whose states can be listed."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar
+
+from mdpopt.core.criteria import Average, Criterion
+from mdpopt.core.limits import Limit
+from mdpopt.core.model import Model
+from mdpopt.core.policy_forms import as_mixture
+from mdpopt.core.problem import Problem
+from mdpopt.core.settings import Settings
+from mdpopt.errors import ModelError
+from mdpopt.experiments.fronts import Frontier, exact_front
+from mdpopt.experiments.planning import Plan
+from mdpopt.experiments.rules import Rule
+from mdpopt.solving.editable_lp import LinearProgram
+from mdpopt.solving.run import evaluate_mixture, require_room, solve_problem
+
+
+class Kind:
+    """A subclass that names a `model_type` serves every model of that type.
+
+    Each kind's folder imports its subclass, so whoever holds a model has its kind too.
+    """
+
+    name: ClassVar[str] = "model"
+    model_type: ClassVar[type] = Model
+    default_policies: ClassVar[Mapping[str, Rule]] = {}
+    _by_type: ClassVar[dict[type, "Kind"]] = {}
+
+    def __init_subclass__(cls) -> None:
+        if "model_type" in vars(cls):
+            cls._by_type[cls.model_type] = cls()
+
+    @classmethod
+    def of(cls, model: object) -> "Kind":
+        return next((cls._by_type[t] for t in type(model).__mro__ if t in cls._by_type), Kind())
+
+    def problem(
+        self,
+        model: Any,
+        criterion: Criterion | None,
+        limits: tuple[Limit, ...],
+        start: Any,
+        variance_weight: float,
+        deterministic: bool,
+    ) -> Any:
+        """The checked question, with `notices` and `inputs`, which the methods below are given."""
+        criterion = Average() if criterion is None else criterion
+        return Problem(model, criterion, limits, start, variance_weight, deterministic)
+
+    def solve(self, problem: Any, settings: Settings) -> Any:
+        return solve_problem(problem, settings)
+
+    def evaluate(self, problem: Any, policy: object, settings: Settings) -> Any:
+        """For a policy that is given as a value, and not as a `Rule`."""
+        require_room(problem)
+        return evaluate_mixture(problem, as_mixture(problem.model, policy))
+
+    def stored_policy(self, name: str) -> Rule | None:
+        """The policy in the file of that name, if there is one."""
+        return None
+
+    def build_lp(self, problem: Any, max_memory: float | None) -> Any:
+        return LinearProgram(problem, max_memory)
+
+    def require_policies(self) -> None:
+        """Raise if the kind's answer is not a policy."""
+
+    def frontier(
+        self,
+        problem: Any,
+        weights: Sequence[float] | None,
+        policies: Mapping[str, object],
+        settings: Settings,
+    ) -> Frontier:
+        return exact_front(self.solve, problem, weights, settings)
+
+    def plan(self, problem: Any, survey: Any, basis: Callable[[], Any], seed: int) -> Plan:
+        """`basis` gives the result whose policy is to be followed."""
+        raise ModelError(
+            f"plan needs a model of graded assets, such as a group, not {self.name!r}."
+        )
+
+
+def refuse_arguments(kind: str, why: str, **given: object) -> None:
+    if names := [name for name, value in given.items() if value]:
+        raise ModelError(f"A study of {kind} takes no {names[0]}. {why}")

@@ -1,0 +1,190 @@
+"""A model with all that is asked of it, and the policies to set beside its optimum."""
+
+import copy
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mdpopt.core.criteria import Criterion
+from mdpopt.core.limits import Limit, as_limits
+from mdpopt.core.settings import Settings
+from mdpopt.errors import ModelError
+from mdpopt.experiments.kind import Kind
+from mdpopt.experiments.rules import Rule
+from mdpopt.solving.run import A, monitored
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a study came from, for messages and reports."""
+
+    name: str = ""
+    notices: Sequence[str] = ()
+
+    @property
+    def inputs(self) -> Mapping[str, object]:
+        return {}
+
+    def is_named_in(self, message: str) -> bool:
+        return False
+
+    @contextmanager
+    def naming(self, key: str = "") -> Iterator[None]:
+        """Put the origin, and the key if given, before any error that names no place yet."""
+        try:
+            yield
+        except ModelError as error:
+            if self.is_named_in(str(error)):
+                raise
+            raise type(error)(": ".join(filter(None, [self.name, key, str(error)]))) from error
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Study:
+    """STUDY"""
+
+    model: Any
+    criterion: Criterion | None
+    limits: tuple[Limit, ...]
+    start: Any
+    variance_weight: float
+    deterministic: bool
+    rules: Mapping[str, object]
+    problem: Any
+    origin: Origin
+
+    def __init__(
+        self,
+        model: Any,
+        criterion: Criterion | None = None,
+        *,
+        limits: Iterable[Limit] = (),
+        start: Any = None,
+        variance_weight: float = 0.0,
+        deterministic: bool = False,
+        policies: Mapping[str, object] | None = None,
+    ) -> None:
+        kind, limits = Kind.of(model), as_limits(limits)
+        problem = kind.problem(model, criterion, limits, start, variance_weight, deterministic)
+        vars(self).update(
+            model=model, criterion=getattr(problem, "criterion", criterion), limits=limits,
+            start=start, variance_weight=variance_weight, deterministic=deterministic,
+            problem=problem, origin=Origin(),
+        )  # fmt: skip
+        vars(self)["rules"] = self._checked(kind.default_policies if policies is None else policies)
+
+    def __repr__(self) -> str:
+        keys = ("criterion", "limits", "start", "variance_weight", "deterministic", "policies")
+        given = {key: getattr(self, key) for key in keys}
+        shown = [f"{k}={v!r}" for k, v in given.items() if isinstance(v, np.ndarray) or v]
+        return f"Study({', '.join([repr(self.model), *shown])})"
+
+    @property
+    def kind(self) -> str:
+        """What a model file calls this kind of model."""
+        return Kind.of(self.model).name
+
+    @property
+    def policies(self) -> tuple[str, ...]:
+        """The names of the policies."""
+        return tuple(self.rules)
+
+    def solve(
+        self,
+        *,
+        method: str = "auto",
+        solver: str | None = None,
+        solver_options: Mapping[str, Any] | None = None,
+        time_limit: float | None = None,
+        max_memory: float | None = None,
+        seed: int = 0,
+    ) -> Any:
+        """STUDY.SOLVE"""
+        settings = Settings(method, solver, solver_options, time_limit, max_memory, seed)
+        return self._run(settings, lambda: Kind.of(self.model).solve(self.problem, settings))
+
+    def evaluate(
+        self,
+        policy: object,
+        *,
+        method: str = "auto",
+        solver: str | None = None,
+        solver_options: Mapping[str, Any] | None = None,
+        time_limit: float | None = None,
+        max_memory: float | None = None,
+        seed: int = 0,
+    ) -> Any:
+        """STUDY.EVALUATE"""
+        settings = Settings(method, solver, solver_options, time_limit, max_memory, seed)
+        named = {"policy": str(policy)} if isinstance(policy, str | os.PathLike) else {}
+
+        def run() -> Any:
+            if not (isinstance(policy, str) and policy in self.rules):
+                return self._evaluate(policy, settings)
+            with self.origin.naming(f"policy {policy!r}"):
+                return self._evaluate(self.rules[policy], settings)
+
+        return self._run(settings, run, **named)
+
+    def build_lp(self, *, max_memory: float | None = None) -> Any:
+        """STUDY.BUILD_LP"""
+        return Kind.of(self.model).build_lp(self.problem, max_memory)
+
+    @property
+    def notices(self) -> tuple[str, ...]:
+        """What there was to say about the inputs."""
+        return (*self.origin.notices, *self.problem.notices)
+
+    @property
+    def inputs(self) -> Mapping[str, object]:
+        """The question, as a report lists it."""
+        return self.origin.inputs or self.problem.inputs
+
+    def _run(self, settings: Settings, run: Callable[[], A], **inputs: object) -> A:
+        return monitored(settings, self.notices, run, **self.inputs, **inputs)
+
+    def _evaluate(self, policy: object, settings: Settings) -> Any:
+        kind = Kind.of(self.model)
+        kind.require_policies()
+        if isinstance(policy, str | os.PathLike):
+            if (stored := kind.stored_policy(str(policy))) is None:
+                raise ModelError(
+                    f"{str(policy)!r} is neither a file nor a policy of "
+                    f"{self.origin.name or 'this study'}, which has: "
+                    f"{', '.join(map(repr, self.policies)) or 'none'}."
+                )
+            policy = stored
+        self._require_suitable(policy)
+        if isinstance(policy, Rule):
+            return policy.evaluate(self.problem, settings)
+        return kind.evaluate(self.problem, policy, settings)
+
+    def _require_suitable(self, policy: object) -> None:
+        if isinstance(policy, type):
+            raise ModelError(f"Give a rule, not its class: {policy.__name__}(), with brackets.")
+        if isinstance(policy, Rule) and not isinstance(self.model, policy.suits):
+            raise ModelError(f"{policy!r} is no rule for a model of the kind {self.kind!r}.")
+
+    def _checked(self, policies: object) -> dict[str, object]:
+        if not isinstance(policies, Mapping) or not all(isinstance(key, str) for key in policies):
+            raise ModelError(
+                "policies maps names to policies, as in "
+                f'policies={{"my rule": Grades(repair=[2, 3])}}, not {policies!r:.80}.'
+            )
+        for name, policy in policies.items():
+            with Origin().naming(f"policy {name!r}"):
+                self._require_suitable(policy)
+        return dict(policies)
+
+    def replaced(
+        self, policies: Mapping[str, object] | None = None, origin: Origin | None = None
+    ) -> "Study":
+        """A copy with other policies, or another origin."""
+        study = copy.copy(self)
+        vars(study)["rules"] = self.rules if policies is None else self._checked(policies)
+        vars(study)["origin"] = origin or self.origin
+        return study

@@ -1,0 +1,182 @@
+"""The runs of a sweep, with their summary and plot."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mdpopt.core.answers import Answer, flattened, one_chunk
+from mdpopt.experiments.runs import Row
+from mdpopt.report.canvas import COLOURS, label, new_figure
+from mdpopt.report.results import draw, summarise
+from mdpopt.report.summary import Summary, cut, figure
+
+SHOWN = (
+    "status",
+    "objective",
+    "standard_error",
+    "repair_at",
+    "restore_to",
+    "shadow_price",
+    "agrees",
+    "seconds",
+)
+MOST_LINES, MOST_BARS, MOST_TICKS = 7, 40, 12
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Sweep(Answer):
+    runs: tuple[Row, ...]
+    resumed: int
+
+    @property
+    def keys(self) -> list[str]:
+        return list(self.runs[0]["set"])
+
+    def document(self) -> dict[str, Any]:
+        return {"resumed": self.resumed, "runs": self.runs}
+
+    def tables(self) -> dict[str, Any]:
+        return {"sweep": one_chunk(list(map(flat_row, self.runs)))}
+
+
+def flat_row(run: Row) -> Row:
+    own = {key: value for key, value in run.items() if key not in ("set", "limits", "notices")}
+    limits, many = run.get("limits", ()), len(run.get("limits", ())) > 1
+    prices = {
+        f"{key}{f'_{number}' * many}": limit[field]
+        for number, limit in enumerate(limits[:10])
+        for key, field in (("limit_value", "value"), ("shadow_price", "shadow_price"))
+    }
+    return {**run["set"], **flattened(own), **prices, **run["set"]}
+
+
+@summarise.register
+def _summarise(sweep: Sweep, most_rows: int) -> Summary:
+    rows = list(map(flat_row, sweep.runs))
+    counts = Counter(row["status"] for row in rows)
+    findings = [
+        f"{len(rows):,} runs: {', '.join(f'{n:,} {status}' for status, n in counts.items())}."
+    ]
+    if verdicts := [row["agrees"] for row in rows if "agrees" in row]:
+        differ = verdicts.count(False)
+        findings.append(
+            f"{differ} runs disagree with the first of their model."
+            if differ
+            else "The runs that ended agree within 1e-6."
+        )
+    keys = [*sweep.keys, *(key for key in SHOWN if any(key in row for row in rows))]
+    table = [
+        [round(row[k], 2) if k == "seconds" and k in row else row.get(k) for k in keys]
+        for row in rows
+    ]
+    messages = list(dict.fromkeys(row["message"] for row in rows if "message" in row))
+    notices = list(dict.fromkeys(text for run in sweep.runs for text in run.get("notices", ())))
+    checks = [*messages[:3], *notices[:3], f"Took {sweep.seconds:.1f} s."]
+    return Summary(
+        f"A sweep of {', '.join(sweep.keys)}",
+        findings,
+        [cut("Runs", keys, table, 2 * most_rows)],
+        checks,
+    )
+
+
+def _texts(sweep: Sweep, key: str) -> list[str]:
+    return [figure(run["set"][key]) for run in sweep.runs]
+
+
+def _objectives(runs: Any) -> np.ndarray:
+    return np.array([run["objective"] for run in runs], dtype=float)
+
+
+@draw.register
+def _draw(sweep: Sweep) -> dict[str, Any]:
+    varying = [key for key in sweep.keys if len(set(_texts(sweep, key))) > 1] or sweep.keys[:1]
+    numeric = [k for k in varying if all(isinstance(r["set"][k], int | float) for r in sweep.runs)]
+    if len(varying) == 2 and not {"solver", "method"} & set(varying):
+        return {"sweep": _heat_map(sweep, *varying)}
+    return {"sweep": _lines(sweep, numeric[-1], varying) if numeric else _bars(sweep)}
+
+
+def _name(run: Row, keys: list[str]) -> str:
+    return label(", ".join(figure(run["set"][key]) for key in keys))
+
+
+def _lines(sweep: Sweep, key: str, varying: list[str]) -> Any:
+    limit = re.fullmatch(r"limits\.(\d+)\.at_(most|least)", key)
+    chart, panels = new_figure(
+        1 + bool(limit), size=(7.5, 6 if limit else 4.5), sharex=True, squeeze=False
+    )
+    axes, others, groups = panels[0, 0], [k for k in varying if k != key], dict[str, list[Row]]()
+    for run in sorted(sweep.runs, key=lambda run: run["set"][key]):
+        groups.setdefault(_name(run, others), []).append(run)
+    # These two remove whole choices, so the cost moves in steps.
+    style = "steps-post" if key in ("risk_limit", "budget_cap") else "default"
+    for name, runs in list(groups.items())[:MOST_LINES]:
+        places = [run["set"][key] for run in runs]
+        axes.plot(places, _objectives(runs), marker=".", drawstyle=style, label=name or None)
+        if limit:
+            prices = [
+                run["limits"][int(limit[1])]["shadow_price"] if "limits" in run else None
+                for run in runs
+            ]
+            panels[1, 0].plot(
+                places, np.array(prices, dtype=float), marker=".", drawstyle="steps-mid"
+            )
+            panels[1, 0].set_ylabel("Shadow price")
+    for status, marker in (("infeasible", "x"), ("error", "+")):
+        if places := [run["set"][key] for run in sweep.runs if run["status"] == status]:
+            along = axes.get_xaxis_transform()
+            axes.plot(
+                places,
+                [0.03] * len(places),
+                marker,
+                color=COLOURS[-1],
+                transform=along,
+                label=status,
+            )
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(
+            title=label(", ".join(others)) + f" (first {MOST_LINES})" * (len(groups) > MOST_LINES)
+        )
+    axes.set_ylabel("Objective")
+    panels[-1, 0].set_xlabel(label(key))
+    return chart
+
+
+def _heat_map(sweep: Sweep, down: str, across: str) -> Any:
+    chart, axes = new_figure(size=(7.5, 5.5))
+    (ys, rows), (xs, columns) = (
+        (
+            list(order := {t: i for i, t in enumerate(dict.fromkeys(texts))}),
+            [order[t] for t in texts],
+        )
+        for texts in (_texts(sweep, down), _texts(sweep, across))
+    )
+    cells = np.full((len(ys), len(xs)), np.nan)
+    cells[rows, columns] = _objectives(sweep.runs)
+    chart.colorbar(
+        axes.imshow(cells, origin="lower", aspect="auto"), label="Objective (blank: no answer)"
+    )
+    for ticks, texts in ((axes.set_xticks, xs), (axes.set_yticks, ys)):
+        every = -(-len(texts) // MOST_TICKS)
+        ticks(range(0, len(texts), every), [label(text, 14) for text in texts[::every]])
+    axes.set(xlabel=label(across), ylabel=label(down))
+    axes.grid(visible=False)
+    return chart
+
+
+def _bars(sweep: Sweep) -> Any:
+    runs = sweep.runs[:MOST_BARS]
+    chart, panels = new_figure(1, 2, size=(9, 1.3 + 0.35 * len(runs)), sharey=True)
+    seconds = [run.get("seconds", np.nan) for run in runs]
+    for axes, name, values in zip(
+        panels, ("Objective", "Seconds"), (_objectives(runs), seconds), strict=True
+    ):
+        axes.barh(range(len(runs)), values)
+        axes.set_xlabel(name)
+    panels[0].set_yticks(range(len(runs)), [_name(run, sweep.keys) for run in runs])
+    panels[0].invert_yaxis()
+    return chart

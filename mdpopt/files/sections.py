@@ -1,0 +1,119 @@
+"""The tables that several kinds of model file share: the objective, limits and policies."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Literal
+
+from pydantic import Field
+
+from mdpopt.core.criteria import Average, Criterion, Discounted, FiniteHorizon
+from mdpopt.core.limits import Limit
+from mdpopt.core.model import Model
+from mdpopt.errors import ModelError
+from mdpopt.experiments.rules import Rule
+from mdpopt.experiments.study import Study
+from mdpopt.files.documents import Document, Folder
+from mdpopt.files.origin import FileOrigin
+from mdpopt.files.policy_files import StoredPolicy
+from mdpopt.files.schema import ModelFile, NonNegative, Section, Share, validated
+
+
+class ObjectiveSection(Section):
+    criterion: Literal["average", "discounted", "finite"] = "average"
+    discount_rate: NonNegative | None = None
+    discount_factor: Share | None = None
+    horizon: int | None = None
+    variance_weight: Share = 0.0
+    start: Any = None
+    deterministic: bool = False
+
+    def built_criterion(self) -> Criterion:
+        if self.discount_rate is not None and self.discount_factor is not None:
+            raise ModelError("give discount_rate or discount_factor, not both.")
+        if self.criterion == "average":
+            return Average()
+        if self.criterion == "discounted":
+            if self.discount_rate is None and self.discount_factor is None:
+                raise ModelError('"discounted" needs discount_rate or discount_factor.')
+            return Discounted(factor=self.discount_factor, rate=self.discount_rate)
+        if self.horizon is None:
+            raise ModelError('"finite" needs a horizon.')
+        return FiniteHorizon(self.horizon, factor=self.discount_factor, rate=self.discount_rate)
+
+
+class LimitSection(Section):
+    name: str | None = None
+    metric: str
+    threshold: float | None = None
+    at_most: float | None = None
+    at_least: float | None = None
+
+
+class PolicyEntry(Section):
+    """Its other keys are the keywords of its `rule`."""
+
+    name: str | None = None
+    type: str
+    rule: ClassVar[Callable[..., Rule]]
+
+    def built(self, folder: Folder) -> Rule:
+        return self.__class__.rule(**self.model_dump(exclude={"name", "type"}))
+
+
+class TableEntry(PolicyEntry):
+    file: str
+    rule: ClassVar[Callable[..., Rule]] = StoredPolicy
+
+    def built(self, folder: Folder) -> Rule:
+        return self.__class__.rule(self.file, folder)
+
+
+PolicyTypes = Mapping[str, type[PolicyEntry]]
+
+
+def read_policies(
+    entries: Sequence[Document], types: PolicyTypes, origin: FileOrigin
+) -> dict[str, Rule] | None:
+    """None where there are no entries, which leaves the kind's own."""
+    policies: dict[str, Rule] = {}
+    for number, entry in enumerate(entries):
+        place, kind = f"policies.{number}", entry.get("type")
+        if not isinstance(kind, str) or kind not in types:
+            raise ModelError(
+                f"{origin.name}: {place}.type must be one of {', '.join(types)} for this kind of "
+                f"model, not {kind!r}."
+            )
+        checked = validated(types[kind], entry, origin.name, f"{place}.")
+        if (name := checked.name or kind) in policies:
+            raise ModelError(f"{origin.name}: {place}: two policies are named {name!r}.")
+        with origin.naming(place):
+            policies[name] = checked.built(origin.folder)
+    return policies or None
+
+
+class FiniteFile(ModelFile):
+    objective: ObjectiveSection = Field(default_factory=ObjectiveSection)
+    limits: list[LimitSection] = Field(default_factory=list)
+    policies: list[Document] = Field(default_factory=list)
+    policy_types: ClassVar[PolicyTypes] = {"table": TableEntry}
+
+    def built_model(self, folder: Folder) -> Model:
+        raise NotImplementedError
+
+    def study(self, origin: FileOrigin) -> Study:
+        objective, limits = self.objective, []
+        with origin.naming("objective"):
+            criterion = objective.built_criterion()
+            if isinstance(objective.start, bool) or not isinstance(
+                objective.start, str | int | dict | None
+            ):
+                raise ModelError('start is a state in quotes, or a table such as { "a" = 0.5 }.')
+        model = self.built_model(origin.folder)
+        for number, limit in enumerate(self.limits):
+            with origin.naming(f"limits.{number}"):
+                model.find_metric(limit.metric)
+                limits.append(Limit(**limit.model_dump()))
+        return Study(
+            model, criterion, limits=limits, start=objective.start,
+            variance_weight=objective.variance_weight, deterministic=objective.deterministic,
+            policies=read_policies(self.policies, self.policy_types, origin),
+        )  # fmt: skip

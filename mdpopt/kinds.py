@@ -1,0 +1,70 @@
+"""The one table from a model file's `kind` to its folder, and the way from a file to a study."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from mdpopt.errors import ModelError
+from mdpopt.experiments.study import Study
+from mdpopt.files.documents import MAX_MODEL_BYTES, Document, Folder, overridden, parse_document
+from mdpopt.files.origin import FileOrigin
+from mdpopt.files.schema import MODEL_FORMAT, ModelFile, validated
+from mdpopt.monitor import collect_notices
+from mdpopt.tables.decoding import read_file
+
+KINDS = {
+    "mdp": "mdpopt.mdp",
+    "bridge": "mdpopt.maintenance.bridge",
+    "group": "mdpopt.maintenance.group",
+    "pavement": "mdpopt.maintenance.pavement",
+    "impulse": "mdpopt.maintenance.impulse",
+    "portfolio": "mdpopt.maintenance.portfolio",
+}
+"""Each folder has `schema.File`, which is imported only when a file of that kind is read."""
+TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".xlsx", ".xlsm", ".xls")
+
+
+def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Study:
+    """LOAD"""
+    if not isinstance(path, str | os.PathLike):
+        raise ModelError(f'load takes a path, as in load("bridge.toml"), not {path!r:.80}.')
+    with collect_notices() as notices:
+        document = overridden(read_document(path := Path(path)), overrides or {})
+    return build_study(str(path), document, Folder(path.parent), notices)
+
+
+def read_document(path: Path) -> Document:
+    if path.suffix.lower() in TABLE_SUFFIXES and not path.name.lower().endswith(".toml.txt"):
+        return {"kind": "mdp", "transitions": path.name}
+    return parse_document(read_file(path, MAX_MODEL_BYTES))
+
+
+def _schema(name: str, document: Document) -> type[ModelFile]:
+    version, kind = document.get("format", MODEL_FORMAT), document.get("kind")
+    if isinstance(version, int) and version > MODEL_FORMAT:
+        raise ModelError(
+            f"{name} has format = {version}, and this mdpopt reads up to {MODEL_FORMAT}. "
+            "Upgrade mdpopt."
+        )
+    if not isinstance(kind, str) or kind not in KINDS:
+        found = "is missing" if kind is None else f"is {kind!r}"
+        raise ModelError(f"{name}: kind {found}; it must be one of {', '.join(KINDS)}.")
+    return import_module(f"{KINDS[kind]}.schema").File
+
+
+def build_study(
+    name: str, document: Document, folder: Folder, notices: Sequence[str] = ()
+) -> Study:
+    file = validated(_schema(name, document), document, name)
+    origin = FileOrigin(name, document=document, folder=folder)
+    with collect_notices(*notices) as told, origin.naming():
+        return file.study(origin).replaced(origin=replace(origin, notices=told))
+
+
+def named_files(document: Document) -> list[str]:
+    """The other files that solving this model reads."""
+    names = _schema("The model", document).named_files(document)
+    return list(dict.fromkeys(name for name in names if isinstance(name, str)))

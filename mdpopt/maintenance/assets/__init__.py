@@ -1,0 +1,1 @@
+"""Grades, deterioration and repairs, which the kinds of graded asset share."""

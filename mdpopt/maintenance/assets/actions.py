@@ -1,0 +1,137 @@
+"""The actions of a bridge, a group or a road, and the search among them.
+
+A choice has a bill and leads to one node. Every metric is the bill or a property
+of that node, so a period's cost splits into a part per choice and a part per node.
+Node 0 is all new.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mdpopt.core.arrays import (
+    EPSILON,
+    Indices,
+    Vector,
+    non_negative,
+    owners,
+    segment_argmin,
+)
+from mdpopt.core.model import BYTES_PER_PAIR, Model
+from mdpopt.errors import ModelError
+from mdpopt.maintenance.assets.deterioration import Deterioration
+from mdpopt.monitor import require_memory
+
+LISTED_PAIRS = 1_000_000
+"""Beyond this, searching the choices in compiled code repays its start-up."""
+
+
+@dataclass(frozen=True)
+class Ceilings:
+    """A choice competes if its bill and its node's level are within the state's ceilings."""
+
+    bills: Vector | None = None
+    node_levels: Vector | None = None
+    levels: Vector | None = None
+
+    def as_arrays(self) -> list[Vector]:
+        """For compiled code, in which an empty array stands for none."""
+        parts = (self.bills, self.node_levels, self.levels)
+        return [np.zeros(0) if part is None else part for part in parts]
+
+
+NO_CEILINGS = Ceilings()
+
+
+class AssetActions(Model):
+    has_chance_step = True
+    n_choices: int
+    """Choices below this number are those that an optimum is sought among."""
+    n_assets = 1
+
+    def __init__(
+        self,
+        deterioration: Deterioration,
+        risk_limit: float | None = None,
+        budget_cap: float | None = None,
+    ) -> None:
+        self.deterioration, self.grades = deterioration, deterioration.grades
+        self.notices = deterioration.notices
+        self.period_name = "year" if deterioration.interval == 1 else "period"
+        self.metrics = ("cost", "risk", *(f"grade_{g}" for g in range(1, self.grades + 1)))
+        self.risk_limit = None if risk_limit is None else non_negative(risk_limit, "risk_limit")
+        self.budget_cap = None if budget_cap is None else non_negative(budget_cap, "budget_cap")
+        if self.risk_limit is not None and self.risk_limit > 1:
+            raise ModelError(f"risk_limit is a share, so at most 1, not {risk_limit:g}.")
+
+    @abstractmethod
+    def nodes_after(self, states: Indices, choices: Indices) -> Indices: ...
+
+    @abstractmethod
+    def bills(self, choices: Indices) -> Vector: ...
+
+    @property
+    @abstractmethod
+    def node_shares(self) -> Vector:
+        """A row per node: the share of the assets in each grade."""
+
+    @abstractmethod
+    def list_choices(self) -> tuple[Indices, Indices]:
+        """Offsets by state, and every possible choice in rising order."""
+
+    def compiled_search(
+        self, choice_costs: Vector, node_costs: Vector, ceilings: Ceilings
+    ) -> tuple[Vector, Indices]:
+        """As `search`, without listing the choices."""
+        raise NotImplementedError
+
+    @property
+    def rounding(self) -> float:
+        """Each asset adds a factor to every probability, and a term to every bill."""
+        return (3 * self.n_assets * (self.grades + 4) + 16) * EPSILON
+
+    @property
+    def is_listed(self) -> bool:
+        return self.n_pairs <= LISTED_PAIRS
+
+    @cached_property
+    def choice_bills(self) -> Vector:
+        return self.bills(np.arange(self.n_choices))
+
+    @cached_property
+    def node_risks(self) -> Vector:
+        return self.node_metric("risk")
+
+    @cached_property
+    def _possible(self) -> tuple[Indices, Indices, Indices, Indices]:
+        require_memory(
+            BYTES_PER_PAIR * self.n_pairs, f"{self.sized()} listed in full,", "Raise --max-memory."
+        )
+        offsets, choices = self.list_choices()
+        states = owners(offsets)
+        return offsets, states, choices, self.nodes_after(states, choices)
+
+    def search(
+        self, choice_costs: Vector, node_costs: Vector, ceilings: Ceilings = NO_CEILINGS
+    ) -> tuple[Vector, Indices]:
+        """In each state, the least sum of a choice's cost and its node's, and that choice."""
+        if not self.is_listed:
+            return self.compiled_search(choice_costs, node_costs, ceilings)
+        offsets, states, choices, nodes = self._possible
+        totals = choice_costs[choices] + node_costs[nodes]
+        if ceilings.bills is not None:
+            totals[self.choice_bills[choices] > ceilings.bills[states]] = np.inf
+        if ceilings.node_levels is not None and ceilings.levels is not None:
+            totals[ceilings.node_levels[nodes] > ceilings.levels[states]] = np.inf
+        least, where = segment_argmin(totals, offsets)
+        return least, choices[where]
+
+    def share_metric(self, metric: str, shares: Vector) -> Vector:
+        if metric == "risk":
+            return shares @ self.deterioration.matrix[:, -1]
+        return shares[:, int(metric.removeprefix("grade_")) - 1]
+
+    def node_metric(self, metric: str) -> Vector:
+        return self.share_metric(metric, self.node_shares)

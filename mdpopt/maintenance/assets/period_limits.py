@@ -1,0 +1,94 @@
+"""`risk_limit` and `budget_cap`, which hold in every period and so rule choices out."""
+
+from bisect import bisect_left
+from functools import cached_property
+
+import numpy as np
+
+from mdpopt.core.arrays import Indices, Mask, Vector
+from mdpopt.errors import InfeasibleError
+from mdpopt.maintenance.assets.actions import AssetActions
+from mdpopt.monitor import notice
+
+
+def with_leeway(limit: float) -> float:
+    """So that a limit which is met exactly, or was copied from a message, counts as met."""
+    return limit * (1 + 1e-9)
+
+
+def risk_out_of_reach(limit: float, least: float) -> InfeasibleError:
+    return InfeasibleError(
+        f"No policy keeps risk_limit = {limit:.10g} in every period. "
+        f"The least that can be met is {least:.10g}."
+    )
+
+
+class PeriodLimits:
+    def __init__(self, model: AssetActions) -> None:
+        self.model = model
+
+    def _viable(self, limit: float) -> tuple[Mask, Mask, Mask]:
+        """The nodes to repair to, the states that reach none, and the nodes that risk those."""
+        model = self.model
+        safe, free = model.node_risks <= with_leeway(limit), np.zeros(model.n_choices)
+        while True:
+            stuck = np.isinf(model.search(free, np.where(safe, 0.0, np.inf))[0])
+            doomed = model.expect(stuck.astype(float)) > 0
+            if not (safe & doomed).any():
+                return safe, stuck, doomed
+            safe &= ~doomed
+
+    @cached_property
+    def _risk(self) -> tuple[Mask, Mask, Mask] | None:
+        limit = self.model.risk_limit
+        return None if limit is None else self._viable(limit)
+
+    def barred(self, node_costs: Vector) -> Vector:
+        return node_costs if self._risk is None else np.where(self._risk[0], node_costs, np.inf)
+
+    @cached_property
+    def last_resorts(self) -> tuple[Indices, Indices]:
+        """The states in which the risk limit cannot be kept, and the safest choice in each."""
+        model = self.model
+        if self._risk is None or not len(states := np.flatnonzero(self._risk[1])):
+            return np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64)
+        return states, model.search(np.zeros(model.n_choices), model.node_risks)[1][states]
+
+    @cached_property
+    def bill_ceilings(self) -> Vector | None:
+        """The cap in each state, or the least bill that the forced repairs and the risk allow."""
+        model = self.model
+        if model.budget_cap is None:
+            return None
+        least = model.search(model.choice_bills, self.barred(np.zeros(model.n_nodes)))[0]
+        return np.maximum(least, model.budget_cap) * (1 + 1e-12)
+
+    def allows(self, states: Indices, choices: Indices, nodes: Indices) -> Mask:
+        allowed = np.ones(len(states), dtype=bool) if self._risk is None else self._risk[0][nodes]
+        if self.bill_ceilings is not None:
+            allowed &= self.model.choice_bills[choices] <= self.bill_ceilings[states]
+        resorts = np.full(self.model.n_states, -1)
+        resorts[self.last_resorts[0]] = self.last_resorts[1]
+        return allowed | (choices == resorts[states])
+
+    def breaches(self, states: Indices, choices: Indices) -> dict[str, Mask]:
+        model, found = self.model, {}
+        if model.risk_limit is not None:
+            risks = model.node_risks[model.nodes_after(states, choices)]
+            found["risk_limit"] = risks > with_leeway(model.risk_limit)
+        if self.bill_ceilings is not None:
+            found["budget_cap"] = model.bills(choices) > self.bill_ceilings[states]
+        return found
+
+    def require_feasible(self, start: Vector) -> None:
+        if self._risk is None or self.model.risk_limit is None:
+            return
+        if self._risk[2][start > 0].any():
+            levels = np.unique(self.model.node_risks).tolist()
+            least = bisect_left(levels, True, key=lambda x: not self._viable(x)[2][start > 0].any())
+            raise risk_out_of_reach(self.model.risk_limit, levels[least])
+        if count := len(self.last_resorts[0]):
+            notice(
+                f"risk_limit cannot be kept from {count:,} states. The policy never reaches them "
+                "from the start; in them it lists the repairs with the least risk."
+            )

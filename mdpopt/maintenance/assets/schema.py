@@ -1,0 +1,34 @@
+"""The tables that the model files of graded assets share."""
+
+from pydantic import Field
+
+from mdpopt.files.schema import NonNegative, Positive, Section
+from mdpopt.files.sections import PolicyEntry
+from mdpopt.maintenance.assets.deterioration import Deterioration
+from mdpopt.maintenance.assets.repairs import Repair
+from mdpopt.maintenance.assets.rules import Grades
+
+
+class DeteriorationSection(Section):
+    matrix: list[list[float]] | None = None
+    rates: list[NonNegative] | None = None
+    interval: Positive | None = None
+
+    def built(self) -> Deterioration:
+        return Deterioration(self.matrix, rates=self.rates, interval=self.interval)
+
+
+class RepairSection(Section):
+    name: str | None = None
+    from_grade: int = Field(alias="from")
+    to: int
+    cost: NonNegative
+
+    def built(self) -> Repair:
+        name = f"{self.from_grade} to {self.to}" if self.name is None else self.name
+        return Repair(name, self.from_grade, self.to, self.cost)
+
+
+class GradesEntry(PolicyEntry):
+    repair: list[int] | None = None
+    rule = Grades

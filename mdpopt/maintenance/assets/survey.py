@@ -1,0 +1,110 @@
+"""Today's grades, and the draws that a policy calls for on them."""
+
+import os
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mdpopt.core.arrays import Indices, Vector
+from mdpopt.core.results import Result
+from mdpopt.errors import ModelError
+from mdpopt.monitor import notice
+from mdpopt.tables.layout import Layout
+from mdpopt.tables.reader import Source, read_table
+from mdpopt.tables.table import Table
+
+NAME_COLUMNS = ("section", "component", "facility", "id", "name")
+NUMBERS = ("grade", "previous_grade", "count", "quantity")
+
+
+@dataclass(frozen=True)
+class Survey:
+    source: str
+    names: list[str]
+    grades: Indices
+    """From 1."""
+    previous: Indices | None
+    amounts: Vector
+    section_numbers: Indices | None
+
+    def require_size(self, key: str, count: int, size: int) -> None:
+        if (self.amounts % 1).any():
+            raise ModelError(f"{self.source}: a count of {key} must be a whole number.")
+        if count != size:
+            raise ModelError(
+                f"{self.source} has {count:,} {key}, and the model {size:,}. "
+                f"If the survey is right, add --set {key}={count}."
+            )
+
+
+def _grades(table: Table, column: str, worst: int) -> Indices:
+    values = table.numbers(column)
+    wrong = (values != np.round(values)) | (values < 1) | (values > worst)
+    if wrong.any():
+        row = int(np.argmax(wrong))
+        raise table.error(
+            row, f"{column} is {values[row]:g}; it must be a whole number, 1 to {worst}."
+        )
+    return values.astype(np.int64)
+
+
+def read_survey(source: Source, worst: int, by_grade: bool = False) -> Survey:
+    """A state such as 2,12,4,2 may stand in for a file: grades or, `by_grade`, their counts."""
+    listed = isinstance(source, str) and re.fullmatch(r"[0-9]+(,[0-9]+)*", source)
+    if listed and not os.path.exists(listed[0]):
+        given = [float(part) for part in listed[0].split(",")]
+        counts = {"grade": range(1, len(given) + 1), "count": given}
+        source = pd.DataFrame(counts if by_grade else {"grade": given})
+    table = read_table(source, Layout(("grade",), (*NAME_COLUMNS, *NUMBERS[1:]), NUMBERS))
+    names, numbers = [str(row) for row in range(1, len(table) + 1)], None
+    if column := next((name for name in NAME_COLUMNS if name in table.columns), None):
+        codes, texts = table.labels(column)
+        names = table.texts(column)
+        if len(texts) < len(names):
+            row = int(np.argmax(codes != np.arange(len(codes))))
+            raise table.error(row, f"{column} {names[row]!r} is on {table.line(codes[row])} too.")
+        if all(name.isascii() and name.isdigit() and len(name) < 18 for name in names):
+            numbers = np.array(list(map(int, names)))
+    amounts = np.ones(len(table))
+    if {"count", "quantity"} <= set(table.columns):
+        raise ModelError(f"{table.name} has both count and quantity. Keep one.")
+    for name in {"count", "quantity"} & set(table.columns):
+        amounts = table.numbers(name)
+        if (amounts < 0).any():
+            raise table.error(int(np.argmin(amounts)), f"{name} is negative.")
+    previous = (
+        _grades(table, "previous_grade", worst) if "previous_grade" in table.columns else None
+    )
+    return Survey(table.name, names, _grades(table, "grade", worst), previous, amounts, numbers)
+
+
+class Draws:
+    """Makes the random draws that a policy calls for."""
+
+    def __init__(self, result: Result, seed: int) -> None:
+        self.rng = np.random.default_rng(seed)
+        self.function = result.function
+        self.policy = result.policy
+        if result.mixture:
+            chances = [entry.probability for entry in result.mixture]
+            self.policy = result.mixture[self._draw(np.array(chances), 1).argmax()].policy
+        if self.policy is None and self.function is None:
+            raise ModelError("This policy was only simulated, so it has no table to plan from.")
+
+    def _draw(self, chances: np.ndarray, count: int) -> np.ndarray:
+        if len(chances) > 1:
+            notice("The policy randomises here. The plan is one draw; --seed gives another.")
+        return self.rng.multinomial(count, chances / chances.sum())
+
+    def tally(self, state: int, count: int) -> dict[int, int]:
+        """How many of `count` assets in this state take each choice."""
+        assert self.policy is not None
+        rule = self.policy.rule
+        span = slice(*np.searchsorted(rule.states, [state, state + 1]))
+        drawn = self._draw(rule.chances[span], count).tolist()
+        return {c: n for c, n in zip(rule.choices[span].tolist(), drawn, strict=True) if n}
+
+    def choice(self, state: int) -> int:
+        return next(iter(self.tally(state, 1)))

@@ -1,0 +1,134 @@
+"""The bridge model."""
+
+import itertools
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mdpopt.core.arrays import Indices, Vector, offsets_of
+from mdpopt.errors import ModelError
+from mdpopt.maintenance.assets.deterioration import as_deterioration
+from mdpopt.maintenance.assets.labels import refuse_worst_grade
+from mdpopt.maintenance.assets.model import AssetModel
+from mdpopt.maintenance.assets.repairs import NO_REPAIR, Repair, checked_repairs
+from mdpopt.report.summary import listing
+
+
+class Bridge(AssetModel):
+    """One component, which can be repaired only in the period in which it worsens.
+
+    State g - 1 is grade g newly reached. The states after those are grades 2 to M - 1
+    kept, in which there is no choice. Choice 0 is no repair, and choice k is repair k - 1.
+    """
+
+    def __init__(self, deterioration: Any, repairs: Iterable[Repair]) -> None:
+        super().__init__(as_deterioration(deterioration))
+        self.repairs = checked_repairs(repairs, self.grades)
+        self.repairable_grades = tuple(sorted({repair.from_grade for repair in self.repairs}))
+        self._found = np.concatenate([np.arange(self.grades), np.arange(1, self.grades - 1)])
+        self.n_nodes, self.n_states = self.grades - 1, len(self._found)
+        self.n_choices = len(self.repairs) + 1
+        self.n_pairs = self.n_states - 1 + len(self.repairs)
+        self.n_entries = self.n_nodes * (self.grades + 2) // 2
+
+    @property
+    def definition(self) -> Mapping[str, object]:
+        return {**super().definition, "repairs": self.repairs}
+
+    def rule_words(self, states: Indices, choices: Indices) -> str:
+        grades = np.unique(states[choices > 0] + 1).tolist()
+        return f"Repair at grade{'s' * (len(grades) > 1)} {listing(grades)}"
+
+    def values_beside(self, states: Indices, values: Vector) -> tuple[str, list[Any]]:
+        return " of the grade", [[*values.tolist(), None][state] for state in states]
+
+    def describe(self) -> str:
+        return f"A bridge component with {self.grades} grades"
+
+    @property
+    def is_listed(self) -> bool:
+        return True
+
+    @cached_property
+    def kernel(self) -> Vector:
+        matrix, kept = self.deterioration.matrix, np.arange(1, self.n_nodes)
+        kernel = np.zeros((self.n_nodes, self.n_states))
+        kernel[:, : self.grades] = np.triu(matrix, 1)[:-1]
+        kernel[0, 0], kernel[kept, self.grades - 1 + kept] = matrix[0, 0], matrix[kept, kept]
+        return kernel
+
+    def expect(self, state_values: Vector) -> Vector:
+        return self.kernel @ state_values
+
+    def push(self, node_mass: Vector) -> Vector:
+        return self.kernel.T @ node_mass
+
+    def nodes_after(self, states: Indices, choices: Indices) -> Indices:
+        targets = np.array([0, *(repair.to_grade - 1 for repair in self.repairs)])
+        return np.where(choices > 0, targets[choices], self._found[states])
+
+    def bills(self, choices: Indices) -> Vector:
+        return np.array([0.0, *(repair.cost for repair in self.repairs)])[choices]
+
+    @property
+    def node_shares(self) -> Vector:
+        return np.eye(self.n_nodes, self.grades)
+
+    def options(self, state: int) -> list[int]:
+        waiting = [] if state == self.grades - 1 else [0]
+        return waiting + [k for k, r in enumerate(self.repairs, 1) if r.from_grade == state + 1]
+
+    def list_choices(self) -> tuple[Indices, Indices]:
+        options = [self.options(state) for state in range(self.n_states)]
+        return offsets_of(np.array([len(each) for each in options])), np.concatenate(options)
+
+    def grade_choices(self, grades: Collection[int]) -> Indices:
+        """Where a grade has several methods, this takes the cheapest."""
+        choices = np.zeros(self.n_states, dtype=np.int64)
+        for grade in {*grades, self.grades}:
+            methods = [choice for choice in self.options(grade - 1) if choice]
+            choices[grade - 1] = min(methods, key=self.choice_bills.__getitem__)
+        return choices
+
+    def grade_rules(self, grades: Collection[int]) -> Iterable[Indices]:
+        states = [grade - 1 for grade in {*grades, self.grades}]
+        methods = [[choice for choice in self.options(state) if choice] for state in states]
+        for chosen in itertools.product(*methods):
+            choices = np.zeros(self.n_states, dtype=np.int64)
+            choices[states] = chosen
+            yield choices
+
+    def listed_states(self) -> Indices:
+        return np.arange(self.grades)
+
+    def state_labels(self, states: Indices) -> list[str]:
+        grades = (self._found[states] + 1).tolist()
+        return [
+            f"{g}" if s < self.grades else f"{g} kept" for s, g in zip(states, grades, strict=True)
+        ]
+
+    def action_labels(self, states: Indices, choices: Indices) -> list[str]:
+        names: Sequence[str] = [NO_REPAIR, *(repair.name for repair in self.repairs)]
+        return [names[choice] for choice in choices.tolist()]
+
+    def find_state(self, label: str) -> int:
+        labels = self.state_labels(self.listed_states())
+        if label.strip() not in labels:
+            raise ModelError(f"A bridge state is a grade from 1 to {self.grades}, not {label!r}.")
+        return labels.index(label.strip())
+
+    def find_node(self, label: str) -> int:
+        if (node := self.find_state(label)) == self.n_nodes:
+            raise refuse_worst_grade(label)
+        return node
+
+    def find_choice(self, state: int, label: str) -> int:
+        options = np.array(self.options(state))
+        names = self.action_labels(options, options)
+        if label.strip() not in names:
+            raise ModelError(
+                f"Grade {state + 1} has no action {label!r}. It has: {', '.join(names)}."
+            )
+        return int(options[names.index(label.strip())])

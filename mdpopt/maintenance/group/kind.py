@@ -1,0 +1,89 @@
+"""The kind `group`."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any, ClassVar, cast
+
+from mdpopt.core.problem import Problem
+from mdpopt.core.results import Result
+from mdpopt.core.settings import Settings
+from mdpopt.errors import InfeasibleError
+from mdpopt.experiments.fronts import Frontier, Point, default_weights, point_of
+from mdpopt.experiments.planning import Plan
+from mdpopt.experiments.rules import Rule
+from mdpopt.maintenance.assets.kind import AssetKind
+from mdpopt.maintenance.group.model import Group
+from mdpopt.maintenance.group.report import GroupFrontier
+from mdpopt.maintenance.group.rules import Aggregated, Preventive, StoredGroupPolicy
+from mdpopt.maintenance.group.separable import solve_if_separable
+from mdpopt.maintenance.group.simulation import simulated_group
+from mdpopt.monitor import collect_notices, if_time_allows, notice, progress
+from mdpopt.solving.run import fits
+
+
+class GroupKind(AssetKind):
+    name, model_type = "group", Group
+    default_policies: ClassVar = {"preventive rule": Preventive(), "aggregation": Aggregated()}
+
+    def solve(self, problem: Problem, settings: Settings) -> Result:
+        from_one = solve_if_separable(cast(Group, problem.model), problem, settings)
+        return from_one or super().solve(problem, settings)
+
+    def stored_policy(self, name: str) -> Rule | None:
+        return StoredGroupPolicy.at(name)
+
+    def simulate_grades(self, problem: Problem, grades: Collection[int], seed: int) -> Result:
+        group = cast(Group, problem.model)
+        return simulated_group(problem, lambda found, *_: group.grade_repairs(found, grades), seed)
+
+    def plan(self, problem: Problem, survey: Any, basis: Callable[[], Any], seed: int) -> Plan:
+        from mdpopt.maintenance.group.survey import plan_for  # loads pandas
+
+        return plan_for(cast(Group, problem.model), survey, basis, seed)
+
+    def frontier(
+        self,
+        problem: Problem,
+        weights: Sequence[float] | None,
+        policies: Mapping[str, object],
+        settings: Settings,
+    ) -> Frontier:
+        exact, rules = Frontier(points=(), ends={}), list[Result]()
+        if fits(problem):
+            exact = super().frontier(problem, weights, policies, settings)
+        else:
+            notice(
+                f"There is no optimum beside these fronts: {problem.model.sized()} is too large to "
+                "solve exactly. The rule and the aggregation are simulated."
+            )
+        with if_time_allows("the preventive rule") if exact.points else nullcontext():
+            if not (rules := Preventive().front(problem, settings)):
+                notice("No preventive rule on the grid keeps the limits.")
+        weights = weights or [point["weight"] for point in exact.points]
+        weights = weights or default_weights(rules[0].variance if rules else None)
+        units = next((p for p in policies.values() if isinstance(p, Aggregated)), Aggregated())
+        extremes = {"cheapest rule": rules[0], "most level rule": rules[-1]} if rules else {}
+        return GroupFrontier(
+            points=exact.points,
+            rule=tuple(map(point_of, rules)),
+            aggregated=_aggregated_front(units, problem, weights, settings),
+            ends=exact.ends or extremes,
+        )
+
+
+def _aggregated_front(
+    units: Aggregated, problem: Problem, weights: Sequence[float], settings: Settings
+) -> tuple[Point, ...]:
+    points = []
+    for done, weight in enumerate(weights):
+        progress("Aggregation", f"weight {weight:g}", done, len(weights))
+        try:
+            with if_time_allows(f"the aggregation at weight {weight:g}"), collect_notices():
+                result = units.evaluate(replace(problem, variance_weight=weight), settings)
+                broken = list(result.violations or ())
+                points.append(point_of(result, weight=weight, violations=broken))
+        except InfeasibleError as error:
+            notice(f"The aggregation has no front. In its small model: {error}")
+            break
+    return tuple(points)

@@ -1,0 +1,100 @@
+"""The cost-levelling paper's two shortcuts as named policies, and a stored policy per grade."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mdpopt.core.arrays import non_negative, whole_number
+from mdpopt.core.problem import Problem
+from mdpopt.core.results import Result
+from mdpopt.core.settings import Settings
+from mdpopt.decomposition.aggregation import lifted
+from mdpopt.errors import ModelError
+from mdpopt.experiments.rules import Rule, with_parameters
+from mdpopt.files.policy_files import StoredPolicy
+from mdpopt.maintenance.group.model import Group
+from mdpopt.maintenance.group.preventive import Parameters, best_rule, front_of, rules_to_try
+from mdpopt.maintenance.group.separable import evaluate_per_grade
+from mdpopt.maintenance.group.simulation import simulated_group
+from mdpopt.maintenance.group.units import Units, default_unit, suits_lp
+from mdpopt.monitor import notice
+from mdpopt.report.summary import figure
+from mdpopt.solving.coarse import solve_coarse
+from mdpopt.solving.run import evaluate_mixture, fits, make_solver, require_room
+
+
+@dataclass(frozen=True)
+class Preventive(Rule):
+    """PREVENTIVE"""
+
+    cap_factor: float | None = None
+    tight: Sequence[float] | None = None
+    slack: Sequence[float] | None = None
+    suits = Group
+
+    def __post_init__(self) -> None:
+        if self.cap_factor is not None:
+            non_negative(self.cap_factor, "cap_factor")
+        for name, shares in (("tight", self.tight), ("slack", self.slack)):
+            if shares is not None and not (
+                isinstance(shares, Sequence | np.ndarray)
+                and all(non_negative(share, f"A share in {name}") <= 1 for share in shares)
+            ):
+                raise ModelError(
+                    f"{name} lists shares from 0 to 1, as in {name}=[1.0, 0.5], not {shares!r}."
+                )
+
+    def _to_try(self, problem: Problem, settings: Settings) -> Parameters:
+        assert isinstance(problem.model, Group)
+        return rules_to_try(problem.model, self.cap_factor, self.tight, self.slack, settings.seed)
+
+    def evaluate(self, problem: Problem, settings: Settings) -> Result:
+        return best_rule(self._to_try(problem, settings), problem, settings)
+
+    def front(self, problem: Problem, settings: Settings) -> list[Result]:
+        return front_of(self._to_try(problem, settings), problem, settings)
+
+
+@dataclass(frozen=True)
+class Aggregated(Rule):
+    """AGGREGATED"""
+
+    unit: int | None = None
+    suits = Group
+
+    def __post_init__(self) -> None:
+        if self.unit is not None:
+            whole_number(self.unit, "unit", 1, 2**63 - 1)
+
+    def evaluate(self, problem: Problem, settings: Settings) -> Result:
+        assert isinstance(problem.model, Group)
+        unit = self.unit or default_unit(problem.model)
+        units = Units(problem, unit)
+        require_room(units.coarse)
+        if not (by_lp := suits_lp(units.small)):
+            notice(f"In units of {unit} the model is too large for an LP; policy iteration ran.")
+        coarse = solve_coarse(units.coarse, make_solver(settings), by_lp)
+        if fits(problem):
+            result = evaluate_mixture(problem, lifted(units, coarse))
+        elif coarse.mixture:
+            raise ModelError("The small model's optimum is a mixture, which cannot be simulated.")
+        else:
+            result = simulated_group(problem, units.as_rule(coarse.schedules[0][1]), settings.seed)
+        mean, variance = (units.size * (each or 0.0) for each in (coarse.mean, coarse.variance))
+        remark = (
+            f"The small model's own figures, scaled up, are mean {figure(mean)} and variance "
+            f"{figure(variance)}."
+        )
+        result = replace(result, remarks=(remark,))
+        return with_parameters(result, {"unit": unit}, scaled_mean=mean, scaled_variance=variance)
+
+
+class StoredGroupPolicy(StoredPolicy):
+    def evaluate(self, problem: Problem, settings: Settings) -> Result:
+        read, per_grade = self.reader()
+        assert isinstance(problem.model, Group)
+        if per_grade:
+            return evaluate_per_grade(problem.model, problem, read)
+        require_room(problem)
+        return evaluate_mixture(problem, read(problem.model))

@@ -1,0 +1,95 @@
+"""The kind `impulse`, and the model as its users hold it."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, ClassVar
+
+from mdpopt.core.criteria import Criterion
+from mdpopt.core.limits import Limit, as_limits
+from mdpopt.core.settings import Settings
+from mdpopt.errors import ModelError
+from mdpopt.experiments.kind import Kind, refuse_arguments
+from mdpopt.experiments.rules import Rule
+from mdpopt.experiments.study import Study
+from mdpopt.maintenance.impulse import report  # noqa: F401  (it registers the summary and plots)
+from mdpopt.maintenance.impulse.grid import checked_limits
+from mdpopt.maintenance.impulse.methods import given_rule, grid_answer
+from mdpopt.maintenance.impulse.model import ImpulseModel, checked_level
+from mdpopt.maintenance.impulse.result import ImpulseResult
+from mdpopt.maintenance.impulse.rules import IgnoreUncertainty, ImpulseProblem, StoredLevels
+from mdpopt.solving.editable_lp import LinearProgram
+from mdpopt.solving.run import monitored
+
+
+class Impulse(ImpulseModel):
+    """IMPULSE"""
+
+    def solve(
+        self,
+        *,
+        start: float | None = None,
+        limits: Iterable[Limit] = (),
+        method: str = "auto",
+        solver: str | None = None,
+        solver_options: Mapping[str, Any] | None = None,
+        time_limit: float | None = None,
+        max_memory: float | None = None,
+        seed: int = 0,
+    ) -> ImpulseResult:
+        """IMPULSE.SOLVE"""
+        settings = Settings(method, solver, solver_options, time_limit, max_memory, seed)
+        return Study(self, limits=limits, start=start).solve(**vars(settings))
+
+    def evaluate(
+        self,
+        repair_at: float | None,
+        restore_to: float | None,
+        *,
+        start: float | None = None,
+        limits: Iterable[Limit] = (),
+        seed: int = 0,
+    ) -> ImpulseResult:
+        """IMPULSE.EVALUATE"""
+        asked = (repair_at, restore_to, start, as_limits(limits), seed)
+        return monitored(Settings(seed=seed), (), lambda: given_rule(self, *asked))
+
+
+class ImpulseKind(Kind):
+    name, model_type = "impulse", ImpulseModel
+    default_policies: ClassVar = {"ignore_uncertainty": IgnoreUncertainty()}
+
+    def problem(
+        self,
+        model: ImpulseModel,
+        criterion: Criterion | None,
+        limits: tuple[Limit, ...],
+        start: Any,
+        variance_weight: float,
+        deterministic: bool,
+    ) -> ImpulseProblem:
+        refuse_arguments(
+            "an Impulse",
+            "Its model has the discount_rate, so write Study(model, limits=..., start=...).",
+            criterion=criterion, variance_weight=variance_weight, deterministic=deterministic,
+        )  # fmt: skip
+        start = None if start is None else checked_level(start, "start")
+        return ImpulseProblem(model, tuple(checked_limits(limits)), start)
+
+    def solve(self, problem: ImpulseProblem, settings: Settings) -> ImpulseResult:
+        return problem.solve(settings)
+
+    def evaluate(
+        self, problem: ImpulseProblem, policy: object, settings: Settings
+    ) -> ImpulseResult:
+        if isinstance(policy, ImpulseResult):
+            policy = policy.repair_at, policy.restore_to
+        if not (isinstance(policy, tuple | list) and len(policy) == 2):
+            raise ModelError("A rule is a name, a file, or the pair (repair_at, restore_to).")
+        return problem.evaluate((policy[0], policy[1]), settings)
+
+    def stored_policy(self, name: str) -> Rule | None:
+        return StoredLevels.at(name)
+
+    def build_lp(self, problem: ImpulseProblem, max_memory: float | None) -> LinearProgram:
+        """The LP of the refined grid. States and actions number its levels, from the lowest."""
+        answer = grid_answer(problem.model, problem.start, problem.limits, Settings())
+        return LinearProgram(answer.problem, max_memory)

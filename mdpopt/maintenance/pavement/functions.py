@@ -1,0 +1,146 @@
+"""Policies that are functions of the road, and so work at any length."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mdpopt.core.arrays import Indices, Mask, Vector
+from mdpopt.core.compiling import in_threads
+from mdpopt.errors import TooLargeError
+from mdpopt.maintenance.assets.labels import join_counts
+from mdpopt.maintenance.assets.period_limits import with_leeway
+from mdpopt.maintenance.pavement import kernels, window_kernels
+from mdpopt.maintenance.pavement.digits import digits_of, each_section
+from mdpopt.maintenance.pavement.model import Pavement
+
+MOST_SECTIONS_WITH_BOTH_LIMITS = 2_000
+
+
+def limit_terms(road: Pavement) -> tuple[window_kernels.Terms, Vector, float]:
+    """What the kernels need: the zones' terms, each grade's risk, and the most risk in all."""
+    risks = np.ascontiguousarray(road.deterioration.matrix[:, -1])
+    most = math.inf if road.risk_limit is None else with_leeway(road.risk_limit) * road.sections
+    return (*road.zone_terms, road.repair_cost), risks, most
+
+
+def require_cap_is_checkable(road: Pavement) -> None:
+    """The cap gives way to the least bill that keeps the risk limit, so that must be found."""
+    _, risks, most = limit_terms(road)
+    if road.budget_cap is None or risks[:-1].max() * road.sections <= most:
+        return
+    savings = np.unique(risks[:-1][risks[:-1] != risks[0]])
+    if len(savings) > 1 or road.sections > MOST_SECTIONS_WITH_BOTH_LIMITS:
+        raise TooLargeError(
+            "On a road too long to solve exactly, risk_limit and budget_cap can be honoured "
+            f"together only up to {MOST_SECTIONS_WITH_BOTH_LIMITS:,} sections, and only if all "
+            "early repairs lower the risk equally, as with 3 grades. Drop one of the two."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class RoadRule(ABC):
+    road: Pavement
+    effort = 1
+    """The work of one decision, relative to the simplest rule's."""
+
+    @abstractmethod
+    def decide(self, roads: Indices, period: int) -> tuple[Mask, Indices]:
+        """The repairs and zones for each row of grades."""
+
+    @abstractmethod
+    def columns(self) -> dict[str, list[Any]]:
+        """The table that stores the rule."""
+
+    def luck(self, before: Indices, found: Indices, period: int) -> Vector | float:
+        """A term of mean zero that cancels much of the noise in the bills."""
+        return 0.0
+
+    def _covered(self, repairs: Mask) -> tuple[Mask, Indices]:
+        lengths = np.zeros(repairs.shape, dtype=np.int64)
+        kernels.cover_all(repairs, *self.road.zone_terms, lengths)
+        return repairs, lengths
+
+
+@dataclass(frozen=True, eq=False)
+class GradeRule(RoadRule):
+    grades: tuple[int, ...]
+
+    def decide(self, roads: Indices, period: int) -> tuple[Mask, Indices]:
+        last = self.road.grades
+        return self._covered(np.isin(np.arange(1, last + 1), [*self.grades, last])[roads])
+
+    def columns(self) -> dict[str, list[Any]]:
+        return {"repair": sorted({*self.grades, self.road.grades})}
+
+
+@dataclass(frozen=True, eq=False)
+class UniformRule(RoadRule):
+    reach: int
+    trigger: int
+
+    def decide(self, roads: Indices, period: int) -> tuple[Mask, Indices]:
+        road, (_, risks, most) = self.road, limit_terms(self.road)
+        repairs, lengths = np.zeros(roads.shape, dtype=bool), np.zeros(roads.shape, dtype=np.int64)
+        kernels.uniform_rule(
+            roads,
+            self.reach,
+            self.trigger - 1,
+            road.longest,
+            road.ring,
+            risks,
+            most,
+            repairs,
+            lengths,
+        )
+        return repairs, lengths
+
+    def columns(self) -> dict[str, list[Any]]:
+        return {"reach": [self.reach], "trigger": [self.trigger]}
+
+
+@dataclass(frozen=True, eq=False)
+class WindowRule(RoadRule):
+    """Minimises this period's bill plus the values of the windows that it leaves.
+
+    Both tables have one row for all periods, or a row for each.
+    """
+
+    width: int
+    after_repair: Vector
+    as_found: Vector
+    """Used only to cancel noise in simulation."""
+    effort = 25
+
+    def decide(self, roads: Indices, period: int) -> tuple[Mask, Indices]:
+        cap = math.inf if self.road.budget_cap is None else self.road.budget_cap * (1 + 1e-13)
+        repairs, values = np.zeros(roads.shape, dtype=bool), _row(self.after_repair, period)
+        in_threads(
+            window_kernels.choose_repairs, roads, values, self.width, *limit_terms(self.road), cap,
+            repairs,
+        )  # fmt: skip
+        return self._covered(repairs)
+
+    def luck(self, before: Indices, found: Indices, period: int) -> Vector:
+        grades, values = self.road.grades, _row(self.as_found, period)
+        expected = each_section(self.road.deterioration.matrix[:-1], values, self.width)
+        hoped = window_kernels.window_sums(before, expected, grades - 1, self.width)
+        return hoped - window_kernels.window_sums(found, values, grades, self.width)
+
+    def columns(self) -> dict[str, list[Any]]:
+        periods, count = self.as_found.shape
+        windows = digits_of(np.arange(count), self.road.grades, self.width)
+        after = np.full((periods, count), None)
+        after[:, windows.max(axis=1) < self.road.grades - 1] = self.after_repair
+        return {
+            "period": np.repeat(np.arange(1, periods + 1), count).tolist(),
+            "window": join_counts(windows + 1) * periods,
+            "after_repair": after.ravel().tolist(),
+            "as_found": self.as_found.ravel().tolist(),
+        }
+
+
+def _row(table: Vector, period: int) -> Vector:
+    return np.ascontiguousarray(table[period if len(table) > 1 else 0])

@@ -1,0 +1,111 @@
+"""The summary and plots of a portfolio's plan."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from mdpopt.maintenance.portfolio.methods import PortfolioResult
+from mdpopt.report.canvas import label, new_figure
+from mdpopt.report.results import bounds_words, draw, limit_grids, solver_name, summarise
+from mdpopt.report.summary import Grid, Summary, cut
+
+MOST_METHODS = 6
+
+
+def _money(amount: float) -> str:
+    return f"{amount:,.2f}" if abs(amount) >= 100 else f"{amount:.5g}"
+
+
+@summarise.register
+def _summarise(result: PortfolioResult, most_rows: int) -> Summary:
+    years = len(result.spending)
+    charges = f", overdue charges {_money(result.overdue_charges)}" * bool(result.overdue_charges)
+    findings = [
+        f"Least cost of the {years}-year plan: {_money(result.objective)}",
+        f"That is spending {_money(sum(result.spending))}{charges}, and a closing reserve of "
+        f"{_money(result.closing_reserve)}.",
+        f"Steady annual budget: {_money(result.annual_budget)}. "
+        f"Reserve for deferred maintenance: {_money(result.reserve)}.",
+        f"Expected total for {years} years with no budget: {_money(result.expected_total)}.",
+    ]
+    shares = 100 * _shares(result)
+    header = [
+        "year",
+        "spending",
+        "budget",
+        "shadow price",
+        *(f"grade {g + 1} %" for g in range(shares.shape[1])),
+    ]
+    rows = [
+        (
+            t + 1,
+            spent,
+            result.budget and result.budget[t],
+            round(price, 4) + 0.0,
+            *shares[t + 1].round(1).tolist(),
+        )
+        for t, (spent, price) in enumerate(zip(result.spending, result.shadow_prices, strict=True))
+    ]
+    work = [list(row.values()) for row in result.work]
+    binding = [x for x in result.limits[years * bool(result.budget) :] if x.shadow_price]
+    grids: list[Grid] = [
+        cut("Years", header, rows, 2 * most_rows),
+        *limit_grids(binding, most_rows // 2),
+    ]
+    grids += [cut("Work", list(result.work[0]), work, most_rows // 2)] if work else []
+    checks = [
+        f"Solved as an LP by {solver_name(result.solver)} and confirmed by dynamic programming at "
+        f"its prices, in {result.seconds:.2f} s.",
+        f"Status: {result.status}. {bounds_words(result.certificate)}",
+    ]
+    return Summary(
+        f"A portfolio of {len(result.components):,} component(s)", findings, grids, checks
+    )
+
+
+def _shares(result: PortfolioResult) -> np.ndarray:
+    """By year from 0, the share of all stock in each grade."""
+    stocks = np.zeros((len(result.spending) + 1, max(map(len, result.condition)) - 2))
+    for row in result.condition:
+        stocks[row["year"], : len(row) - 2] += list(row.values())[2:]
+    return stocks / (stocks[0].sum() or 1.0)
+
+
+@draw.register
+def _draw(result: PortfolioResult) -> dict[str, Any]:
+    from matplotlib import colormaps
+
+    years = np.arange(1, len(result.spending) + 1)
+    costs: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(years)))
+    for row in result.work:
+        costs[row["method"]][row["year"] - 1] += row["cost"]
+    ranked = sorted(
+        (name for name in costs if costs[name].any()), key=lambda name: -costs[name].sum()
+    )
+    bars = [(label(name), costs[name]) for name in ranked[:MOST_METHODS]]
+    if ranked[MOST_METHODS:]:
+        bars.append(
+            ("Other methods", np.sum([costs[name] for name in ranked[MOST_METHODS:]], axis=0))
+        )
+    chart, (spending, condition) = new_figure(2, size=(8.5, 6.5), sharex=True)
+    below = np.zeros(len(years))
+    for name, amounts in bars:
+        spending.bar(years, amounts, bottom=below, label=name)
+        below = below + amounts
+    if result.budget:
+        spending.step(years, result.budget, where="mid", color="black", label="Budget")
+    spending.axhline(
+        result.annual_budget, color="black", linestyle=":", label="Steady annual budget"
+    )
+    spending.set_ylim(0, 1.08 * spending.get_ylim()[1])
+    spending.set_ylabel("Expected spending")
+    shares = 100 * _shares(result).T
+    names = [f"Grade {grade}" for grade in range(1, len(shares) + 1)]
+    colours = colormaps["Oranges"](np.linspace(0.1, 0.9, len(shares)))
+    condition.stackplot(np.append(0, years), shares, colors=colours, labels=names)
+    condition.set(xlabel="Year", ylabel="% of the stock, after repair", ylim=(0, 100))
+    condition.locator_params(axis="x", integer=True)
+    for axes in (spending, condition):
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1), reverse=True)
+    return {"portfolio": chart}

@@ -1,0 +1,80 @@
+"""The model file of `kind = "portfolio"`."""
+
+from typing import Any
+
+from pydantic import Field, field_validator
+
+from mdpopt.errors import ModelError
+from mdpopt.experiments.study import Study
+from mdpopt.files.documents import Document, Folder, parse_document
+from mdpopt.files.origin import FileOrigin
+from mdpopt.files.schema import ModelFile, Section, validated
+from mdpopt.maintenance.bridge.model import Bridge
+from mdpopt.maintenance.bridge.schema import File as BridgeFile
+from mdpopt.maintenance.portfolio.model import Component, Portfolio, Target
+from mdpopt.monitor import notice
+
+
+class ComponentSection(Section):
+    name: str
+    model: str
+    stock: list[float]
+
+
+class TargetSection(Section):
+    name: str | None = None
+    grade: int
+    at_most: float
+    from_year: int = 1
+    component: str | None = None
+
+
+class File(ModelFile):
+    years: int
+    budget: Any = None
+    overdue_cost: float | None = None
+    components: list[ComponentSection]
+    targets: list[TargetSection] = Field(default_factory=list)
+
+    @field_validator("budget")
+    @classmethod
+    def _numbers(cls, budget: Any) -> Any:
+        if any(
+            type(x) not in (int, float) for x in (budget if isinstance(budget, list) else [budget])
+        ):
+            raise ValueError("should be a number, or a list of numbers")
+        return budget
+
+    def study(self, origin: FileOrigin) -> Study:
+        files = dict.fromkeys(entry.model for entry in self.components)
+        models = {name: _bridge(origin.folder, name) for name in files}
+        portfolio = Portfolio(
+            [Component(each.name, models[each.model], each.stock) for each in self.components],
+            years=self.years,
+            budget=self.budget,
+            targets=[Target(**target.model_dump()) for target in self.targets],
+            overdue_cost=self.overdue_cost,
+        )
+        return Study(portfolio)
+
+    @staticmethod
+    def named_files(document: Document) -> list[object]:
+        parts = document.get("components")
+        entries = parts if isinstance(parts, list) else []
+        return [entry.get("model") for entry in entries if isinstance(entry, dict)]
+
+
+def _bridge(folder: Folder, name: str) -> Bridge:
+    file = folder.read(name)
+    document = parse_document(file)
+    if document.get("kind") != "bridge":
+        raise ModelError(f'{file.name}: a component\'s model must have kind = "bridge".')
+    checked = validated(BridgeFile, document, file.name)
+    with FileOrigin(file.name, document=document, folder=folder).naming():
+        bridge = checked.built_model(folder)
+    for text in bridge.notices:
+        notice(f"{file.name}: {text}")
+    objective = checked.objective
+    if checked.limits or objective.criterion != "average" or objective.variance_weight:
+        notice(f"{file.name}: a portfolio ignores its objective and limits.")
+    return bridge

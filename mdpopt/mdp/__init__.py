@@ -1,0 +1,5 @@
+"""The general MDP, and its builders."""
+
+from mdpopt.mdp import kind
+
+__all__ = ["kind"]

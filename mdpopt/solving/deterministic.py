@@ -1,0 +1,191 @@
+"""The best policy that never randomises.
+
+The MILP can credit a policy with a recurrent class that the start never reaches, and
+it meets limits only to a tolerance. So each policy that it proposes is evaluated
+exactly and then excluded, until its bound meets the best policy that holds up.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from mdpopt.core.arrays import Indices
+from mdpopt.core.dynamics import Pairs
+from mdpopt.core.features import Goal
+from mdpopt.core.model import Model
+from mdpopt.core.network import Network
+from mdpopt.core.optimum import Values
+from mdpopt.core.policy import DecisionRule, Schedule
+from mdpopt.decomposition.found import (
+    FEASIBLE,
+    WIDE_SPREAD,
+    Found,
+    broken_rows,
+    near_zero,
+    only_to_rounding,
+    spread_of,
+)
+from mdpopt.dp.policy_iteration import EXACT, Enough
+from mdpopt.errors import InfeasibleError, OutOfTimeError, SolverError, TooLargeError
+from mdpopt.lp.deterministic import add_one_action, exclude
+from mdpopt.lp.memory import lp_bytes, require_lp_room
+from mdpopt.lp.occupation import OccupationLP
+from mdpopt.monitor import allowance, dispensable, notice, out_of_time, progress, seconds_left
+from mdpopt.solving.engine import Engine
+
+MOST_ROUNDINGS = 64
+DEFAULT_SECONDS = 60.0
+CLOSED = 2e-7
+FEW_POLICIES = 11
+"""Up to two to this power can all be tried."""
+
+
+def is_deterministic(found: Found) -> bool:
+    parts = found.blend.parts
+    return len(parts) == 1 and all(rule.is_pure for rule in parts[0][1].schedule)
+
+
+class DeterministicEngine(Engine):
+    def solve(self, goal: Goal, guess: Values | None = None, enough: Enough = EXACT) -> Found:
+        relaxed = super().solve(goal, guess, enough)
+        if is_deterministic(relaxed):
+            return relaxed
+        search = _Search(self, relaxed)
+        for schedule in _roundings(relaxed):
+            search.consider(schedule)
+        with allowance(None if math.isfinite(seconds_left()) else DEFAULT_SECONDS):
+            return search.run()
+
+
+def _roundings(relaxed: Found) -> Iterator[Schedule]:
+    """The deterministic policies within the randomised optimum."""
+    for _, usage in relaxed.blend.parts:
+        table = np.array(
+            [
+                rule.choices[np.searchsorted(rule.states, range(rule.n_states))]
+                for rule in usage.schedule
+            ]
+        )
+        open_ = [
+            (period, state, rule.choices[rule.states == state])
+            for period, rule in enumerate(usage.schedule)
+            for state in np.flatnonzero(np.bincount(rule.states) > 1)
+        ]
+        ways = itertools.product(*(choices for _, _, choices in open_))
+        for way in itertools.islice(ways, MOST_ROUNDINGS):
+            for (period, state, _), choice in zip(open_, way, strict=True):
+                table[period, state] = choice
+            yield tuple(map(DecisionRule.pure, table.copy()))
+
+
+class _Search:
+    def __init__(self, engine: Engine, relaxed: Found) -> None:
+        self.engine, self.relaxed, self.lower = engine, relaxed, relaxed.lower
+        self.best: Found | None = None
+        self.floor = near_zero(relaxed.blend, relaxed.goal)
+
+    def consider(self, schedule: Schedule) -> None:
+        blend, goal = self.engine.blend(schedule), self.relaxed.goal
+        value = blend.value(goal)
+        meets = not broken_rows(blend, self.engine.sides, np.zeros(0), 10 * FEASIBLE).any()
+        if meets and (self.best is None or value < self.best.objective):
+            self.best = Found(goal, blend, value, value, value)
+
+    @property
+    def closed(self) -> bool:
+        best = self.best
+        return best is not None and best.objective - self.lower <= CLOSED * max(
+            abs(best.objective), self.floor
+        )
+
+    def run(self) -> Found:
+        try:
+            with suppress(OutOfTimeError), dispensable():
+                if not self.closed:
+                    self._branch()
+        except TooLargeError as error:
+            notice(f"The MILP was not run; the randomised optimum was rounded. {error.cause}")
+        if out_of_time() and not self.closed:
+            notice(
+                f"The MILP stopped at its time limit, which is {DEFAULT_SECONDS:g} s by default."
+            )
+        if self.best is None and self.lower == math.inf:
+            names = "; ".join(map(str, self.engine.sides.rows))
+            raise InfeasibleError(
+                f"No deterministic policy meets these limits: {names}. A randomised one does; "
+                "set objective.deterministic to false."
+            )
+        if self.best is None:
+            raise SolverError(
+                "No deterministic policy that meets the limits was found in the time and memory "
+                "allowed. Raise --time-limit, or let the policy randomise."
+            )
+        usage, goal = self.best.blend.parts[0][1], self.best.goal
+        for row in self.engine.sides.rows:
+            low, high = usage.bounds(Goal(average=((row.feature, 1),)))
+            if not row.lower <= low <= high <= row.upper:
+                only_to_rounding()
+        low, high = usage.bounds(goal)
+        return replace(self.best, lower=min(self.lower, low), upper=high)
+
+    def _try_all(self, pairs: Pairs, periods: int) -> None:
+        options = np.split(pairs.choices, pairs.offsets[1:-1]) * periods
+        for way in itertools.product(*options):
+            self.consider(tuple(map(DecisionRule.pure, np.reshape(way, (periods, -1)))))
+        self.lower = math.inf
+        if self.best:  # the others were only estimated, to far better than this
+            self.lower = self.best.objective - 1e-9 * self.best.blend.value(
+                self.best.goal.magnitude()
+            )
+
+    def _branch(self) -> None:
+        problem, solver = self.engine.problem, self.engine.solver
+        assert solver is not None
+        model, periods = problem.model, problem.criterion.periods
+        require_lp_room(model, lp_bytes(model, 3 * periods))
+        # Beyond its tolerances, a solver's bound speaks of another model.
+        network, trusted = (
+            Network(model),
+            spread_of(replace(problem, variance_weight=0)) < 100 * WIDE_SPREAD,
+        )
+        if not trusted and periods * np.log2(np.diff(model.pairs.offsets)).sum() <= FEW_POLICIES:
+            return self._try_all(model.pairs, periods)
+        lp = OccupationLP(
+            network, problem.criterion, problem.start_mass, self.relaxed.goal, self.engine.sides
+        )
+        add_one_action(lp)
+        while not (self.closed or out_of_time()):
+            progress("Deterministic policy", f"{len(lp.pyomo.excluded)} policies excluded")
+            solved = solver.solve_model(lp.pyomo)
+            if solved.status == "infeasible":
+                self.lower = math.inf if trusted else self.lower
+                break
+            if trusted and solved.bound > self.lower:
+                self.lower = solved.bound
+                notice(
+                    f"The bound on deterministic policies is {solver.name}'s own, and unchecked."
+                )
+            if np.isnan(solved.objective):
+                break
+            marks = solved.values(lp.pyomo.chosen).reshape(periods, -1)
+            schedule = tuple(
+                DecisionRule.pure(network.choices(network.busiest(network.per_column(m))))
+                for m in marks
+            )
+            self.consider(schedule)
+            claimed = solved.objective + CLOSED * abs(solved.objective)
+            if solved.status != "optimal" or (self.best and self.best.objective <= claimed):
+                break
+            exclude(lp, self._pairs_reached(model, schedule))
+
+    def _pairs_reached(self, model: Model, schedule: Schedule) -> Indices:
+        """Policies that agree on these have the same figures."""
+        reached = self.engine.blend(schedule).parts[0][1].reached
+        return np.concatenate([
+            period * len(model.pairs) + model.pair_index(rule.states, rule.choices)[seen]
+            for period, (rule, seen) in enumerate(zip(schedule, reached, strict=True))
+        ])  # fmt: skip

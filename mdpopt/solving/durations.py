@@ -1,0 +1,128 @@
+"""Turn a semi-Markov model into an ordinary one, and its answers back.
+
+Each pair is cut into steps of one common length: in a step it is completed with
+chance `pace`, and otherwise goes on. Costs are spread in the same way. States,
+choices, gains and discounted values are unchanged; the chances in a randomised
+rule and the relative values are rescaled.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from mdpopt.core.arrays import EPSILON, Sparse, Vector, sum_by
+from mdpopt.core.criteria import Average, Criterion, Discounted, FiniteHorizon
+from mdpopt.core.features import AnyFeature, Feature
+from mdpopt.core.policy import DecisionRule
+from mdpopt.core.problem import Problem
+from mdpopt.core.table_model import TableModel
+from mdpopt.errors import ModelError
+
+
+class EvenSteps(TableModel):
+    def __init__(self, source: TableModel, criterion: Criterion) -> None:
+        data = self._timed = source.data
+        durations = data.per_entry(data.figures["duration"])
+        moves = data.matrix.copy()
+        self.value_scale = 1.0
+        if isinstance(criterion, Average):
+            self._time = durations
+            length = data.pair_mean(durations)
+            self.value_scale = float(length.min())
+            self.pace, self._rate = self.value_scale / length, 1 / length
+            self.criterion: Criterion = criterion
+        elif isinstance(criterion, FiniteHorizon):
+            if criterion.factor:
+                logs = durations * _log_factor(criterion)
+                moves.data *= np.maximum(np.exp(logs), 1e-300)
+                self._exponent = min(float(-logs.min()), 700)
+            else:
+                moves.data *= np.where(durations > 0, 1e-300, 1)
+            self._time = np.ones(len(durations))
+            self.pace = self._rate = np.ones(source.n_pairs)
+            self.criterion = FiniteHorizon(criterion.horizon)
+        else:
+            if criterion.factor == 0:
+                raise ModelError("With durations the discount factor must be above 0.")
+            logs = durations * _log_factor(criterion)
+            self._time = -np.expm1(logs) / criterion.leak
+            lost = data.pair_mean(-np.expm1(logs))
+            least = min(float(lost.min()), 0.5)
+            if least < 2 * EPSILON:
+                raise ModelError(
+                    "A duration is too short to be discounted in double precision. "
+                    'Use the criterion "average", or a smaller discount factor.'
+                )
+            self.criterion = Discounted(rate=least / (1 - least))
+            self.pace = self._rate = np.minimum(self.criterion.leak / lost, 1)
+            moves.data *= np.exp(logs) / self.criterion.factor
+            self._per_period = criterion.leak / self.criterion.leak
+            self._exponent = min(float(-logs.min()), 700)
+        stay = (1 - self.pace) / self.criterion.factor
+        super().__init__(
+            replace(data, matrix=self._paced(moves, stay, source), unscaled=None), source.notices
+        )
+
+    _per_period = 1.0
+    """Turns an average over this model's steps into one over the user's periods."""
+    _exponent = 0.0
+    """An exponential magnifies the rounding of its argument by as much."""
+
+    @cached_property
+    def rounding(self) -> float:  # type: ignore[override]
+        return (
+            3 * int(np.diff(self._timed.matrix.indptr).max()) + 32 + 2 * self._exponent
+        ) * EPSILON
+
+    @property
+    def given(self) -> None:
+        return None
+
+    def _paced(self, moves: Sparse, stay: Vector, source: TableModel) -> Sparse:
+        own_state = (np.arange(source.n_pairs), source.pairs.states)
+        matrix = sparse.diags_array(self.pace) @ moves
+        matrix = (matrix + sparse.csr_array((stay, own_state), shape=moves.shape)).tocsr()
+        matrix.eliminate_zeros()
+        return matrix
+
+    @property
+    def durations(self) -> None:  # type: ignore[override]
+        return None
+
+    def pair_figure(self, feature: AnyFeature) -> Vector:
+        if not isinstance(feature, Feature):
+            return feature.dense
+        data = self._timed
+        figure = feature.of(data.per_entry(data.figures[feature.metric]))
+        if feature.threshold is not None:
+            figure = figure * self._time  # a share of periods is a share of time
+        scale = self._per_period if feature.per_period else 1.0
+        return data.pair_mean(figure) * self._rate * scale
+
+    def to_steps(self, rule: DecisionRule) -> DecisionRule:
+        return _reweighted(rule, 1 / self.pace)
+
+    def from_steps(self, rule: DecisionRule) -> DecisionRule:
+        return _reweighted(rule, self.pace)
+
+
+def _log_factor(criterion: Discounted | FiniteHorizon) -> float:
+    near_one = criterion.factor > 0.5
+    return float(
+        np.log1p(float(criterion.exact_factor - 1)) if near_one else np.log(criterion.factor)
+    )
+
+
+def _reweighted(rule: DecisionRule, weights: Vector) -> DecisionRule:
+    masses = rule.chances * weights[rule.choices]
+    return replace(rule, chances=masses / sum_by(rule.states, masses, rule.n_states)[rule.states])
+
+
+def in_even_steps(problem: Problem) -> Problem:
+    """The same problem without durations."""
+    if problem.model.durations is None or not isinstance(problem.model, TableModel):
+        return problem
+    model = EvenSteps(problem.model, problem.criterion)
+    return replace(problem, model=model, criterion=model.criterion)

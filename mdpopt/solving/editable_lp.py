@@ -1,0 +1,100 @@
+"""The occupation LP as a Pyomo model that users add to, solve and export."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mdpopt.core.limits import Limit, Row
+from mdpopt.core.problem import Problem
+from mdpopt.core.results import Result
+from mdpopt.core.settings import Settings
+from mdpopt.errors import ModelError
+from mdpopt.monitor import allowance
+from mdpopt.solving.durations import in_even_steps
+from mdpopt.solving.labelling import solved_result
+from mdpopt.solving.run import make_solver, monitored
+
+
+class LinearProgram:
+    """What `build_lp` returns. `model` is a plain Pyomo model."""
+
+    def __init__(self, problem: Problem, max_memory: float | None = None) -> None:
+        from mdpopt.core.network import Network
+        from mdpopt.lp.additions import Snapshot
+        from mdpopt.lp.deterministic import add_one_action
+        from mdpopt.lp.memory import lp_bytes, require_lp_room
+        from mdpopt.lp.occupation import OccupationLP
+
+        if problem.variance_weight:
+            raise ModelError(
+                "With a variance weight the problem is a search over many LPs, not one LP. "
+                "Set objective.variance_weight to 0."
+            )
+        with allowance(max_memory=max_memory):
+            require_lp_room(problem.model, lp_bytes(problem.model, problem.criterion.periods))
+            problem.model.require_feasible(problem.start_mass)
+            even = in_even_steps(problem)
+            self._lp = OccupationLP(
+                Network(even.model), even.criterion, even.start_mass, even.goal(), problem.sides,
+                maximise=problem.model.sign < 0,
+            )  # fmt: skip
+            if problem.deterministic:
+                add_one_action(self._lp)
+        self.problem, self._even, self._max_memory = problem, even, max_memory
+        self._snapshot = Snapshot(self._lp, problem.sides)
+        self.model: Any = self._lp.pyomo
+
+    def metric(self, name: str, threshold: float | None = None) -> Any:
+        """A Pyomo expression for what `Limit(name, threshold=threshold)` would bound."""
+        from mdpopt.lp.program import linear
+
+        row = Row.of(
+            Limit(name, at_most=0, threshold=threshold), self._even.model.find_metric(name)
+        )
+        return linear(self._lp.average_coefficients(row.feature), self._lp.occupancy)
+
+    def occupancy(self, state: object, action: object, period: int = 1) -> Any:
+        """The Pyomo variable for the share of periods in which `action` is taken in `state`."""
+        model, pairs = self._even.model, self._lp.network.pairs
+        index = model.find_state(str(state))
+        choices = pairs.choices[pairs.offsets[index] : pairs.offsets[index + 1]]
+        found = np.flatnonzero(choices == model.find_choice(index, str(action)))
+        if not len(found):
+            raise ModelError(f"risk_limit or budget_cap rules out {action!r} in state {state!r}.")
+        if not 1 <= period <= self._even.criterion.periods:
+            raise ModelError(f"period must be from 1 to {self._even.criterion.periods}.")
+        return self._lp.occupancy[(period - 1) * len(pairs) + pairs.offsets[index] + found[0]]
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as it stands to an `.lp` or `.mps` file."""
+        from mdpopt.lp.export import write_lp
+
+        write_lp(self._lp, Path(path))
+
+    def solve(
+        self,
+        solver: str | None = None,
+        *,
+        solver_options: Mapping[str, Any] | None = None,
+        time_limit: float | None = None,
+    ) -> Result:
+        """Solve and check the model as it stands, and load the answer into its variables."""
+        settings = Settings("lp", solver, solver_options, time_limit, self._max_memory)
+        return monitored(settings, self.problem.notices, lambda: self._solve(settings))
+
+    def _solve(self, settings: Settings) -> Result:
+        from mdpopt.solving.own_rows import load_occupancy, solve_with_sides
+
+        solver, added = make_solver(settings), self._snapshot.additions()
+        goal = added.goal or self._even.goal()
+        found = solve_with_sides(self._lp, self._even, goal, added.sides, solver)
+        load_occupancy(self._lp, found)
+        for variable, value in zip(added.variables, found.extras.tolist(), strict=True):
+            variable.set_value(value, skip_validation=True)
+        return solved_result(
+            self.problem, self._even, added.sides, found, "lp", solver.name, added.sign,
+            added.constant,
+        )  # fmt: skip

@@ -1,0 +1,225 @@
+"""Map an answer back to the user's states, signs and units, as a Result."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mdpopt.core.arrays import EPSILON, Vector
+from mdpopt.core.criteria import Average, FiniteHorizon
+from mdpopt.core.features import Goal
+from mdpopt.core.limits import Sides
+from mdpopt.core.model import Model
+from mdpopt.core.optimum import Values
+from mdpopt.core.policy import Mixture, Policy
+from mdpopt.core.problem import Problem
+from mdpopt.core.results import CapOverrun, Certificate, LimitResult, MixtureEntry, Result
+from mdpopt.decomposition.found import Found, broken_rows, near_zero
+from mdpopt.dp.evaluation import Blend, Usage
+from mdpopt.errors import OutOfTimeError, SolverError
+from mdpopt.monitor import caution, left_out, notice, out_of_time
+from mdpopt.solving.durations import EvenSteps, in_even_steps
+
+
+def stepped(mixture: Mixture, even: Problem, back: bool = False) -> Mixture:
+    """A mixture for the problem without durations, or `back` from it."""
+    model = even.model
+    if not isinstance(model, EvenSteps):
+        return mixture
+    convert = model.from_steps if back else model.to_steps
+    return tuple((chance, tuple(map(convert, rules))) for chance, rules in mixture)
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Computes the bill's mean and variance on demand; on a large model that takes a solve."""
+
+    problem: Problem
+    blend: Blend
+    mixture: Mixture
+
+    @cached_property
+    def long_run(self) -> Blend:
+        problem = self.problem
+        if problem.model.durations is None:
+            return self.blend.long_run()
+        if not isinstance(problem.criterion, FiniteHorizon):
+            problem = in_even_steps(replace(problem, criterion=Average()))
+        mixture = stepped(self.mixture, problem)
+        return Blend.of(problem.model, problem.criterion, mixture, problem.start_mass)
+
+    def __call__(self) -> tuple[float | None, float | None]:
+        bill = self.problem.bill
+        try:
+            if self.problem.model.durations is None:
+                return self.long_run.moments(bill.metric)
+            return self.long_run.checked_average(bill), None
+        except OutOfTimeError:
+            left_out("the long-run mean and variance")
+            return None, None
+        except SolverError:  # the long run is beyond double precision; the objective still stands
+            return None, None
+
+
+def usage_of(result: Result) -> Blend | None:
+    """How often an exactly evaluated policy makes each choice, undiscounted."""
+    moments = result.moments
+    return moments.long_run if isinstance(moments, Moments) and result.mean is not None else None
+
+
+def _values(even: Problem, blend: Blend, goal: Goal, known: Values | None) -> Values:
+    if known is not None:
+        return known
+    parts = [(chance, usage.values(goal)) for chance, usage in blend.parts]
+    if len(parts) == 1:
+        return parts[0][1]
+    values = np.sum([chance * each.values for chance, each in parts], axis=0)
+    gains = np.sum([chance * each.worth for chance, each in parts], axis=0)
+    error = sum(chance * each.error for chance, each in parts)
+    return Values(values, gains if isinstance(even.criterion, Average) else None, error=error)
+
+
+def _cap_overrun(blend: Blend, cap: float) -> CapOverrun:
+    whether, by = CapOverrun.features(cap)
+    for _, usage in blend.parts:
+        for period, rule in enumerate(usage.schedule):
+            over = usage.model.figure(whether, rule.states, rule.choices) > 0
+            if over.any() and (over & usage.reached[period]).any():
+                return CapOverrun(min(blend.checked_average(whether), 1), blend.checked_average(by))
+    return CapOverrun(0.0, 0.0)
+
+
+def _described(
+    problem: Problem, even: Problem, blend: Blend, values: Values, sign: float
+) -> dict[str, Any]:
+    """The fields of a Result that describe the policy."""
+    model, mixture = problem.model, stepped(blend.mixture, even, back=True)
+    fields: dict[str, Any] = {"problem": problem, "moments": Moments(problem, blend, mixture)}
+    if len(mixture) > 1:
+        entries = [MixtureEntry(float(p), Policy(model, rules[0])) for p, rules in mixture]
+        fields["mixture"] = tuple(entries)
+    else:
+        policies = tuple(Policy(model, rule) for rule in mixture[0][1])
+        fields["policy"] = policies[0]
+        if isinstance(problem.criterion, FiniteHorizon):
+            fields["policy_by_period"] = policies
+    if model.budget_cap is not None:
+        overrun = _cap_overrun(blend, model.budget_cap)
+        fields |= {"cap_overrun": overrun, "notices": overrun.notices}
+    if values.error:
+        what = "values" if values.gains is None else "relative values"
+        caution(f"The {what} are approximate: they may be off by {values.error:.2g} or more.")
+    quoted = values.values
+    if values.gains is not None:
+        scale = even.model.value_scale if isinstance(even.model, EvenSteps) else 1.0
+        quoted = scale * (quoted - quoted[0])
+        if not model.has_chance_step or values.varying_gains is not None:
+            fields["gains"] = sign * values.gains + 0.0
+    return fields | {"values": sign * quoted + 0.0}
+
+
+def _limit_results(
+    sides: Sides, blend: Blend, extras: Vector, prices: Vector | None
+) -> tuple[LimitResult, ...]:
+    averages = [
+        blend.checked_average(row.feature) for row in sides.rows
+    ] + sides.extras.matrix @ extras
+    return tuple(
+        LimitResult(
+            row.name,
+            float(value),
+            float(min(row.lower, row.upper, key=lambda bound: abs(bound - value))),
+            None if prices is None else float(prices[index]) + 0.0,
+        )
+        for index, (row, value) in enumerate(zip(sides.rows, averages, strict=True))
+    )
+
+
+def solved_result(
+    problem: Problem,
+    even: Problem,
+    sides: Sides,
+    found: Found,
+    method: str,
+    solver: str | None,
+    sign: float,
+    constant: float = 0.0,
+) -> Result:
+    """The user's objective is `sign` times the goal, plus `constant`."""
+
+    def objective(value: float) -> float:
+        return sign * float(value) + constant
+
+    certificate = None
+    if found.certified:
+        slip = EPSILON * (abs(found.objective) + abs(constant)) if constant else 0.0
+        ends = objective(found.lower - slip), objective(found.upper + slip)
+        reference = None if found.reference is None else objective(found.reference)
+        certificate = Certificate.between(*ends, reference)
+        if certificate.status != "optimal" and not out_of_time():
+            with suppress(SolverError):
+                certificate = Certificate.between(
+                    *ends, reference, near_zero(found.blend, found.goal)
+                )
+    if len(found.blend.parts) > 1:
+        notice(
+            "No stationary policy has the optimal long-run frequencies. The answer is a mixture: "
+            "draw one of its policies at the start, and keep to it."
+        )
+    values = _values(even, found.blend, found.goal, found.values)
+    return Result(
+        status=certificate.status if certificate else "feasible",
+        objective=objective(found.objective),
+        method=method,
+        solver=solver,
+        certificate=certificate,
+        limits=_limit_results(
+            sides, found.blend, found.extras, None if found.prices is None else sign * found.prices
+        ),
+        **_described(problem, even, found.blend, values, sign),
+    )
+
+
+def evaluated_result(problem: Problem, mixture: Mixture) -> Result:
+    even, sides = in_even_steps(problem), problem.sides
+    blend = Blend.of(even.model, even.criterion, stepped(mixture, even), even.start_mass)
+    mean = blend.long_run().average(problem.bill) if problem.variance_weight else 0.0
+    values = _values(even, blend, problem.goal(mean), None)
+    broken = [sides.rows[i].name for i in np.flatnonzero(broken_rows(blend, sides, np.zeros(0)))]
+    if count := sum(_unlisted_but_reached(usage) for _, usage in blend.parts):
+        caution(f"The policy can reach {count:,} of the states that it leaves out.")
+    broken += dict.fromkeys(
+        name for _, usage in blend.parts for name in _breaches(even.model, usage)
+    )
+    sign = problem.model.sign
+    return Result(
+        status="feasible",
+        objective=sign * float(even.start_mass @ values.worth) + 0.0,
+        method="evaluation",
+        limits=_limit_results(sides, blend, np.zeros(0), None),
+        violations=tuple(broken),
+        **_described(problem, even, blend, values, sign),
+    )
+
+
+def _breaches(model: Model, usage: Usage) -> list[str]:
+    """The per-period limits that a policy breaks in some state that it can reach."""
+    return [
+        name
+        for period, rule in enumerate(usage.schedule)
+        for name, breaks in model.breaches(rule.states, rule.choices).items()
+        if breaks.any() and (breaks & usage.reached[period]).any()
+    ]
+
+
+def _unlisted_but_reached(usage: Usage) -> int:
+    """The states in which the policy had a choice to make, and says nothing."""
+    model = usage.model
+    met = [
+        np.intersect1d(rule.unlisted, rule.states[usage.reached[period]])
+        for period, rule in enumerate(usage.schedule)
+        if model.has_chance_step and rule.unlisted is not None and len(rule.unlisted)
+    ]
+    return len(np.unique(np.concatenate(met))) if met else 0

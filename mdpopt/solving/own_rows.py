@@ -1,0 +1,55 @@
+"""Solve an occupation LP to which a user has added rows, variables or an objective."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mdpopt.core.features import Goal
+from mdpopt.core.limits import Sides
+from mdpopt.core.problem import Problem
+from mdpopt.decomposition.found import Found
+from mdpopt.decomposition.stationary import measures_of
+from mdpopt.errors import InfeasibleError
+from mdpopt.lp.occupation import OccupationLP
+from mdpopt.lp.solver import Solver
+from mdpopt.monitor import notice
+from mdpopt.solving.engine import Engine
+
+
+def solve_with_sides(
+    lp: OccupationLP, problem: Problem, goal: Goal, sides: Sides, solver: Solver
+) -> Found:
+    extras = sides.extras
+    relaxed = replace(extras, integer=np.zeros(len(extras.cost), dtype=bool))
+    found = Engine(problem, replace(sides, extras=relaxed), "lp", solver).solve(goal)
+    if not extras.integer.any():
+        return found
+    mixed = OccupationLP(lp.network, problem.criterion, problem.start_mass, goal, sides).pyomo
+    solved = solver.solve_model(mixed)
+    if solved.status == "infeasible":
+        raise InfeasibleError(f"{solver.name} finds no whole values for the integer variables.")
+    if np.isnan(solved.objective):
+        raise solver.failure(solved.status)
+    whole = np.round(solved.values(mixed.extra))
+    fixed = replace(
+        relaxed,
+        lower=np.where(extras.integer, whole, extras.lower),
+        upper=np.where(extras.integer, whole, extras.upper),
+    )
+    chosen = Engine(problem, replace(sides, extras=fixed), "lp", solver).solve(goal)
+    notice(
+        f"The integer variables are {solver.name}'s choice. The rest is checked for that choice; "
+        "the certificate's bound is that of the LP without integrality."
+    )
+    return replace(chosen, lower=min(found.lower, chosen.upper))
+
+
+def load_occupancy(lp: OccupationLP, found: Found) -> None:
+    """Put the checked policy's exact measure into the Pyomo variables."""
+    model, n_pairs = lp.network.model, lp.network.n_pairs
+    shares = np.zeros((lp.criterion.periods, n_pairs))
+    for share, measure in zip(shares, measures_of(found.blend), strict=True):
+        np.add.at(share, model.pair_index(measure.states, measure.choices), measure.masses)
+    for column, value in zip(lp.occupancy, shares.ravel().tolist(), strict=True):
+        if not column.fixed:
+            column.set_value(value, skip_validation=True)

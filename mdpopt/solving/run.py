@@ -1,0 +1,174 @@
+"""Solve or evaluate a problem whose states can be listed."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, TypeVar
+
+from mdpopt.core.answers import Answer
+from mdpopt.core.blas import one_blas_thread
+from mdpopt.core.criteria import FiniteHorizon
+from mdpopt.core.policy import Mixture
+from mdpopt.core.problem import Problem
+from mdpopt.core.results import Result
+from mdpopt.core.settings import Settings
+from mdpopt.decomposition.found import QUICK_LP_STATES, Found
+from mdpopt.dp.policy_iteration import EXACT, Enough
+from mdpopt.errors import ModelError, OutOfTimeError, PrecisionError, SolverError, TooLargeError
+from mdpopt.monitor import (
+    allowance,
+    caution,
+    collect_notices,
+    keeping_back,
+    notice,
+    now,
+    out_of_time,
+    require_memory,
+    seconds_to_write,
+    warn_of_cautions,
+)
+from mdpopt.solving.durations import in_even_steps
+from mdpopt.solving.engine import Engine
+from mdpopt.solving.labelling import evaluated_result, solved_result
+from mdpopt.solving.variance import level
+
+if TYPE_CHECKING:
+    from mdpopt.lp.solver import Solver
+
+A = TypeVar("A", bound=Answer)
+FINAL = Enough(gap=1e-8)
+"""For a large table, whose every further digit costs sweeps."""
+LARGE_TABLE = 5_000
+
+
+def monitored(
+    settings: Settings, notices: Sequence[str], run: Callable[[], A], **inputs: object
+) -> A:
+    """Run within the settings' allowance; stamp the answer with its time, notices and inputs."""
+    began = now()
+    limited = allowance(settings.time_limit, settings.max_memory)
+    with collect_notices(*notices) as told, limited, one_blas_thread():
+        if settings.solver or settings.solver_options:
+            make_solver(settings)  # a wrong name or option is an error even where no LP is solved
+        answer = run()
+    told = list(dict.fromkeys([*told, *answer.notices]))
+    inputs["settings"] = settings.given
+    warn_of_cautions(told)
+    return replace(answer, seconds=now() - began, notices=tuple(told), inputs=inputs)
+
+
+def make_solver(settings: Settings) -> "Solver":
+    from mdpopt.lp.solver import Solver
+
+    return Solver(settings.solver, settings.solver_options)
+
+
+def require_room(problem: Problem) -> None:
+    model, periods = problem.model, problem.criterion.periods
+    model.require_room()
+    require_memory(
+        model.working_bytes() + (48.0 if problem.limits else 24.0) * periods * model.n_states,
+        f"{model.sized()} over {periods:,} periods,",
+        "Shorten the horizon, or use the discounted or the average criterion.",
+    )
+
+
+def fits(problem: Problem) -> bool:
+    """Whether the states can be listed, within the memory allowed."""
+    try:
+        require_room(problem)
+    except TooLargeError:
+        return False
+    return True
+
+
+def _lp_is_quick(problem: Problem) -> bool:
+    model, periods = problem.model, problem.criterion.periods
+    size = periods * (model.n_entries + model.n_pairs)
+    if problem.variance_weight:  # that takes dozens of solves
+        return size <= 1_500
+    if model.has_chance_step and not isinstance(problem.criterion, FiniteHorizon):
+        return model.n_nodes <= 260 and model.n_states <= 7_000 and len(problem.limits) <= 2
+    return size <= 50_000 and model.n_states <= QUICK_LP_STATES
+
+
+def _method(problem: Problem, settings: Settings) -> str:
+    if settings.method == "auto":
+        if settings.solver or settings.solver_options or _lp_is_quick(problem):
+            return "lp"
+        return "decomposition" if problem.limits else "pi"
+    return settings.method
+
+
+def solve_problem(problem: Problem, settings: Settings) -> Result:
+    require_room(problem)
+    method = _method(problem, settings)
+    with keeping_back(seconds_to_write(problem.model.n_states * problem.criterion.periods)):
+        return _solve_with_fallback(method, problem, settings)
+
+
+def _solve_with_fallback(method: str, problem: Problem, settings: Settings) -> Result:
+    try:
+        return _solve_by(method, problem, settings)
+    except (SolverError, TooLargeError) as error:
+        if method != "lp":
+            raise
+        unasked = settings.method == "auto" and not (settings.solver or settings.solver_options)
+        if not (unasked or isinstance(error, PrecisionError)):
+            if isinstance(error, SolverError):
+                other = "decomposition" if problem.limits else "pi"
+                late = isinstance(error, OutOfTimeError)
+                advice = "Allow more time, or try" if late else "Try another solver, or"
+                raise type(error)(
+                    f"{error.cause if late else error} {advice} --method {other}."
+                ) from error
+            raise
+        cause = error.cause if isinstance(error, TooLargeError) else error
+        notice(f"The LP was set aside, and policy iteration answers alone. {cause}")
+    return _solve_by("decomposition" if problem.limits else "pi", problem, settings)
+
+
+def _optimised(engine: Engine) -> Found:
+    problem = engine.problem
+    if problem.variance_weight:
+        return level(engine, problem)
+    large = problem.model.n_states >= LARGE_TABLE and not problem.model.has_chance_step
+    return engine.solve(problem.goal(), None, FINAL if large else EXACT)
+
+
+def _solve_by(method: str, problem: Problem, settings: Settings) -> Result:
+    even, sides = in_even_steps(problem), problem.sides
+    solver = make_solver(settings) if method == "lp" or sides else None
+    engine = Engine(even, sides, method, solver)
+    problem.model.require_feasible(problem.start_mass)
+    found = _optimised(engine)
+    if sides and method in ("pi", "vi"):
+        notice(f"Limits need an LP, so {method} priced the policies of a decomposition.")
+        method = "decomposition"
+    sign, randomised = problem.model.sign, found.objective
+    if problem.deterministic and sides:
+        from mdpopt.solving.deterministic import DeterministicEngine, is_deterministic
+
+        if not is_deterministic(found):
+            found = _optimised(DeterministicEngine(even, sides, engine.method, solver))
+            method = "milp"
+    result = solved_result(
+        problem, even, sides, found, method, solver.name if solver else None, sign
+    )
+    if problem.deterministic:
+        loss = max(found.objective - randomised, 0.0)
+        details = {"randomised_objective": sign * randomised, "cost_of_determinism": loss}
+        result = replace(result, details=details)
+    if result.status != "optimal" and result.certificate:
+        cause = "The time limit ran out" if out_of_time() else "The search ended"
+        caution(f"{cause} before the bounds met: this policy is not proven optimal.")
+    return result
+
+
+def evaluate_mixture(problem: Problem, mixture: Mixture) -> Result:
+    periods = problem.criterion.periods
+    if wrong := [len(rules) for _, rules in mixture if len(rules) not in (1, periods)]:
+        finite = isinstance(problem.criterion, FiniteHorizon)
+        asked = f"the horizon is {periods}" if finite else "the horizon is infinite"
+        raise ModelError(f"The policy has rules for {wrong[0]} periods, but {asked}.")
+    whole = tuple((chance, rules * (periods // len(rules))) for chance, rules in mixture)
+    return evaluated_result(problem, whole)
