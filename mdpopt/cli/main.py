@@ -46,10 +46,10 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> NoReturn:
-    process.own("--json" in sys.argv)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a console's code page may lack a label's letters
             stream.reconfigure(errors="backslashreplace")
+    process.own("--json" in sys.argv)
     # Importing SciPy and Pyomo makes a million objects, which the collector would keep rescanning.
     gc.set_threshold(100_000)
     code = run(sys.argv[1:])

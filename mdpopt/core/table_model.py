@@ -66,7 +66,7 @@ class TableModel(Model):
 
     def metric_figure(self, feature: Feature, states: Indices, choices: Indices) -> Vector:
         figure = self.data.figures[feature.metric]
-        if len(figure) == self.n_pairs and self.given:
+        if len(figure) == self.n_pairs:
             return feature.of(figure[choices])
         return self.pair_figure(feature)[choices]
 

@@ -37,8 +37,22 @@ class Transitions:
         return all(len(figure) == self.matrix.shape[0] for figure in self.figures.values())
 
     def exact_means(self, feature: Feature) -> list[Fraction]:
-        """Each pair's expectation of a feature, with no rounding."""
-        figure, matrix = self.figures[feature.metric], self.as_given
+        """Each pair's exact expectation of a feature; with durations, per unit of time."""
+        figure = self.figures[feature.metric]
+        if "duration" not in self.figures:
+            return self._exact_means(feature, figure)
+        if feature.threshold is not None:  # a share of periods is a share of time
+            figure = feature.of(self.per_entry(figure)) * self.per_entry(self.figures["duration"])
+            feature = Feature(feature.metric)
+        return list(
+            map(Fraction.__truediv__, self._exact_means(feature, figure), self.exact_lengths())
+        )
+
+    def exact_lengths(self) -> list[Fraction]:
+        return self._exact_means(Feature("duration"), self.figures["duration"])
+
+    def _exact_means(self, feature: Feature, figure: Vector) -> list[Fraction]:
+        matrix = self.as_given
         if feature.centre is None:
             values = list(map(Fraction, feature.of(figure).tolist()))
         else:

@@ -42,6 +42,7 @@ class ColumnGeneration:
     def __init__(self, problem: Problem, oracle: Oracle, solver: Solver) -> None:
         self.problem, self.oracle, self.solver = problem, oracle, solver
         self.usages: list[Usage] = []
+        self.unlimited: dict[Goal, Optimum] = {}
 
     def _add(self, schedule: Schedule) -> Usage | None:
         if any(same_schedule(usage.schedule, schedule) for usage in self.usages):
@@ -60,7 +61,8 @@ class ColumnGeneration:
     def meet(self, goal: Goal, sides: Sides) -> Vector | None:
         """Find policies whose mixture meets the limits: the hair by which it misses, or None."""
         if not self.usages:
-            self._add(self.oracle(goal).schedule)
+            self.unlimited[goal] = self.oracle(goal)
+            self._add(self.unlimited[goal].schedule)
         scales = row_scales(self.usages[0], sides)
         for number in range(1, MOST_ROUNDS + 1):
             mix = self._master(np.zeros(len(self.usages)), sides, excess_costs=1 / scales)

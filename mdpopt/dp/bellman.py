@@ -28,9 +28,10 @@ TIE = 1e-13
 
 
 @dataclass
-class Memory(Experience):
-    """Also the last chain, whose factors serve every cost."""
+class Memory:
+    """The last chain, whose factors serve every cost, and what earlier ones showed."""
 
+    experience: Experience = field(default_factory=Experience)
     choices: Indices = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
     chain: Chain | None = None
 
@@ -136,7 +137,9 @@ class TableBellman(Bellman):
 
     def _chain(self, choices: Indices) -> Chain:
         own = self.table.only(choices, first_integers(self.size + 1))
-        return TableChain(Equations(own.moves, own.rounding, own.discount, own.leak), self.memory)
+        return TableChain(
+            Equations(own.moves, own.rounding, own.discount, own.leak), self.memory.experience
+        )
 
     def node_costs(self, choices: Indices) -> Vector:
         return self.costs.values.take(choices)
@@ -217,7 +220,9 @@ class KernelBellman(Bellman):
         return Step(choices, least, (change + allowance).max(), change, first_best)
 
     def _chain(self, choices: Indices) -> Chain:
-        return chain_of(self.model, DecisionRule.pure(choices), self.criterion, self.memory)
+        return chain_of(
+            self.model, DecisionRule.pure(choices), self.criterion, self.memory.experience
+        )
 
     def node_costs(self, choices: Indices) -> Vector:
         return self.model.expect(self.chooser.costs(choices)) - self.margins

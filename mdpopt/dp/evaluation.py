@@ -17,7 +17,7 @@ from mdpopt.dp.chain import Chain, ProductChain, chain_of
 from mdpopt.dp.policy_iteration import Enough, Iterate, iterate
 from mdpopt.dp.proof import proven
 from mdpopt.dp.table import Costs
-from mdpopt.monitor import checkpoint
+from mdpopt.monitor import checkpoint, overtime
 
 NEARLY_EXACT = Enough(gap=1e-10)
 FAINT = 1e-7
@@ -105,7 +105,9 @@ class Usage:
         costs = Costs(*(model.expect(rule.costs(model, s)) for s in (stage, magnitude(stage))))
         chain = self.chain()
         only = np.arange(model.n_nodes)
-        return chain, costs, iterate(following(chain, costs), self.start, guess, NEARLY_EXACT, only)
+        with overtime():  # this is no search that could be cut short
+            found = iterate(following(chain, costs), self.start, guess, NEARLY_EXACT, only)
+        return chain, costs, found
 
     def values(self, goal: Goal, guess: Values | None = None) -> Values:
         if isinstance(self.criterion, FiniteHorizon):

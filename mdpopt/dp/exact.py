@@ -54,10 +54,21 @@ class ExactModel:
         network, given = self.network, self.model.given
         moves = network.moves if given is None else given.as_given
         factor = Fraction(1) if self.finite else self.criterion.exact_factor
-        return [
+        rows = [
             Row.of(moves, row, factor if timed else Fraction(1), given is not None, int(timed))
             for row, timed in enumerate(network.is_pair.tolist())
         ]
+        if given and "duration" in given.figures:
+            shortest = min(lengths := given.exact_lengths())
+            rows = [
+                row.slowed(length / shortest) for row, length in zip(rows, lengths, strict=True)
+            ]
+        # Slowed and rounded rows miss a sum of one. A chain's equations take what is left as
+        # staying put, and improvement must read them in the same way, or it would cycle.
+        for row, origin in zip(rows, () if self.finite else network.origins.tolist(), strict=False):
+            if left := row.scale - row.leak - sum(row.moves.values()):
+                row.moves[origin] = row.moves.get(origin, 0) + left
+        return rows
 
     @cached_property
     def doubt(self) -> Fraction:

@@ -60,6 +60,11 @@ class Row:
         leak = total * (factor.denominator - factor.numerator)
         return cls({j: w for j, w in moves.items() if w}, leak, total * factor.denominator, periods)
 
+    def slowed(self, times: Fraction) -> "Row":
+        """With each move that many times less likely. It must have no leak."""
+        moves = {target: weight * times.denominator for target, weight in self.moves.items()}
+        return Row(moves, 0, self.scale * times.numerator, self.periods)
+
 
 def over_one_denominator(numbers: Iterable[Fraction]) -> tuple[list[int], int]:
     numbers = list(numbers)

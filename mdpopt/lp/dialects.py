@@ -17,6 +17,8 @@ class Dialect:
     attempts: tuple[Options, ...] = ({},)
     """Tried in turn until an LP is solved."""
     gives_duals: bool = True
+    has_flags: bool = False
+    """Whether an option that is true is passed with no value."""
     complaints: tuple[str, ...] = ()
     """How its log says that an option was ignored."""
     numerical_errors: tuple[str, ...] = ()
@@ -28,6 +30,7 @@ DIALECTS = {
         "tmlim",
         {"nopresol": ""},  # after its presolver, GLPK reports an infeasible LP as undefined
         attempts=({"noscale": ""}, {"noscale": "", "dual": ""}, {}, {"xcheck": ""}),
+        has_flags=True,
     ),
     "cbc": Dialect(
         "seconds",
@@ -55,7 +58,7 @@ DIALECTS = {
     "xpress": Dialect(
         "timelimit",
         {"feastol": TOLERANCE, "optimalitytol": TOLERANCE},
-        {"miprelstop": GAP, "miprelcutoff": GAP, "mipaddcutoff": -GAP, "miptol": TOLERANCE},
+        {"miprelstop": GAP, "miprelcutoff": GAP, "mipaddcutoff": -GAP},
         ({}, {"presolve": 0, "scaling": 0}),
     ),
     "scip": Dialect(

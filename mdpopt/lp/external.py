@@ -91,8 +91,9 @@ class External:
             raise ModelError(
                 f"The solver {name!r} is not installed. `mdpopt solvers` lists those found."
             )
-        self.name, self.options = name, dict(options)
-        self.dialect = DIALECTS.get(family_of(name), Dialect())
+        self.name, self.dialect = name, DIALECTS.get(family_of(name), Dialect())
+        flags = {key: "" for key, value in options.items() if value is True}
+        self.options = {**options, **(flags if self.dialect.has_flags else {})}
         self.attempts, self._gives_duals = len(self.dialect.attempts), self.dialect.gives_duals
         for key, value in self.options.items():
             if _refuses(name, key, value if isinstance(value, Hashable) else str(value)):

@@ -7,6 +7,7 @@ import pyomo.core as pyo
 
 from mdpopt.core.arrays import Vector
 from mdpopt.core.limits import Sides
+from mdpopt.errors import SolverError
 from mdpopt.lp.occupation import add_extras
 from mdpopt.lp.program import linear, non_negative_variables, rows
 from mdpopt.lp.solver import Solver
@@ -52,6 +53,11 @@ def best_mix(
     model.limits = rows(matrix, columns, lower, upper)
     model.objective = pyo.Objective(expr=linear(objective, columns))
     found = solver.solve_model(model)
+    own = sides.extras
+    pays_to_move = np.isinf(np.where(own.cost > 0, own.lower, own.upper))[own.cost != 0].any()
+    # These limits can be met, and some solvers do not tell unbounded from infeasible.
+    if found.status in ("unbounded", "infeasible") and pays_to_move and excess_costs is None:
+        raise SolverError("The objective is unbounded. Bound the variables that you added to it.")
     if found.status != "optimal":
         raise solver.failure(found.status)
     chances = found.values(model.weight)

@@ -8,7 +8,7 @@ import numpy as np
 from mdpopt.core.features import Goal
 from mdpopt.core.limits import Sides
 from mdpopt.decomposition.columns import ColumnGeneration
-from mdpopt.errors import InfeasibleError, PrecisionError, SolverError
+from mdpopt.errors import InfeasibleError, SolverError
 
 MOST_EXPLAINED = 6
 
@@ -50,7 +50,7 @@ def _remedy(columns: ColumnGeneration, sides: Sides, index: int, others: list[in
         extras = replace(rest.extras, cost=direction * sides.extras.matrix[index])
         if (allowed := columns.meet(goal, rest)) is None:
             break
-        with suppress(PrecisionError):  # a variable of the user's may leave this side unbounded
+        with suppress(SolverError):  # a variable of the user's may leave this side unbounded
             least = columns.optimise(goal, replace(rest, extras=extras), allowed)[0].objective
             if least > direction * bound:
                 return f"the best that {row.name} can reach is {direction * least + 0.0:.10g}"

@@ -10,6 +10,7 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -32,7 +33,7 @@ from mdpopt.decomposition.found import (
 from mdpopt.dp.policy_iteration import EXACT, Enough
 from mdpopt.errors import InfeasibleError, OutOfTimeError, SolverError, TooLargeError
 from mdpopt.lp.deterministic import add_one_action, exclude
-from mdpopt.lp.memory import lp_bytes, require_lp_room
+from mdpopt.lp.memory import lp_bytes, require_lp_room, require_room_to_solve
 from mdpopt.lp.occupation import OccupationLP
 from mdpopt.monitor import allowance, dispensable, notice, out_of_time, progress, seconds_left
 from mdpopt.solving.engine import Engine
@@ -47,6 +48,19 @@ FEW_POLICIES = 11
 def is_deterministic(found: Found) -> bool:
     parts = found.blend.parts
     return len(parts) == 1 and all(rule.is_pure for rule in parts[0][1].schedule)
+
+
+def note_any_rounding(engine: Engine, found: Found) -> None:
+    """A mixture can step back from a limit at next to no cost, and one action cannot."""
+    usage = found.blend.parts[0][1]
+    for row in engine.sides.rows:
+        goal = Goal(average=((row.feature, 1),))
+        ends: tuple[Any, Any] = usage.bounds(goal)
+        if not row.lower <= ends[0] <= ends[1] <= row.upper:
+            with suppress(SolverError):
+                ends = engine.dynamic.exact.enclose(usage.schedule, goal)
+        if not row.lower <= ends[0] <= ends[1] <= row.upper:
+            only_to_rounding()
 
 
 class DeterministicEngine(Engine):
@@ -110,9 +124,7 @@ class _Search:
         except TooLargeError as error:
             notice(f"The MILP was not run; the randomised optimum was rounded. {error.cause}")
         if out_of_time() and not self.closed:
-            notice(
-                f"The MILP stopped at its time limit, which is {DEFAULT_SECONDS:g} s by default."
-            )
+            notice(f"The MILP ran out of time. Without --time-limit it gets {DEFAULT_SECONDS:g} s.")
         if self.best is None and self.lower == math.inf:
             names = "; ".join(map(str, self.engine.sides.rows))
             raise InfeasibleError(
@@ -124,12 +136,7 @@ class _Search:
                 "No deterministic policy that meets the limits was found in the time and memory "
                 "allowed. Raise --time-limit, or let the policy randomise."
             )
-        usage, goal = self.best.blend.parts[0][1], self.best.goal
-        for row in self.engine.sides.rows:
-            low, high = usage.bounds(Goal(average=((row.feature, 1),)))
-            if not row.lower <= low <= high <= row.upper:
-                only_to_rounding()
-        low, high = usage.bounds(goal)
+        low, high = self.best.blend.parts[0][1].bounds(self.best.goal)
         return replace(self.best, lower=min(self.lower, low), upper=high)
 
     def _try_all(self, pairs: Pairs, periods: int) -> None:
@@ -147,6 +154,8 @@ class _Search:
         assert solver is not None
         model, periods = problem.model, problem.criterion.periods
         require_lp_room(model, lp_bytes(model, 3 * periods))
+        if periods == 1:
+            require_room_to_solve(model, copies=3)
         # Beyond its tolerances, a solver's bound speaks of another model.
         network, trusted = (
             Network(model),

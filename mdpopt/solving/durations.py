@@ -12,12 +12,13 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import EPSILON, Sparse, Vector, sum_by
+from mdpopt.core.arrays import EPSILON, Indices, Sparse, Vector, sum_by
 from mdpopt.core.criteria import Average, Criterion, Discounted, FiniteHorizon
 from mdpopt.core.features import AnyFeature, Feature
 from mdpopt.core.policy import DecisionRule
 from mdpopt.core.problem import Problem
 from mdpopt.core.table_model import TableModel
+from mdpopt.core.transitions import Transitions
 from mdpopt.errors import ModelError
 
 
@@ -77,8 +78,12 @@ class EvenSteps(TableModel):
         ) * EPSILON
 
     @property
-    def given(self) -> None:
-        return None
+    def given(self) -> Transitions | None:
+        """Discounting over a duration takes an exponential, which no fraction holds."""
+        return self._timed if isinstance(self.criterion, Average) else None
+
+    def metric_figure(self, feature: Feature, states: Indices, choices: Indices) -> Vector:
+        return self.pair_figure(feature)[choices]
 
     def _paced(self, moves: Sparse, stay: Vector, source: TableModel) -> Sparse:
         own_state = (np.arange(source.n_pairs), source.pairs.states)

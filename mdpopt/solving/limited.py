@@ -80,6 +80,8 @@ class LimitedSolver:
             proof.add(usage.schedule, usage)
         if priced is not None and found.prices is not None:
             proof.priced_at(found.prices, priced)
+        elif unlimited := self.priced_by_dp.unlimited.get(found.goal):  # time ran out
+            proof.priced_at(np.zeros(len(self.sides.rows)), unlimited)
         return proof
 
     def _proven(self, found: Found | None, proof: LimitProof) -> Found:

@@ -67,8 +67,8 @@ def require_room(problem: Problem) -> None:
     model.require_room()
     require_memory(
         model.working_bytes() + (48.0 if problem.limits else 24.0) * periods * model.n_states,
-        f"{model.sized()} over {periods:,} periods,",
-        "Shorten the horizon, or use the discounted or the average criterion.",
+        model.sized() + f" over {periods:,} periods," * (periods > 1),
+        "Shorten the horizon, or raise --max-memory." if periods > 1 else model.too_large_advice,
     )
 
 
@@ -146,11 +146,16 @@ def _solve_by(method: str, problem: Problem, settings: Settings) -> Result:
         method = "decomposition"
     sign, randomised = problem.model.sign, found.objective
     if problem.deterministic and sides:
-        from mdpopt.solving.deterministic import DeterministicEngine, is_deterministic
+        from mdpopt.solving.deterministic import (
+            DeterministicEngine,
+            is_deterministic,
+            note_any_rounding,
+        )
 
         if not is_deterministic(found):
             found = _optimised(DeterministicEngine(even, sides, engine.method, solver))
             method = "milp"
+        note_any_rounding(engine, found)
     result = solved_result(
         problem, even, sides, found, method, solver.name if solver else None, sign
     )

@@ -1,4 +1,5 @@
 import csv
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -171,3 +172,11 @@ def test_commands_load_only_what_they_need(arguments, unwanted):
     command = [sys.executable, "-X", "importtime", "-m", "mdpopt", *map(str, arguments)]
     lines = subprocess.run(command, capture_output=True, text=True, check=True).stderr.splitlines()
     assert not unwanted & {line.rpartition("|")[2].strip() for line in lines}
+
+
+def test_json_goes_to_a_file_while_notices_go_to_a_pipe(tmp_path):
+    with (tmp_path / "result.json").open("w") as file:
+        command = [sys.executable, "-m", "mdpopt", "solve", BRIDGE, "--json"]
+        run = subprocess.run(command, stdout=file, stderr=subprocess.PIPE, text=True, check=True)
+    assert json.loads((tmp_path / "result.json").read_text())["status"] == "optimal"
+    assert run.stderr.startswith("Notice")

@@ -1,10 +1,15 @@
 """Random models with rare transitions, large penalties and factors near one, against fractions."""
 
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+import oracle
 import pytest
 from awkward import Case
 from support import METHODS
 
-from mdpopt import InfeasibleError
+from mdpopt import MDP, Average, Discounted, InfeasibleError, Limit, solve
 
 
 def seeds(quick, slow, block=10):
@@ -92,3 +97,41 @@ def test_a_limit_that_rounding_cannot_settle_leaves_the_gap_open():
     result, _ = case.solve(copies=600)
     assert result.status == "feasible"
     assert result.certificate.lower <= case.optimum <= result.certificate.upper
+
+
+@seeds(20, 200)
+def test_durations_with_a_limit(block):
+    """Under the average criterion, slowing each action by its duration gives a plain model."""
+    for seed in block:
+        case = replace(Case.of(seed, limits=1), factor=1)
+        durations = 10.0 ** np.random.default_rng(seed).integers(-3, 4, case.cost.shape)
+        times, P = oracle.exact(durations), oracle.stochastic(case.P)
+        pace = (times.min() / times).T[:, :, None]
+        slowed = pace * P + (1 - pace) * np.eye(len(times), dtype=int)
+        start, rates = oracle.stochastic(case.start), oracle.exact([case.cost, *case.uses]) / times
+        shares = [oracle.measures(slowed, [rule], 1)[0] for rule in oracle.pure_policies(case.P)]
+        points = np.array([(np.tensordot(start, x, 1) * rates).sum(axis=(1, 2)) for x in shares])
+        bound = float(points[:, 1].min() + Fraction(0.3) * np.ptp(points[:, 1])) * (1 + 1e-12)
+        mdp = MDP.from_arrays(
+            case.P, cost=case.cost, metrics={"use": case.uses[0]}, durations=durations
+        )
+        result = solve(mdp, limits=[Limit("use", at_most=bound)], start=case.start)
+        optimum = oracle.best_mixture(points, [Fraction(bound)])
+        assert result.certificate.lower <= optimum <= result.certificate.upper
+        assert result.status == "optimal"
+
+
+def test_exact_iteration_ends_on_rounded_rows():
+    P = [[[0, 1, 0], [0.5, 0, 0.5], [0, 0, 1]], [[1, 0, 0], [0.5, 0, 0.5], [0, 0, 1]]]
+    figures = {"reward": [[1, 0], [1, 1], [5, 5]], "metrics": {"e": [[0, 0], [0, 0], [1, 1]]}}
+    mdp = MDP.from_arrays(P, durations=[[1, 1e-3], [1, 1], [1e-3, 1e-3]], **figures)
+    for criterion in (Average(), Discounted(rate=1e-9)):
+        result = solve(mdp, criterion, limits=[Limit("e", at_most=0.1)], start=0)
+        assert result.objective / criterion.weights[0] == pytest.approx(0.5, rel=1e-4)
+
+
+def test_a_deterministic_policy_that_is_over_by_rounding_says_so():
+    for use, says in ((0.1 + 0.2, True), (0.3, False)):
+        mdp = MDP.from_arrays(np.ones((2, 1, 1)), cost=[[1, 100]], metrics={"use": [[use, 0]]})
+        result = solve(mdp, limits=[Limit("use", at_most=0.3)], deterministic=True)
+        assert (result.objective, "within rounding" in str(result.notices)) == (1, says)

@@ -1,7 +1,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from support import example, printed
+from support import example, installed, printed
 
 from mdpopt import (
     MDP,
@@ -11,6 +11,7 @@ from mdpopt import (
     InfeasibleError,
     Limit,
     ModelError,
+    SolverError,
     build_lp,
     solve,
 )
@@ -114,3 +115,12 @@ def test_an_infeasible_model_with_a_free_variable_is_not_called_unbounded(object
         model.objective.set_value(model.objective.expr + model.free)
     with pytest.raises(InfeasibleError, match=r"budget.*1\.774407"):
         lp.solve()
+
+
+@pytest.mark.parametrize("solver", installed("highs", "gurobi"))
+def test_an_unbounded_objective_is_named(solver):
+    lp = example("bridge").build_lp()
+    lp.model.free = pyo.Var()
+    lp.model.objective.set_value(lp.model.objective.expr + lp.model.free)
+    with pytest.raises(SolverError, match="objective is unbounded"):
+        lp.solve(solver)

@@ -95,7 +95,7 @@ class Group(AssetModel):
 
     def working_bytes(self) -> float:
         thinnings = self._n_thinnings
-        tables = self.n_states * (300 + 32 * thinnings + 44 * self.grades) + 1700 * self.n_nodes
+        tables = self.n_states * (750 + 32 * thinnings + 44 * self.grades) + 1700 * self.n_nodes
         tables += 16 * thinnings * (self.facilities + 1) ** 2
         return float(min(tables + BYTES_PER_PAIR * self.n_pairs * self.is_listed, 10**300))
 

@@ -1,6 +1,7 @@
 """The cost-levelling paper's two shortcuts as named policies, and a stored policy per grade."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from mdpopt.core.problem import Problem
 from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
 from mdpopt.decomposition.aggregation import lifted
-from mdpopt.errors import ModelError
+from mdpopt.errors import ModelError, TooLargeError
 from mdpopt.experiments.rules import Rule, with_parameters
 from mdpopt.files.policy_files import StoredPolicy
 from mdpopt.maintenance.group.model import Group
@@ -72,9 +73,12 @@ class Aggregated(Rule):
         unit = self.unit or default_unit(problem.model)
         units = Units(problem, unit)
         require_room(units.coarse)
-        if not (by_lp := suits_lp(units.small)):
+        coarse, solver = None, make_solver(settings)
+        with suppress(TooLargeError):
+            coarse = solve_coarse(units.coarse, solver, True) if suits_lp(units.small) else None
+        if coarse is None:
             notice(f"In units of {unit} the model is too large for an LP; policy iteration ran.")
-        coarse = solve_coarse(units.coarse, make_solver(settings), by_lp)
+            coarse = solve_coarse(units.coarse, solver, False)
         if fits(problem):
             result = evaluate_mixture(problem, lifted(units, coarse))
         elif coarse.mixture:
