@@ -29,7 +29,7 @@ def _flat(name: str, overrides: dict[str, Any], form: Any, method: str) -> tuple
         model = mdpopt.load(MODELS / f"{name}.toml", overrides).model
         pairs = model.pairs
         moves = form(model.kernel)[pairs.successors.indices]
-        return DiscreteDP(-model.bills(pairs.choices), moves, 1 / 1.05, pairs.states, pairs.choices)
+        return DiscreteDP(-model.bills(pairs.actions), moves, 1 / 1.05, pairs.states, pairs.actions)
 
     return build, lambda model: model.solve(method, epsilon=1e-4).num_iter
 

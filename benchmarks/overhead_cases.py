@@ -14,7 +14,7 @@ from benchmarks import peers, sparse_models
 from benchmarks.measuring import COMMAND, MODELS, best_of_three, measure, measure_command
 from benchmarks.reporting import Row, Rows, shown, verdict
 from mdpopt.core.features import Feature
-from mdpopt.core.optimum import Values
+from mdpopt.core.values import Values
 from mdpopt.dp.bellman import bellman_of
 from mdpopt.lp.highs import Highs
 from mdpopt.lp.program import from_pyomo

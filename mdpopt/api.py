@@ -53,7 +53,69 @@ def solve(
     max_memory: float | None = None,
     seed: int = 0,
 ) -> Result:
-    """SOLVE"""
+    """Find an optimal policy, and prove it.
+
+    With no limits this solves the Bellman equation, for discounted costs::
+
+        v(s) = min_a [ c(s, a) + discount * sum_j p(j | s, a) v(j) ]
+
+    With limits the problem is a constrained MDP. That is a linear program in the occupation
+    measure x(s, a), the share of periods in which action a is taken in state s, and its optimal
+    policy may randomise. Either way, the certificate bounds the optimum in exact arithmetic.
+
+    Parameters
+    ----------
+    model : MDP, or a model of `mdpopt.maintenance`
+        Costs are minimised, and rewards maximised.
+    criterion : Average, Discounted or FiniteHorizon, default Average()
+        What is summed.
+    limits : list of Limit
+        Bounds on the averages of metrics, or on the chance that they exceed a threshold.
+    start : label, mapping of labels to weights, or array, optional
+        The initial distribution. By default it is uniform in an MDP, and all new in a
+        maintenance model.
+    variance_weight : float from 0 to 1
+        Minimise (1 - weight) * mean + weight * variance of the cost per period.
+    deterministic : bool
+        Under limits, find the best policy that never randomises. That takes a MILP.
+    method : {"auto", "lp", "pi", "vi", "decomposition"}
+        The linear program, policy iteration, value iteration, or Dantzig-Wolfe decomposition.
+        "auto" takes the LP where it is quick or a solver is named.
+    solver : str, optional
+        Any LP solver that Pyomo finds; see `solvers`. The default is HiGHS.
+    solver_options : mapping, optional
+        Passed to the solver.
+    time_limit : float, optional
+        In seconds. A search that is cut short gives its best policy, as "feasible".
+    max_memory : float, optional
+        In GB, 8 by default. Work that would need more is refused.
+    seed : int
+        For any simulation.
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    ModelError
+        If an input is wrong.
+    InfeasibleError
+        If no policy meets the limits. The message says what can be met.
+    SolverError
+        If the solver fails, or its answer fails the check.
+
+    Examples
+    --------
+    >>> from mdpopt import MDP, Average, Limit, solve
+    >>> P = [[[0.9, 0.1], [0, 1]], [[1, 0], [1, 0]]]  # keep or renew a machine that is up or down
+    >>> machine = MDP.from_arrays(P, cost=[[0, 5], [2, 33]], metrics={"down": [[0, 0], [1, 1]]})
+    >>> solve(machine, Average(), start=0).objective
+    2.0
+    >>> result = solve(machine, Average(), limits=[Limit("down", at_most=0.2)], start=0)
+    >>> result.status, round(result.objective, 4), round(result.limits[0].shadow_price, 4)
+    ('optimal', 2.88, -1.1)
+    """
     _require_model(model, "solve()")
     settings = Settings(method, solver, solver_options, time_limit, max_memory, seed)
     study = Study(
@@ -77,7 +139,29 @@ def evaluate(
     variance_weight: float = 0.0,
     max_memory: float | None = None,
 ) -> Result:
-    """EVALUATE"""
+    """Compute the exact figures of a policy, and list the limits that it breaks.
+
+    Parameters
+    ----------
+    model, criterion, limits, start, variance_weight, max_memory
+        As in `solve`. The limits are only measured.
+    policy : mapping, list, Result, rule or path
+        `{state: action}` or `{state: {action: probability}}`; a list of those, one for each
+        period; a result or its `mixture`; a rule such as `Grades`; or a stored policy.
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> from mdpopt import MDP, Average, Limit, evaluate
+    >>> P = [[[0.9, 0.1], [0, 1]], [[1, 0], [1, 0]]]  # keep or renew a machine that is up or down
+    >>> machine = MDP.from_arrays(P, cost=[[0, 5], [2, 33]], metrics={"down": [[0, 0], [1, 1]]})
+    >>> result = evaluate(machine, Average(), {0: 0, 1: 1}, limits=[Limit("down", at_most=0.05)])
+    >>> round(result.objective, 4), result.violations
+    (3.0, ('down',))
+    """
     _require_model(model, "evaluate(policy)")
     study = Study(model, criterion, limits=limits, start=start, variance_weight=variance_weight)
     return study.evaluate(policy, max_memory=max_memory)
@@ -91,7 +175,29 @@ def build_lp(
     start: Start = None,
     max_memory: float | None = None,
 ) -> LinearProgram:
-    """BUILD_LP"""
+    """Write the occupation-measure LP as a Pyomo model, ready for constraints of your own.
+
+    Parameters
+    ----------
+    model, criterion, limits, start, max_memory
+        As in `solve`.
+
+    Returns
+    -------
+    LinearProgram
+        With the Pyomo `model`, and `metric`, `occupancy`, `solve` and `write`.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> from mdpopt import MDP, Average, build_lp
+    >>> P = [[[0.9, 0.1], [0, 1]], [[1, 0], [1, 0]]]  # keep or renew a machine that is up or down
+    >>> machine = MDP.from_arrays(P, cost=[[0, 5], [2, 33]], metrics={"down": [[0, 0], [1, 1]]})
+    >>> lp = build_lp(machine, Average(), start=0)
+    >>> lp.model.uptime = pyo.Constraint(expr=lp.metric("down") <= 0.2)
+    >>> lp.solve().limits[0].name
+    'uptime'
+    """
     _require_model(model, "build_lp()")
     return Study(model, criterion, limits=limits, start=start).build_lp(max_memory=max_memory)
 
@@ -107,7 +213,31 @@ def compare(
     max_memory: float | None = None,
     seed: int = 0,
 ) -> Comparison:
-    """COMPARE"""
+    """Solve a study, and set each of its policies beside the optimum.
+
+    Parameters
+    ----------
+    model : Study, or the path of a model file
+    policies : mapping of names to policies, optional
+        In place of the study's own. Each is anything that `evaluate` takes.
+    method, solver, solver_options, time_limit, max_memory, seed
+        The settings, as in `mdpopt.solve`.
+
+    Returns
+    -------
+    Comparison
+        With the `optimal` result, a row for each of the `policies`, and their whole `results`.
+
+    Examples
+    --------
+    >>> from mdpopt import Study, compare
+    >>> from mdpopt.maintenance import Grades, Group, Repair
+    >>> wear = [[0.7, 0.25, 0.05], [0, 0.8, 0.2], [0, 0, 1]]
+    >>> group = Group(10, wear, [Repair("patch", 2, 1, 300), Repair("renew", 3, 1, 1000)])
+    >>> compared = compare(Study(group), policies={"patch at once": Grades(repair=[2])})
+    >>> [(row["name"], round(row["gap"], 2)) for row in compared.policies]
+    [('patch at once', 0.0)]
+    """
     study = _as_study(model, "compare({})").replaced(policies)
     settings = Settings(method, solver, solver_options, time_limit, max_memory, seed)
     return monitored(settings, (), lambda: comparison.compare(study, settings), **study.inputs)
@@ -124,7 +254,32 @@ def frontier(
     max_memory: float | None = None,
     seed: int = 0,
 ) -> Frontier:
-    """FRONTIER"""
+    """Trace the mean of the cost per period against its variance.
+
+    Parameters
+    ----------
+    model : Study, or the path of a model file
+    weights : list of float from 0 to 1, optional
+        The variance weights to solve for. By default they are spread to suit the model.
+    method, solver, solver_options, time_limit, max_memory, seed
+        The settings, as in `mdpopt.solve`.
+
+    Returns
+    -------
+    Frontier
+        With the exact `points`. For a group, `rule` and `aggregated` are the fronts of the
+        preventive rule and of the aggregation.
+
+    Examples
+    --------
+    >>> from mdpopt import Study, frontier
+    >>> from mdpopt.maintenance import Group, Repair
+    >>> wear = [[0.7, 0.25, 0.05], [0, 0.8, 0.2], [0, 0, 1]]
+    >>> group = Group(10, wear, [Repair("patch", 2, 1, 300), Repair("renew", 3, 1, 1000)])
+    >>> cheapest, most_level = frontier(Study(group), [0, 1]).points
+    >>> cheapest["mean"] < most_level["mean"], cheapest["variance"] > most_level["variance"]
+    (True, True)
+    """
     study = _as_study(model, "frontier({}, [0, 0.001, 1])")
     settings = Settings(method, solver, solver_options, time_limit, max_memory, seed)
     if isinstance(weights, str) or not isinstance(weights, Iterable | None):
@@ -154,7 +309,32 @@ def plan(
     max_memory: float | None = None,
     seed: int = 0,
 ) -> Plan:
-    """PLAN"""
+    """Say what a policy does this period to the assets that a survey found.
+
+    Parameters
+    ----------
+    model : Study of a bridge, group or pavement, or the path of its file
+    survey : path, DataFrame or str
+        A table with a `grade` column, or a state such as "5,4,1".
+    policy : optional
+        Anything that `Study.evaluate` takes. The default is the optimal policy.
+    method, solver, solver_options, time_limit, max_memory, seed
+        The settings, as in `mdpopt.solve`.
+
+    Returns
+    -------
+    Plan
+        With the `bill`, a row of `work` per asset or grade, and the policy's result in `basis`.
+
+    Examples
+    --------
+    >>> from mdpopt import Study, plan
+    >>> from mdpopt.maintenance import Group, Repair
+    >>> wear = [[0.7, 0.25, 0.05], [0, 0.8, 0.2], [0, 0, 1]]
+    >>> group = Group(10, wear, [Repair("patch", 2, 1, 300), Repair("renew", 3, 1, 1000)])
+    >>> plan(Study(group), "5,4,1").bill
+    2200.0
+    """
     from mdpopt.tables.reader import source_name  # loads pandas
 
     study = _as_study(model, 'plan({}, "survey.csv")')
@@ -186,7 +366,42 @@ def sweep(
     max_memory: float | None = None,
     seed: int = 0,
 ) -> Sweep:
-    """SWEEP"""
+    """Solve once for each combination of values.
+
+    Parameters
+    ----------
+    model : function, Study, or the path of a model file
+        A function takes the varied keys by name, and returns a `Study`. It may be a lambda, or
+        come from a notebook. For a model file, the keys are its dotted keys.
+    vary : mapping of keys to lists of values
+        The last key varies fastest. "solver", "method" and "seed" vary those settings.
+    overrides : mapping, optional
+        Keys of the model file to set in every run.
+    out : path, optional
+        A folder in which finished runs are kept, so that a second call resumes. A run is used
+        again only if its model and settings are unchanged.
+    workers : int
+        The number of local processes.
+    scheduler : str, optional
+        The address of a Dask scheduler, in place of `workers`.
+    method, solver, solver_options, time_limit, max_memory, seed
+        The settings, as in `mdpopt.solve`. They hold for each run.
+
+    Returns
+    -------
+    Sweep
+        With a row for each of the `runs`. One that is infeasible, or fails, has a `message`.
+
+    Examples
+    --------
+    >>> from mdpopt import MDP, Limit, Study, sweep
+    >>> P = [[[0.9, 0.1], [0, 1]], [[1, 0], [1, 0]]]  # keep or renew a machine that is up or down
+    >>> machine = MDP.from_arrays(P, cost=[[0, 5], [2, 33]], metrics={"down": [[0, 0], [1, 1]]})
+    >>> def build(share):
+    ...     return Study(machine, limits=[Limit("down", at_most=share)], start=0)
+    >>> sweep(build, {"share": [0, 0.2, 1]}).to_frame()["objective"].round(4).tolist()
+    [5.0, 2.88, 2.0]
+    """
     settings = Settings(method, solver, solver_options, time_limit, max_memory, seed)
     if whole_number(workers, "workers", 1, MAX_WORKERS) > 1 and scheduler:
         raise ModelError("Give --workers or --scheduler, not both.")

@@ -28,7 +28,25 @@ TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".xlsx", ".xlsm", ".xls")
 
 
 def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Study:
-    """LOAD"""
+    """Read a model file, or a bare table of transitions.
+
+    Parameters
+    ----------
+    path : path
+        A TOML file, or a CSV, TSV or xlsx table.
+    overrides : mapping, optional
+        Dotted keys and their values, as `--set` gives them. None removes a key.
+
+    Returns
+    -------
+    Study
+
+    Examples
+    --------
+    >>> from mdpopt import copy_example, load
+    >>> load(copy_example("group")[0], {"facilities": 5}).model.facilities
+    5
+    """
     if not isinstance(path, str | os.PathLike):
         raise ModelError(f'load takes a path, as in load("bridge.toml"), not {path!r:.80}.')
     with collect_notices() as notices:

@@ -20,7 +20,19 @@ def _paths() -> dict[str, Path]:
 
 
 def examples() -> dict[str, str]:
-    """Each example's name, with the first line of its file."""
+    """List the shipped models.
+
+    Returns
+    -------
+    dict
+        Each example's name, with the first line of its file.
+
+    Examples
+    --------
+    >>> from mdpopt import examples
+    >>> "bridge" in examples()
+    True
+    """
     return {
         stem: path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
         for stem, path in _paths().items()
@@ -28,7 +40,26 @@ def examples() -> dict[str, str]:
 
 
 def copy_example(name: str, folder: str | os.PathLike[str] = ".") -> list[Path]:
-    """Copy an example and the files that it needs. A changed copy is never overwritten."""
+    """Copy a shipped model, and the files that it needs. A changed copy is never overwritten.
+
+    Parameters
+    ----------
+    name : str
+        One of `examples()`.
+    folder : path
+        Where to put the copies.
+
+    Returns
+    -------
+    list of Path
+        The model file comes first.
+
+    Examples
+    --------
+    >>> from mdpopt import copy_example
+    >>> [path.name for path in copy_example("machine")]
+    ['machine.toml', 'machine.csv']
+    """
     stem = name.removesuffix(".toml").removesuffix(".csv")
     if stem not in examples():
         raise ModelError(f"There is no example {name!r}. There are: {', '.join(examples())}.")

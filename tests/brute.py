@@ -103,7 +103,7 @@ def group_next(counts, matrix):
     return chances
 
 
-def group_choices(n, matrix, repairs, risk_limit=None, budget_cap=None):
+def group_actions(n, matrix, repairs, risk_limit=None, budget_cap=None):
     """`repairs` maps a grade to (grade after, cost)."""
     grades, choices = len(matrix), {}
     for state in itertools.product(range(n + 1), repeat=grades):
@@ -152,7 +152,7 @@ def road_next(post, matrix):
     }
 
 
-def road_choices(n, matrix, bills, risk_limit, budget_cap):
+def road_actions(n, matrix, bills, risk_limit, budget_cap):
     worst, choices = len(matrix), {}
     for state in itertools.product(range(1, worst + 1), repeat=n):
         options = []

@@ -16,13 +16,13 @@ def random_group(seed):
         for grade in range(2, grades + 1)
         if grade == grades or rng.random() < 0.8
     }
-    everything = brute.group_choices(n, matrix, repairs)
+    everything = brute.group_actions(n, matrix, repairs)
     least = max(min(option[2] for option in options) for options in everything.values())
     period = {
         "risk_limit": least * 1.05 if seed % 3 == 1 else None,
         "budget_cap": 3.0 * n if seed % 2 else None,
     }
-    choices = brute.group_choices(n, matrix, repairs, **period)
+    choices = brute.group_actions(n, matrix, repairs, **period)
     flat = MDP.from_table(brute.flat_table(choices, lambda post: brute.group_next(post, matrix)))
     first = brute.group_next((n,) + (0,) * (grades - 1), matrix)
     start = {",".join(map(str, state)): chance for state, chance in first.items()}
@@ -42,7 +42,7 @@ def random_road(seed):
         "risk_limit": (2 * risks[0] + risks.max()) / 3 if seed % 3 else None,
         "budget_cap": sum(costs) * 1.2 if seed % 5 < 2 and grades < 4 else None,
     }
-    choices = brute.road_choices(n, matrix, brute.road_bills(n, longest, ring, costs), **period)
+    choices = brute.road_actions(n, matrix, brute.road_bills(n, longest, ring, costs), **period)
     flat = MDP.from_table(brute.flat_table(choices, lambda post: brute.road_next(post, matrix)))
     start = {",".join(map(str, s)): p for s, p in brute.road_next((1,) * n, matrix).items()}
     prices = dict(zip(("repair_cost", "closure_cost", "zone_cost"), costs, strict=True))

@@ -1,7 +1,7 @@
 """The commands. Each imports what it needs when it runs, so that `--help` is quick."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Exit, Option, Typer
 
@@ -19,6 +19,10 @@ app = Typer(
 )
 
 
+def command(example: str) -> Any:
+    return app.command(epilog=f"\b\nExample:\n  mdpopt {example}")
+
+
 def _print_version(asked: bool) -> None:
     if asked:
         from importlib.metadata import version
@@ -34,17 +38,20 @@ def mdpopt(
     ] = False,
     debug: Annotated[bool, Option("--debug", hidden=True)] = False,
 ) -> None:
-    """Solve Markov decision processes as linear programs, and check every answer."""
+    """Solve Markov decision processes as linear programs, and check every answer.
+
+    To begin, run `mdpopt examples bridge` and then `mdpopt solve bridge.toml`.
+    """
 
 
-@app.command()
+@command("solve group.toml --set budget_cap=2500 --set risk_limit=0.08 --solver highs")
 @with_options()
 def solve(model: ModelPath, options: Options) -> None:
     """Find the optimal policy, with its certificate."""
     deliver(options, lambda: options.load(model).solve(**options.settings()))
 
 
-@app.command()
+@command("evaluate group.toml --policy aggregation")
 @with_options()
 def evaluate(
     model: ModelPath,
@@ -55,7 +62,7 @@ def evaluate(
     deliver(options, lambda: options.load(model).evaluate(policy, **options.settings()))
 
 
-@app.command()
+@command("compare pavement.toml --report compare.html")
 @with_options()
 def compare(model: ModelPath, options: Options) -> None:
     """Set the optimum beside every [[policies]] entry."""
@@ -64,7 +71,7 @@ def compare(model: ModelPath, options: Options) -> None:
     deliver(options, lambda: api.compare(options.load(model), **options.settings()))
 
 
-@app.command()
+@command("frontier group.toml --set facilities=8 --weights 0,0.001,1")
 @with_options()
 def frontier(
     model: ModelPath,
@@ -84,7 +91,7 @@ def frontier(
     deliver(options, lambda: api.frontier(options.load(model), listed, **options.settings()))
 
 
-@app.command()
+@command("plan group.toml --survey 2,12,4,2")
 @with_options()
 def plan(
     model: ModelPath,
@@ -99,7 +106,7 @@ def plan(
     deliver(options, lambda: api.plan(options.load(model), survey, policy, **options.settings()))
 
 
-@app.command()
+@command("sweep group.toml --vary risk_limit=0.06,0.08 --vary method=lp,pi")
 @with_options()
 def sweep(
     model: ModelPath,
@@ -129,7 +136,7 @@ def sweep(
     )  # fmt: skip
 
 
-@app.command()
+@command("fit inspections.csv --out fitted")
 @with_options("json", "out", "report", "debug")
 def fit(
     files: Annotated[list[Path], Argument(metavar="FILE...", help="The inspection records.")],
@@ -166,7 +173,7 @@ def fit(
     )  # fmt: skip
 
 
-@app.command()
+@command("export bridge.toml bridge.lp")
 @with_options("overrides", "max_memory", "json", "debug")
 def export(
     model: ModelPath,
@@ -201,7 +208,7 @@ def _print_listing(options: Options, header: tuple[str, str], items: dict[str, s
         print_grid(Grid("", header, [(key, text or "not found") for key, text in items.items()]))
 
 
-@app.command()
+@command("examples group")
 @with_options("json", "debug")
 def examples(
     name: Annotated[str | None, Argument(help="The example to copy here.")] = None,
@@ -219,7 +226,7 @@ def examples(
         print(f"Wrote {', '.join(map(str, shipped.copy_example(name)))}.")
 
 
-@app.command()
+@command("solvers --json")
 @with_options("json", "debug")
 def solvers(options: Options) -> None:
     """List the LP solvers found on this machine."""

@@ -22,8 +22,8 @@ from mdpopt.monitor import (
 )
 
 if TYPE_CHECKING:
-    from mdpopt.core.answers import Answer
-    from mdpopt.files.saving import AnswerJson
+    from mdpopt.core.base_result import BaseResult
+    from mdpopt.files.saving import ResultJson
 
 TERMINAL_ROWS = 20
 
@@ -51,7 +51,7 @@ def tell_failure(status: str, message: str, as_json: bool) -> None:
         process.print_pieces([json.dumps({"status": status, "message": message}), "\n"])
 
 
-def deliver(options: Options, work: Callable[[], "Answer"], per_run: bool = False) -> None:
+def deliver(options: Options, work: Callable[[], "BaseResult"], per_run: bool = False) -> None:
     """The time limit covers the command from its start, unless it holds `per_run` of a sweep."""
     if options.out and options.out.exists() and not options.out.is_dir():
         raise ModelError(f"--out takes a folder, and {options.out} is a file.")
@@ -69,17 +69,17 @@ def deliver(options: Options, work: Callable[[], "Answer"], per_run: bool = Fals
             with process.watchdog(deadline, lambda: tell_failure("error", NO_ANSWER, options.json)):
                 answer = work()
 
-            def finished() -> "Answer":
+            def finished() -> "BaseResult":
                 told = tuple(dict.fromkeys([*answer.notices, *notices]))
                 return replace(answer, seconds=process.seconds(), notices=told)
 
             with writing():
-                from mdpopt.core.answers import document_of
-                from mdpopt.files.saving import AnswerJson
+                from mdpopt.core.base_result import document_of
+                from mdpopt.files.saving import ResultJson
                 from mdpopt.report.results import summarise
 
                 document_of(answer)  # works out the lazy figures, so that `seconds` counts them
-                text = files.enter_context(closing(AnswerJson(answer))) if copies else None
+                text = files.enter_context(closing(ResultJson(answer))) if copies else None
                 written = _write_files(options, finished, text)
                 summary = None if options.json else summarise(finished(), TERMINAL_ROWS)
         tell_notices(finished().notices)
@@ -94,7 +94,7 @@ def deliver(options: Options, work: Callable[[], "Answer"], per_run: bool = Fals
 
 
 def _write_files(
-    options: Options, finished: Callable[[], "Answer"], text: "AnswerJson | None"
+    options: Options, finished: Callable[[], "BaseResult"], text: "ResultJson | None"
 ) -> list[Path]:
     from mdpopt.files.saving import RESULT_FILE, save_plots, save_tables
     from mdpopt.tables.writer import write_text

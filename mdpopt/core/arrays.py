@@ -16,7 +16,7 @@ Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 Sparse = Any
 """A `scipy.sparse` array."""
-LARGEST_FIGURE = 1e100
+LARGEST_METRIC = 1e100
 """So that a cost can be squared."""
 EPSILON = 2.0**-52
 """Twice the relative error of one rounded operation."""

@@ -39,7 +39,18 @@ def _rate_notices(rate: float | None) -> tuple[str, ...]:
 
 @dataclass(frozen=True)
 class Average:
-    """The long-run average per period, or per unit of time where steps have durations."""
+    """The long-run average per period, or per unit of time where steps have durations.
+
+    A result's `gains` are that average from each state, and its `values` are the bias.
+
+    Examples
+    --------
+    >>> from mdpopt import MDP, Average, solve
+    >>> P = [[[0.9, 0.1], [0, 1]], [[1, 0], [1, 0]]]  # keep or renew a machine that is up or down
+    >>> machine = MDP.from_arrays(P, cost=[[0, 5], [2, 33]], metrics={"down": [[0, 0], [1, 1]]})
+    >>> solve(machine, Average()).gains.tolist()
+    [2.0, 2.0]
+    """
 
     name = "average"
     factor = 1.0
@@ -56,10 +67,24 @@ class Average:
 
 @dataclass(frozen=True, init=False)
 class Discounted:
-    """The expected discounted sum. Give `factor`, or `rate` for a factor of 1 / (1 + rate)."""
+    """The expected discounted sum over an infinite horizon. The first period is not discounted.
+
+    Parameters
+    ----------
+    factor : float, optional
+        The discount factor per period.
+    rate : float, optional
+        Or the discount rate, for a factor of 1 / (1 + rate).
+
+    Examples
+    --------
+    >>> from mdpopt import Discounted
+    >>> Discounted(rate=0.25)
+    Discounted(factor=0.8)
+    """
 
     factor: float
-    notices: tuple[str, ...]
+    notices: tuple[str, ...] = field(repr=False)
     exact_factor: Fraction = field(repr=False, compare=False)
     name = "discounted"
     periods = 1
@@ -86,11 +111,28 @@ class Discounted:
 
 @dataclass(frozen=True, init=False)
 class FiniteHorizon:
-    """The expected sum over `horizon` periods, discounted if a factor or rate is given."""
+    """The expected sum over some periods. The result has a policy for each, in `policy_by_period`.
+
+    Parameters
+    ----------
+    horizon : int
+        The number of periods.
+    factor : float, optional
+        The discount factor per period.
+    rate : float, optional
+        Or the discount rate, for a factor of 1 / (1 + rate).
+        With neither, nothing is discounted.
+
+    Examples
+    --------
+    >>> from mdpopt import FiniteHorizon
+    >>> FiniteHorizon(20, factor=0.95)
+    FiniteHorizon(horizon=20, factor=0.95)
+    """
 
     horizon: int
     factor: float
-    notices: tuple[str, ...]
+    notices: tuple[str, ...] = field(repr=False)
     exact_factor: Fraction = field(repr=False, compare=False)
     name = "finite"
 

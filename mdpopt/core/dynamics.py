@@ -1,18 +1,18 @@
 """All that a method sees of a model: expect, push forward, choose.
 
-A period has a chance step and a choice::
+A period has a chance step and an action::
 
-    node --chance--> state --choice--> node
+    post-decision state --chance--> state --action--> post-decision state
 
-Values live on nodes, and decisions are made in states. In a maintenance model a
-node is the condition after repair, a state is what the next inspection finds,
-and a choice leads to one node. In an ordinary MDP nodes and states are the same,
-the chance step does nothing, and a choice leads to a distribution. Both obey::
+Values live on post-decision states (`post_states` in code), and decisions are made in states. In
+a maintenance model the former is the condition after repair, and the latter what the next
+inspection finds. In an ordinary MDP the two are the same, the chance step does nothing, and an
+action leads to a distribution. With K the chance step, both obey the Bellman equation::
 
-    value(node) = E[ min over choices of (cost + discount * E[value(next node)]) ]
+    w(p) = sum_s K(p, s) min_a [ cost(s, a) + discount * E w(next p) ]
 
-A choice is an integer whose meaning is the model's own. Nothing here obliges a
-model to list its choices or its transitions.
+An action is an integer whose meaning is the model's own. Nothing here obliges a
+model to list its actions or its transitions.
 """
 
 from abc import ABC, abstractmethod
@@ -36,10 +36,10 @@ from mdpopt.core.transitions import Transitions
 
 @dataclass(frozen=True)
 class Pairs:
-    """Every allowed choice, sorted by state and then by choice."""
+    """Every allowed action, sorted by state and then by action."""
 
     offsets: Indices
-    choices: Indices
+    actions: Indices
     successors: Sparse
 
     @cached_property
@@ -47,40 +47,40 @@ class Pairs:
         return owners(self.offsets)
 
     def __len__(self) -> int:
-        return len(self.choices)
+        return len(self.actions)
 
-    def locate(self, states: Indices, choices: Indices) -> Indices:
+    def locate(self, states: Indices, actions: Indices) -> Indices:
         span, keys = self._keys
-        return np.searchsorted(keys, states * span + choices)
+        return np.searchsorted(keys, states * span + actions)
 
     @cached_property
     def _keys(self) -> tuple[int, Indices]:
-        span = int(self.choices.max()) + 1
-        return span, self.states * span + self.choices
+        span = int(self.actions.max()) + 1
+        return span, self.states * span + self.actions
 
 
 class Chooser(Protocol):
-    """The best choice in every state, for one cost per period."""
+    """The best action in every state, for one cost per period."""
 
     @property
     def credit(self) -> float:
-        """The most that the negative terms of one choice's cost come to."""
+        """The most that the negative terms of one action's cost come to."""
 
     def best(
         self, values: Vector, discount: float, gains: Vector | None = None, slack: float = 0.0
     ) -> tuple[Vector, Indices]:
-        """Each state's least cost-to-go, and the first choice that attains it.
+        """Each state's least cost-to-go, and the first action that attains it.
 
-        With `gains`, only the choices whose next gain is within `slack` of the least compete.
+        With `gains`, only the actions whose next gain is within `slack` of the least compete.
         """
 
-    def costs(self, choices: Indices) -> Vector:
-        """The period's cost in each state under one choice per state."""
+    def costs(self, actions: Indices) -> Vector:
+        """The period's cost in each state under one action per state."""
 
 
 class Dynamics(ABC):
     n_states: int
-    n_nodes: int
+    n_post_states: int
     n_pairs: int
     """The number of state-action pairs, or an upper bound on it."""
     n_entries: int
@@ -108,15 +108,15 @@ class Dynamics(ABC):
         return None
 
     def expect(self, state_values: Vector) -> Vector:
-        """The chance step, backwards: each node's expectation of the state found.
+        """The chance step, backwards: each post-decision state's expectation of the state found.
 
         Given single precision, a model may answer in it, for speed.
         """
         return state_values
 
-    def push(self, node_mass: Vector) -> Vector:
+    def push(self, post_state_mass: Vector) -> Vector:
         """The chance step, forwards."""
-        return node_mass
+        return post_state_mass
 
     @property
     def kernel(self) -> Vector:
@@ -124,39 +124,39 @@ class Dynamics(ABC):
         raise NotImplementedError
 
     @abstractmethod
-    def successors(self, states: Indices, choices: Indices) -> Sparse:
-        """A row for each choice: its distribution over the next node."""
+    def successors(self, states: Indices, actions: Indices) -> Sparse:
+        """A row for each action: its distribution over the next post-decision state."""
 
     @abstractmethod
-    def metric_figure(self, feature: Feature, states: Indices, choices: Indices) -> Vector:
-        """The expectation of a feature for each choice."""
+    def metric_values(self, feature: Feature, states: Indices, actions: Indices) -> Vector:
+        """The expectation of a feature for each action."""
 
     @property
     @abstractmethod
     def pairs(self) -> Pairs: ...
 
-    def pair_index(self, states: Indices, choices: Indices) -> Indices:
-        return self.pairs.locate(states, choices)
+    def pair_index(self, states: Indices, actions: Indices) -> Indices:
+        return self.pairs.locate(states, actions)
 
-    def figure(self, feature: AnyFeature, states: Indices, choices: Indices) -> Vector:
+    def feature_values(self, feature: AnyFeature, states: Indices, actions: Indices) -> Vector:
         if isinstance(feature, PairFeature):
-            return feature.dense[self.pair_index(states, choices)]
-        return self.metric_figure(feature, states, choices)
+            return feature.dense[self.pair_index(states, actions)]
+        return self.metric_values(feature, states, actions)
 
-    def pair_figure(self, feature: AnyFeature) -> Vector:
+    def pair_values(self, feature: AnyFeature) -> Vector:
         if isinstance(feature, PairFeature):
             return feature.dense
-        return self.metric_figure(feature, self.pairs.states, self.pairs.choices)
+        return self.metric_values(feature, self.pairs.states, self.pairs.actions)
 
-    def stage_costs(self, stage: Stage, states: Indices, choices: Indices) -> Vector:
+    def stage_costs(self, stage: Stage, states: Indices, actions: Indices) -> Vector:
         costs = np.zeros(len(states))
         for feature, weight in stage:
-            costs += weight * self.figure(feature, states, choices)
+            costs += weight * self.feature_values(feature, states, actions)
         return costs
 
     def pair_costs(self, stage: Stage) -> Vector:
         """This may be the model's own array, and must not be changed."""
-        figures = ((self.pair_figure(feature), weight) for feature, weight in stage)
+        figures = ((self.pair_values(feature), weight) for feature, weight in stage)
         terms = (figure if weight == 1 else weight * figure for figure, weight in figures)
         return reduce(np.add, terms) if stage else np.zeros(len(self.pairs))
 
@@ -186,7 +186,7 @@ class ListedChooser:
             least = np.minimum.reduceat(next_gain, pairs.offsets[:-1])
             ahead[next_gain > least[pairs.states] + slack] = np.inf
         least, where = segment_argmin(ahead, pairs.offsets)
-        return least, pairs.choices[where]
+        return least, pairs.actions[where]
 
-    def costs(self, choices: Indices) -> Vector:
-        return self.pair_costs.take(self.model.pair_index(first_integers(len(choices)), choices))
+    def costs(self, actions: Indices) -> Vector:
+        return self.pair_costs.take(self.model.pair_index(first_integers(len(actions)), actions))

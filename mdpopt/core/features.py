@@ -71,23 +71,23 @@ def magnitude(stage: Stage, times: Any = 1) -> Stage:
 
 
 @dataclass(frozen=True)
-class Goal:
+class LinearCost:
     """What is minimised: `total`, summed as the criterion sums, plus `average` per period."""
 
     total: Stage = ()
     average: Stage = ()
 
-    def plus(self, average: Stage) -> "Goal":
-        return Goal(self.total, self.average + tuple((f, w) for f, w in average if w))
+    def plus(self, average: Stage) -> "LinearCost":
+        return LinearCost(self.total, self.average + tuple((f, w) for f, w in average if w))
 
-    def magnitude(self) -> "Goal":
-        return Goal(magnitude(self.total), magnitude(self.average))
+    def magnitude(self) -> "LinearCost":
+        return LinearCost(magnitude(self.total), magnitude(self.average))
 
-    def less(self, share: Any) -> "Goal":
+    def less(self, share: Any) -> "LinearCost":
         """With each term lowered by a share of its size."""
         if not share:
             return self
-        return Goal(*(part + magnitude(part, -share) for part in (self.total, self.average)))
+        return LinearCost(*(part + magnitude(part, -share) for part in (self.total, self.average)))
 
     def discount(self, criterion: Criterion) -> float:
         """The factor between the periods of `stage`."""

@@ -23,39 +23,39 @@ class Labels(ABC):
     def state_labels(self, states: Indices) -> list[str]: ...
 
     @abstractmethod
-    def action_labels(self, states: Indices, choices: Indices) -> list[str]: ...
+    def action_labels(self, states: Indices, actions: Indices) -> list[str]: ...
 
     @abstractmethod
     def find_state(self, label: str) -> int:
         """Raises ModelError where there is no such state."""
 
     @abstractmethod
-    def find_choice(self, state: int, label: str) -> int:
-        """Finds any choice that is possible, even one that a per-period limit forbids."""
+    def find_action(self, state: int, label: str) -> int:
+        """Finds any action that is possible, even one that a per-period limit forbids."""
 
     @abstractmethod
-    def default_choices(self) -> Indices:
+    def default_actions(self) -> Indices:
         """What happens in a state that a policy leaves out; -1 where it must be listed."""
 
-    def find_detailed_choice(self, state: int, label: str, detail: str) -> int:
-        """As `find_choice`, given what `action_details` said of the choice too."""
-        return self.find_choice(state, label)
+    def find_detailed_action(self, state: int, label: str, detail: str) -> int:
+        """As `find_action`, given what `action_details` said of the action too."""
+        return self.find_action(state, label)
 
-    def node_labels(self, nodes: Indices) -> list[str]:
-        return self.state_labels(nodes)
+    def post_state_labels(self, post_states: Indices) -> list[str]:
+        return self.state_labels(post_states)
 
-    def find_node(self, label: str) -> int:
+    def find_post_state(self, label: str) -> int:
         return self.find_state(label)
 
     def listed_states(self) -> Indices:
         """The states that users see in a policy."""
         return np.arange(self.n_states)
 
-    def action_details(self, states: Indices, choices: Indices) -> Mapping[str, Sequence[Any]]:
-        """Further columns that describe each choice."""
+    def action_details(self, states: Indices, actions: Indices) -> Mapping[str, Sequence[Any]]:
+        """Further columns that describe each action."""
         return {}
 
-    def rule_words(self, states: Indices, choices: Indices) -> str | None:
+    def rule_words(self, states: Indices, actions: Indices) -> str | None:
         """A decision rule in one sentence, where the model has words for that."""
         return None
 

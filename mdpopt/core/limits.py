@@ -14,7 +14,27 @@ from mdpopt.errors import ModelError
 
 @dataclass(frozen=True)
 class Limit:
-    """Bound a metric's average per period or, with `threshold`, the share of periods above it."""
+    """A constraint on a metric's average per period.
+
+    Under discounting the average is discounted too: (1 - factor) times the discounted sum.
+
+    Parameters
+    ----------
+    metric : str
+        One of the model's `metrics`. Maintenance models have "cost", "risk" and "grade_1" on.
+    at_most, at_least : float
+        The bound. Give one of them.
+    threshold : float, optional
+        Bound the share of periods in which the metric exceeds this: a chance constraint.
+    name : str, optional
+        What results call it.
+
+    Examples
+    --------
+    >>> from mdpopt import Limit
+    >>> Limit("cost", threshold=12_000, at_most=0.01).label
+    'cost over 12000'
+    """
 
     metric: str
     _: KW_ONLY
@@ -68,8 +88,8 @@ class Row:
     def __str__(self) -> str:
         if self.lower == self.upper:
             return f"{self.name} equal to {self.upper:.10g}"
-        sides = [("at least", self.lower), ("at most", self.upper)]
-        bounds = [f"{word} {bound:.10g}" for word, bound in sides if math.isfinite(bound)]
+        constraints = [("at least", self.lower), ("at most", self.upper)]
+        bounds = [f"{word} {bound:.10g}" for word, bound in constraints if math.isfinite(bound)]
         return f"{self.name} {' and '.join(bounds)}"
 
 
@@ -85,14 +105,14 @@ class Extras:
 
 
 @dataclass(frozen=True)
-class Sides:
+class Constraints:
     """All that an LP holds beside the flow of probability."""
 
     rows: tuple[Row, ...]
     extras: Extras
 
     @classmethod
-    def of(cls, rows: Sequence[Row]) -> "Sides":
+    def of(cls, rows: Sequence[Row]) -> "Constraints":
         return cls(tuple(rows), Extras(np.zeros((len(rows), 0))))
 
     def __bool__(self) -> bool:
@@ -106,30 +126,32 @@ class Sides:
     def upper(self) -> Vector:
         return np.array([row.upper for row in self.rows])
 
-    def only(self, kept: Sequence[int]) -> "Sides":
+    def only(self, kept: Sequence[int]) -> "Constraints":
         extras = self.extras
-        return Sides(
+        return Constraints(
             tuple(self.rows[i] for i in kept),
             Extras(extras.matrix[list(kept)], extras.cost, extras.lower, extras.upper,
                    extras.integer),
         )  # fmt: skip
 
-    def valid_prices(self, prices: Vector) -> Vector:
+    def valid_multipliers(self, multipliers: Vector) -> Vector:
         """Zero any price whose sign points to a side that its row does not have."""
-        open_side = np.isinf(np.where(prices > 0, self.lower, self.upper))
-        return np.where(open_side, 0.0, prices)
+        open_side = np.isinf(np.where(multipliers > 0, self.lower, self.upper))
+        return np.where(open_side, 0.0, multipliers)
 
-    def priced(self, prices: Iterable[float | Fraction]) -> Stage:
-        return tuple((row.feature, -price) for row, price in zip(self.rows, prices, strict=True))
+    def priced(self, multipliers: Iterable[float | Fraction]) -> Stage:
+        return tuple(
+            (row.feature, -price) for row, price in zip(self.rows, multipliers, strict=True)
+        )
 
     def dual_constant(
-        self, prices: Iterable[float | Fraction], with_cost: bool = True, noise: float = 0.0
+        self, multipliers: Iterable[float | Fraction], with_cost: bool = True, noise: float = 0.0
     ) -> Fraction | None:
         """What turns the optimum at these prices into a lower bound on the limited optimum.
 
         None if an unbounded variable of the user's pays to move, by more than the share `noise`.
         """
-        exact, extras = [Fraction(price) for price in prices], self.extras
+        exact, extras = [Fraction(price) for price in multipliers], self.extras
         terms = [
             (y, row.lower if y > 0 else row.upper) for y, row in zip(exact, self.rows, strict=True)
         ]
@@ -144,9 +166,9 @@ class Sides:
             return None
         return sum((price * Fraction(end) for price, end in terms if price), Fraction(0))
 
-    def rough_constant(self, prices: Vector, with_cost: bool = True) -> float:
+    def rough_constant(self, multipliers: Vector, with_cost: bool = True) -> float:
         """For a solver's prices, which balance the user's variables only to its tolerance."""
-        constant = self.dual_constant(prices.tolist(), with_cost, noise=1e-9)
+        constant = self.dual_constant(multipliers.tolist(), with_cost, noise=1e-9)
         return -math.inf if constant is None else float(constant)
 
     def excess(self, values: Vector) -> Vector:

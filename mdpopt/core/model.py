@@ -40,10 +40,10 @@ class Model(Dynamics, Labels):
         return None
 
     def default_start(self) -> Vector:
-        return np.full(self.n_nodes, 1 / self.n_nodes)
+        return np.full(self.n_post_states, 1 / self.n_post_states)
 
-    def breaches(self, states: Indices, choices: Indices) -> Mapping[str, Mask]:
-        """For each per-period limit, the choices that break it."""
+    def breaches(self, states: Indices, actions: Indices) -> Mapping[str, Mask]:
+        """For each per-period limit, the actions that break it."""
         return {}
 
     def require_feasible(self, start: Vector) -> None:

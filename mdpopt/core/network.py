@@ -1,7 +1,7 @@
 """A model as a network of probability flows, the skeleton of every occupation LP.
 
 Columns are the state-action pairs. A model with a chance step adds a row and a
-column for each node, so that its kernel is written once, not once per pair.
+column for each post-decision state, so that its kernel is written once, not once per pair.
 """
 
 from functools import cached_property
@@ -22,14 +22,14 @@ class Network:
         self.moves = self.pairs.successors
         self.offsets = self.pairs.offsets
         if model.has_chance_step:
-            nodes = np.arange(model.n_nodes)
-            self.origins = np.concatenate([self.origins, model.n_states + nodes])
-            self.offsets = np.concatenate([self.offsets, self.n_pairs + 1 + nodes])
+            post_states = np.arange(model.n_post_states)
+            self.origins = np.concatenate([self.origins, model.n_states + post_states])
+            self.offsets = np.concatenate([self.offsets, self.n_pairs + 1 + post_states])
             blocks = [[None, self.moves], [sparse.csr_array(model.kernel), None]]
             self.moves = sparse.block_array(blocks, format="csr")
         self.n_columns, self.n_rows = self.moves.shape
         self.is_pair = np.arange(self.n_columns) < self.n_pairs
-        self.node_rows = slice(self.n_rows - model.n_nodes, None)
+        self.post_state_rows = slice(self.n_rows - model.n_post_states, None)
 
     def per_column(self, pair_values: Vector) -> Vector:
         return np.concatenate([pair_values, np.zeros(self.n_columns - self.n_pairs)])
@@ -38,7 +38,7 @@ class Network:
         return np.concatenate([np.zeros(self.n_rows - len(start)), start])
 
     def balance(self, leak: float = 0.0) -> Sparse:
-        """Outflow minus inflow, with a row per state. Time passes in a choice, not in chance."""
+        """Outflow minus inflow, with a row per state. Time passes in an action, not in chance."""
         leaks = np.where(self.is_pair, leak, 0.0)
         return outflow_minus_inflow(self.origins, self.moves, leaks).T.tocsr()
 
@@ -48,7 +48,7 @@ class Network:
         return sparse.csr_array(entries, shape=(self.n_rows, self.n_columns))
 
     def balance_over(self, periods: int, discount: float) -> Sparse:
-        """The same, period by period: a choice feeds the next period's rows."""
+        """The same, period by period: an action feeds the next period's rows."""
         later = (sparse.diags_array(self.is_pair.astype(float)) @ self.moves).T
         now = self.outflow - (self.moves.T - later)
         return (
@@ -90,10 +90,10 @@ class Network:
         """For each row, the first of its columns with the largest flow."""
         return segment_argmin(-flows, self.offsets)[1]
 
-    def columns(self, choices: Indices) -> Indices:
+    def columns(self, actions: Indices) -> Indices:
         """For each row, the column that a policy takes."""
-        pairs = self.model.pair_index(np.arange(len(choices)), choices)
+        pairs = self.model.pair_index(np.arange(len(actions)), actions)
         return np.concatenate([pairs, np.arange(self.n_pairs, self.n_columns)])
 
-    def choices(self, columns: Indices) -> Indices:
-        return self.pairs.choices[columns[: self.model.n_states]]
+    def actions(self, columns: Indices) -> Indices:
+        return self.pairs.actions[columns[: self.model.n_states]]

@@ -30,34 +30,34 @@ CHUNK = 50_000
 
 @dataclass(frozen=True, eq=False)
 class DecisionRule:
-    """The choices of one period: entries sorted by state, at least one for each."""
+    """The actions of one period: entries sorted by state, at least one for each."""
 
     states: Indices
-    choices: Indices
+    actions: Indices
     chances: Vector
     unlisted: Indices | None = None
     """The states that a user's policy left out."""
 
     @classmethod
-    def pure(cls, choices: Indices) -> "DecisionRule":
-        return cls(first_integers(len(choices)), choices, np.broadcast_to(1.0, len(choices)))
+    def pure(cls, actions: Indices) -> "DecisionRule":
+        return cls(first_integers(len(actions)), actions, np.broadcast_to(1.0, len(actions)))
 
     @classmethod
     def from_masses(
-        cls, states: Indices, choices: Indices, masses: Vector, fallback: Indices
+        cls, states: Indices, actions: Indices, masses: Vector, fallback: Indices
     ) -> "DecisionRule":
         """Choose in proportion to the masses, and as `fallback` does in states with none."""
         totals = sum_by(states, np.maximum(masses, 0), len(fallback))
         kept = masses > 0
         empty = np.flatnonzero(totals <= 0)
         states = np.concatenate([states[kept], empty])
-        choices = np.concatenate([choices[kept], fallback[empty]])
+        actions = np.concatenate([actions[kept], fallback[empty]])
         masses = np.concatenate([masses[kept], np.ones(len(empty))])
-        order = np.lexsort((choices, states))
-        states, choices = states[order], choices[order]
-        first = np.flatnonzero(np.diff(states, prepend=-1) | np.diff(choices, prepend=-1))
+        order = np.lexsort((actions, states))
+        states, actions = states[order], actions[order]
+        first = np.flatnonzero(np.diff(states, prepend=-1) | np.diff(actions, prepend=-1))
         states, masses = states[first], np.add.reduceat(masses[order], first)
-        return cls(states, choices[first], masses / sum_by(states, masses, len(fallback))[states])
+        return cls(states, actions[first], masses / sum_by(states, masses, len(fallback))[states])
 
     @property
     def n_states(self) -> int:
@@ -69,20 +69,20 @@ class DecisionRule:
 
     @property
     def rounding(self) -> float:
-        """The relative error that mixing its choices adds to a state's figures."""
+        """The relative error that mixing its actions adds to a state's figures."""
         return 0.0 if self.is_pure else 4 * EPSILON * int(np.bincount(self.states).max())
 
     def likeliest(self) -> "DecisionRule":
-        return DecisionRule.pure(self.choices[first_of_each(self.states, -self.chances)])
+        return DecisionRule.pure(self.actions[first_of_each(self.states, -self.chances)])
 
     def costs(self, model: Dynamics, stage: Stage) -> Vector:
         """The period's expected cost in each state."""
-        costs = model.stage_costs(stage, self.states, self.choices)
+        costs = model.stage_costs(stage, self.states, self.actions)
         return costs if self.is_pure else sum_by(self.states, self.chances * costs, self.n_states)
 
     def moves(self, model: Dynamics) -> Sparse:
-        """From each state to the next node."""
-        successors = model.successors(self.states, self.choices)
+        """From each state to the next post-decision state."""
+        successors = model.successors(self.states, self.actions)
         if self.is_pure:
             return successors
         entries = np.arange(len(self.states))
@@ -98,7 +98,7 @@ Mixture = tuple[tuple[float, Schedule], ...]
 
 def same_schedule(one: Schedule, other: Schedule) -> bool:
     return all(
-        np.array_equal(a.choices, b.choices) and np.array_equal(a.chances, b.chances)
+        np.array_equal(a.actions, b.actions) and np.array_equal(a.chances, b.chances)
         for a, b in zip(one, other, strict=True)
     )
 
@@ -127,7 +127,7 @@ class Policy(Mapping[str, dict[str, float]]):
             raise KeyError(state) from None
         rule = self.rule
         span = slice(*np.searchsorted(rule.states, [index, index + 1]))
-        actions = self.model.action_labels(rule.states[span], rule.choices[span])
+        actions = self.model.action_labels(rule.states[span], rule.actions[span])
         return dict(zip(actions, rule.chances[span].tolist(), strict=True))
 
     def __repr__(self) -> str:
@@ -157,10 +157,10 @@ def policy_columns(policy: Policy, chunk: int = CHUNK) -> Iterator[dict[str, Seq
 
 
 def entry_columns(model: Model, rule: DecisionRule, entries: Indices) -> dict[str, Sequence[Any]]:
-    states, choices = rule.states[entries], rule.choices[entries]
+    states, actions = rule.states[entries], rule.actions[entries]
     return {
         "state": model.state_labels(states),
-        "action": model.action_labels(states, choices),
+        "action": model.action_labels(states, actions),
         "probability": rule.chances[entries].tolist(),
-        **model.action_details(states, choices),
+        **model.action_details(states, actions),
     }

@@ -16,7 +16,7 @@ from mdpopt.monitor import notice
 
 
 def rule_from_entries(
-    model: Model, states: Indices, choices: Indices, chances: Vector, name: str
+    model: Model, states: Indices, actions: Indices, chances: Vector, name: str
 ) -> DecisionRule:
     """Check a user's entries, and fill in the states that they leave out."""
 
@@ -27,13 +27,13 @@ def rule_from_entries(
         raise ModelError(f"{place(states[np.argmax(chances < 0)])}: a probability is negative.")
     present = np.unique(states)
     rescale_rows(sum_by(states, chances, model.n_states)[present], lambda i: place(present[i]))
-    fallback = model.default_choices()
+    fallback = model.default_actions()
     missing = np.setdiff1d(model.listed_states(), present)
     if (fallback[missing] < 0).any():
         raise ModelError(f"{place(missing[np.argmax(fallback[missing] < 0)])}: no action is given.")
     if len(missing):
         notice(f"{name} leaves out {len(missing):,} states; only what is forced is done in them.")
-    return replace(DecisionRule.from_masses(states, choices, chances, fallback), unlisted=missing)
+    return replace(DecisionRule.from_masses(states, actions, chances, fallback), unlisted=missing)
 
 
 def as_rule(model: Model, policy: object, details: Any = None) -> DecisionRule:
@@ -57,15 +57,15 @@ def as_rule(model: Model, policy: object, details: Any = None) -> DecisionRule:
             "A policy is a mapping from each state to an action or to {action: probability}, "
             f"not {type(policy).__name__}."
         )
-    states, choices, chances = [], [], []
-    for label, actions in policy.items():
+    states, actions, chances = [], [], []
+    for label, given in policy.items():
         state = model.find_state(str(label))
-        for action, chance in (actions if isinstance(actions, Mapping) else {actions: 1}).items():
+        for action, chance in (given if isinstance(given, Mapping) else {given: 1}).items():
             states.append(state)
             detail = str(told.get((label, action)) or "")
-            choices.append(model.find_detailed_choice(state, str(action), detail))
+            actions.append(model.find_detailed_action(state, str(action), detail))
             chances.append(finite_number(chance, f"The probability of {action!r} in {label!r}"))
-    entries = np.array([states, choices], dtype=np.int64)
+    entries = np.array([states, actions], dtype=np.int64)
     return rule_from_entries(model, entries[0], entries[1], np.array(chances), "The policy")
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from mdpopt.core.arrays import Vector, finite_number, float_array
 from mdpopt.core.criteria import Average, Criterion, FiniteHorizon
-from mdpopt.core.features import Feature, Goal
-from mdpopt.core.limits import Limit, Row, Sides
+from mdpopt.core.features import Feature, LinearCost
+from mdpopt.core.limits import Constraints, Limit, Row
 from mdpopt.core.model import Model
 from mdpopt.errors import ModelError
 
@@ -70,19 +70,19 @@ class Problem:
     def bill(self) -> Feature:
         return Feature(self.model.metrics[0])
 
-    def goal(self, centre: float = 0.0) -> Goal:
+    def linear_cost(self, centre: float = 0.0) -> LinearCost:
         """What to minimise, with any variance taken about `centre`."""
         weight = self.variance_weight
         terms = (
             (self.bill, self.model.sign * (1 - weight)),
             (Feature(self.bill.metric, centre=centre), weight),
         )
-        return Goal(tuple(term for term in terms if term[1]))
+        return LinearCost(tuple(term for term in terms if term[1]))
 
     @cached_property
-    def sides(self) -> Sides:
+    def constraints(self) -> Constraints:
         find = self.model.find_metric
-        return Sides.of([Row.of(limit, find(limit.metric)) for limit in self.limits])
+        return Constraints.of([Row.of(limit, find(limit.metric)) for limit in self.limits])
 
     @cached_property
     def start_weights(self) -> Vector:
@@ -91,22 +91,22 @@ class Problem:
         if start is None:
             return model.default_start()
         if isinstance(start, str | int | np.integer | Mapping):
-            weights = np.zeros(model.n_nodes)
+            weights = np.zeros(model.n_post_states)
             for label, weight in _labelled(start).items():
                 try:
-                    weights[model.find_node(label)] += weight
+                    weights[model.find_post_state(label)] += weight
                 except ModelError as error:
                     raise ModelError(f"start: {error}") from None
             return weights
         weights = float_array(start, "start")
-        if weights.shape != (model.n_nodes,):
+        if weights.shape != (model.n_post_states,):
             raise ModelError(
-                f"start needs {model.n_nodes:,} weights, and has shape {weights.shape}."
+                f"start needs {model.n_post_states:,} weights, and has shape {weights.shape}."
             )
         return _checked(weights)
 
     @cached_property
-    def start_mass(self) -> Vector:
+    def start_distribution(self) -> Vector:
         weights = self.start_weights
         return weights if self.start is None else weights / weights.sum()
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.answers import Answer, LazyMapping, one_chunk, scalars_of
 from mdpopt.core.arrays import Vector
+from mdpopt.core.base_result import BaseResult, LazyMapping, one_chunk, scalars_of
 from mdpopt.core.features import Feature
 from mdpopt.core.policy import CHUNK, Mixture, Policy, policy_columns
 from mdpopt.core.problem import Problem
@@ -81,8 +81,44 @@ class MixtureEntry:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Result(Answer):
-    """A policy with its figures. The reference manual describes each field."""
+class Result(BaseResult):
+    """A policy with its figures. It is frozen; `solve` and `evaluate` make it.
+
+    Attributes
+    ----------
+    status : str
+        "optimal" if the certificate's bounds meet within 1e-6, and otherwise "feasible".
+    objective : float
+        The average, or the expected total from the start.
+    policy : mapping
+        `{state: {action: probability}}`. Over a finite horizon it is the first period's, and
+        `policy_by_period` has all. It is None where the answer is a `mixture` of policies.
+    states, values, gains
+        The labels, and arrays in their order. Under `Average`, `values` is the bias.
+    mean, variance : float
+        Of the cost per period.
+    limits : tuple
+        For each limit its `value`, `bound` and `shadow_price`, which is its Lagrange multiplier.
+    certificate
+        `lower` and `upper` bounds on the optimum, and their relative `gap`.
+    violations : tuple of str
+        From `evaluate`, the limits that the policy breaks.
+    cap_overrun
+        With a `budget_cap`, the `share` of periods over it and the `mean` excess.
+    standard_error : float or None
+        Where the objective is simulated.
+    method, solver, seconds, notices, details
+        What ran, what there was to say, and the figures that only some methods give.
+
+    Examples
+    --------
+    >>> from mdpopt import MDP, Discounted, solve
+    >>> P = [[[0.9, 0.1], [0, 1]], [[1, 0], [1, 0]]]  # keep or renew a machine that is up or down
+    >>> machine = MDP.from_arrays(P, cost=[[0, 5], [2, 33]], metrics={"down": [[0, 0], [1, 1]]})
+    >>> result = solve(machine, Discounted(factor=0.5))
+    >>> result.policy, result.values.round(4).tolist()
+    ({'0': {'0': 1.0}, '1': {'0': 1.0}}, [0.3636, 4.0])
+    """
 
     status: str
     objective: float
@@ -221,7 +257,7 @@ class Result(Answer):
         for first in range(0, count, CHUNK):
             some = np.arange(first, min(first + CHUNK, count))
             figures = {key: each[some].tolist() for key, each in arrays.items() if each is not None}
-            yield {"state": model.node_labels(some), **figures}
+            yield {"state": model.post_state_labels(some), **figures}
 
     def tables(self) -> dict[str, Callable[[], Iterator[Mapping[str, Sequence[Any]]]]]:
         tables: dict[str, Callable[[], Iterator[Mapping[str, Sequence[Any]]]]] = {}

@@ -17,7 +17,7 @@ def _components(graph: Sparse) -> Indices:
 
 
 def components_last_first(graph: Sparse) -> Indices:
-    """Each node's strongly connected component, numbered so that no move leads to a higher one."""
+    """Each state's strongly connected component, numbered so that no move leads to a higher one."""
     labels = _components(graph)
     # SciPy finishes components in this order, but does not promise to.
     ordered = (labels[graph.indices] <= np.repeat(labels, np.diff(graph.indptr))).all()
@@ -25,7 +25,7 @@ def components_last_first(graph: Sparse) -> Indices:
 
 
 def state_graph(origins: Indices, moves: Sparse) -> Sparse:
-    """The moves of all of a node's choices, summed. Choices are sorted by their `origins`."""
+    """The moves of all of a state's actions, summed. Actions are sorted by their `origins`."""
     size = moves.shape[1]
     starts = moves.indptr[np.searchsorted(origins, np.arange(size + 1))]
     graph = sparse.csr_array((moves.data, moves.indices, starts), (size, size), copy=True)
@@ -39,11 +39,11 @@ def reachable(graph: Sparse, sources: Mask) -> Mask:
 
 
 def least_reachable(origins: Indices, moves: Sparse, figures: Vector) -> Vector:
-    """For each node, the least figure among the nodes that some choices can lead to."""
+    """For each state, the least figure among the states that some actions can lead to."""
     distinct, ranks = np.unique(figures, return_inverse=True)
     if len(distinct) == 1:
         return figures
-    # Moves are free, and an extra node leads to each of the others at the price of its rank.
+    # Moves are free, and an extra state leads to each of the others at the price of its rank.
     backwards, size = state_graph(origins, moves).T.tocsr(), len(figures)
     parts = (
         np.concatenate([np.full(backwards.nnz, 0.5 / size), ranks + 1.0]),
@@ -61,9 +61,9 @@ def _renumbered(labels: Indices, kept: Mask) -> Indices:
 
 
 def recurrent_classes(chain: Sparse | Vector) -> Indices:
-    """Each node's recurrent class, or -1 if it is transient."""
+    """Each state's recurrent class, or -1 if it is transient."""
     if isinstance(chain, np.ndarray) and (hubs := chain.all(axis=0)).any():
-        # Every node enters a hub, so there is one class: what the hubs reach.
+        # Every state enters a hub, so there is one class: what the hubs reach.
         while ((grown := hubs | chain[hubs].any(axis=0)) != hubs).any():
             hubs = grown
         return np.where(hubs, 0, -1)
@@ -78,8 +78,8 @@ def recurrent_classes(chain: Sparse | Vector) -> Indices:
 def end_components(origins: Indices, moves: Sparse) -> tuple[Indices, Mask]:
     """The maximal sets in which a policy can stay for ever.
 
-    Choice k is made at `origins[k]` and moves as row k of `moves`. Returns each node's
-    component, or -1, and the choices that never leave theirs.
+    Action k is made at `origins[k]` and moves as row k of `moves`. Returns each state's
+    component, or -1, and the actions that never leave theirs.
     """
     rows, size = np.arange(len(origins)), moves.shape[1]
     while True:
@@ -95,7 +95,7 @@ def end_components(origins: Indices, moves: Sparse) -> tuple[Indices, Mask]:
 
 
 def _without_dead_ends(origins: Indices, moves: Sparse, stays: Mask) -> Mask:
-    """Also drop each choice that may lead to a node with none left, and so on back."""
+    """Also drop each action that may lead to a state with none left, and so on back."""
     size, entering = moves.shape[1], sparse.csc_array(moves)
     left = np.bincount(origins[stays], minlength=size)
     dead = np.flatnonzero(left == 0)
@@ -114,12 +114,12 @@ def outflow_minus_inflow(origins: Indices, moves: Sparse, leak: float | Vector) 
 
     The own entry is summed from the chances of leaving, because 1 - p loses a rare one.
     """
-    choice = owners(moves.indptr)
+    action = owners(moves.indptr)
     discount = 1 - np.broadcast_to(leak, len(origins))
-    away = moves.indices != origins[choice]
-    choice, chances = choice[away], (moves.data * discount[choice])[away]
-    own = leak + np.bincount(choice, chances, len(origins))
-    rows = np.concatenate([choice, np.arange(len(origins))])
+    away = moves.indices != origins[action]
+    action, chances = action[away], (moves.data * discount[action])[away]
+    own = leak + np.bincount(action, chances, len(origins))
+    rows = np.concatenate([action, np.arange(len(origins))])
     columns = np.concatenate([moves.indices[away], origins])
     net = sparse.csr_array((np.concatenate([-chances, own]), (rows, columns)), shape=moves.shape)
     net.eliminate_zeros()
@@ -128,6 +128,6 @@ def outflow_minus_inflow(origins: Indices, moves: Sparse, leak: float | Vector) 
 
 def drift(origins: Indices, moves: Sparse, values: Vector) -> Vector:
     """The expected change of `values` under each row, free of cancellation."""
-    choice = owners(moves.indptr)
-    changes = moves.data * (values[moves.indices] - values[origins[choice]])
-    return np.bincount(choice, changes, len(origins)).astype(float)
+    action = owners(moves.indptr)
+    changes = moves.data * (values[moves.indices] - values[origins[action]])
+    return np.bincount(action, changes, len(origins)).astype(float)

@@ -14,13 +14,13 @@ from mdpopt.errors import ModelError
 
 
 class TableModel(Model):
-    """A choice is a pair's index."""
+    """An action is a pair's index."""
 
     def __init__(self, data: Transitions, notices: Sequence[str] = ()) -> None:
         self.data = data
         self.notices = tuple(notices)
         self.n_pairs, self.n_states = data.matrix.shape
-        self.n_nodes, self.n_entries = self.n_states, data.matrix.nnz
+        self.n_post_states, self.n_entries = self.n_states, data.matrix.nnz
         self.metrics = tuple(name for name in data.figures if name != "duration")
 
     @property
@@ -47,28 +47,28 @@ class TableModel(Model):
     def given(self) -> Transitions | None:
         return self.data
 
-    def successors(self, states: Indices, choices: Indices) -> Sparse:
-        return self.data.matrix[choices]
+    def successors(self, states: Indices, actions: Indices) -> Sparse:
+        return self.data.matrix[actions]
 
-    def pair_index(self, states: Indices, choices: Indices) -> Indices:
-        return choices
+    def pair_index(self, states: Indices, actions: Indices) -> Indices:
+        return actions
 
     @cached_property
     def _pair_means(self) -> dict[str, Vector]:
         return {name: self.data.pair_mean(self.data.figures[name]) for name in self.metrics}
 
-    def pair_figure(self, feature: AnyFeature) -> Vector:
+    def pair_values(self, feature: AnyFeature) -> Vector:
         if not isinstance(feature, Feature):
             return feature.dense
         if feature.threshold is None and feature.centre is None and not feature.absolute:
             return self._pair_means[feature.metric]
         return self.data.pair_mean(feature.of(self.data.figures[feature.metric]))
 
-    def metric_figure(self, feature: Feature, states: Indices, choices: Indices) -> Vector:
+    def metric_values(self, feature: Feature, states: Indices, actions: Indices) -> Vector:
         figure = self.data.figures[feature.metric]
         if len(figure) == self.n_pairs:
-            return feature.of(figure[choices])
-        return self.pair_figure(feature)[choices]
+            return feature.of(figure[actions])
+        return self.pair_values(feature)[actions]
 
     def find_metric(self, name: str) -> str:
         # A table's headers may be in any case or spacing, and so may a limit that names one.
@@ -81,9 +81,9 @@ class TableModel(Model):
     def state_labels(self, states: Indices) -> list[str]:
         return [self.data.state_name(state) for state in states.tolist()]
 
-    def action_labels(self, states: Indices, choices: Indices) -> list[str]:
+    def action_labels(self, states: Indices, actions: Indices) -> list[str]:
         names = self.data.action_names
-        return [names[code] for code in self.data.actions[choices].tolist()]
+        return [names[code] for code in self.data.actions[actions].tolist()]
 
     @cached_property
     def _state_index(self) -> dict[str, int]:
@@ -94,18 +94,18 @@ class TableModel(Model):
             raise ModelError(f"There is no state {label!r}.")
         return self._state_index[label]
 
-    def find_choice(self, state: int, label: str) -> int:
-        choices = np.arange(*self.data.offsets[state : state + 2])
-        names = self.action_labels(choices, choices)
+    def find_action(self, state: int, label: str) -> int:
+        actions = np.arange(*self.data.offsets[state : state + 2])
+        names = self.action_labels(actions, actions)
         index = _index(names)
         if label not in index:
             raise ModelError(
                 f"State {self.data.state_name(state)!r} has no action {label!r}. "
                 f"It has: {', '.join(names[:20])}."
             )
-        return int(choices[index[label]])
+        return int(actions[index[label]])
 
-    def default_choices(self) -> Indices:
+    def default_actions(self) -> Indices:
         offsets = self.data.offsets
         return np.where(np.diff(offsets) == 1, offsets[:-1], -1)
 

@@ -9,37 +9,41 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdpopt.core.limits import Sides
+from mdpopt.core.limits import Constraints
 from mdpopt.core.policy import DecisionRule
-from mdpopt.decomposition.found import Found
-from mdpopt.dp.evaluation import Blend, Usage
+from mdpopt.decomposition.certified import CertifiedPolicy
+from mdpopt.dp.evaluation import MixedOccupation, Occupation
 
 
-def adjacent_pair(found: Found, sides: Sides) -> Blend | None:
-    if len(found.blend.parts) != 2 or found.prices is None or np.count_nonzero(found.prices) != 1:
+def adjacent_pair(found: CertifiedPolicy, constraints: Constraints) -> MixedOccupation | None:
+    if (
+        len(found.mixed.parts) != 2
+        or found.multipliers is None
+        or np.count_nonzero(found.multipliers) != 1
+    ):
         return None
-    if not all(rule.is_pure for _, usage in found.blend.parts for rule in usage.schedule):
+    if not all(rule.is_pure for _, occupation in found.mixed.parts for rule in occupation.schedule):
         return None
-    feature = sides.rows[int(np.flatnonzero(found.prices)[0])].feature
-    target = found.blend.average(feature)
+    feature = constraints.rows[int(np.flatnonzero(found.multipliers)[0])].feature
+    target = found.mixed.average(feature)
     below, above = sorted(
-        (usage for _, usage in found.blend.parts), key=lambda u: u.average(feature)
+        (occupation for _, occupation in found.mixed.parts), key=lambda u: u.average(feature)
     )
-    first, last = (np.array([rule.choices for rule in each.schedule]) for each in (below, above))
+    first, last = (np.array([rule.actions for rule in each.schedule]) for each in (below, above))
     differing = np.flatnonzero(first != last)
 
-    def hybrid(count: int) -> Usage:
-        choices = first.copy()
-        choices.flat[differing[:count]] = last.flat[differing[:count]]
-        return replace(below, schedule=tuple(map(DecisionRule.pure, choices)))
+    def hybrid(count: int) -> Occupation:
+        actions = first.copy()
+        actions.flat[differing[:count]] = last.flat[differing[:count]]
+        return replace(below, schedule=tuple(map(DecisionRule.pure, actions)))
 
     low, high = 0, len(differing)
     while high - low > 1:
         middle = (low + high) // 2
-        if (usage := hybrid(middle)).average(feature) <= target:
-            low, below = middle, usage
+        if (occupation := hybrid(middle)).average(feature) <= target:
+            low, below = middle, occupation
         else:
-            high, above = middle, usage
+            high, above = middle, occupation
     span = above.average(feature) - below.average(feature)
     share = float(np.clip((target - below.average(feature)) / span, 0, 1)) if span > 0 else 0.0
-    return Blend(((1 - share, below), (share, above)))
+    return MixedOccupation(((1 - share, below), (share, above)))

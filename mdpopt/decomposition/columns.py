@@ -6,20 +6,20 @@ from typing import Protocol
 import numpy as np
 
 from mdpopt.core.arrays import Vector
-from mdpopt.core.features import Goal
-from mdpopt.core.limits import Sides
-from mdpopt.core.optimum import Optimum
+from mdpopt.core.features import LinearCost
+from mdpopt.core.limits import Constraints
 from mdpopt.core.policy import Schedule, same_schedule
 from mdpopt.core.problem import Problem
-from mdpopt.decomposition.found import (
+from mdpopt.core.values import PolicyValue
+from mdpopt.decomposition.certified import (
     FEASIBLE,
-    Found,
+    CertifiedPolicy,
     failed_check,
     row_averages,
     row_scales,
 )
-from mdpopt.dp.evaluation import Blend, Usage
-from mdpopt.dp.policy_iteration import EXACT, Enough
+from mdpopt.dp.evaluation import MixedOccupation, Occupation
+from mdpopt.dp.policy_iteration import EXACT, Tolerance
 from mdpopt.errors import OutOfTimeError
 from mdpopt.lp.master import Mix, best_mix
 from mdpopt.lp.solver import Solver
@@ -28,51 +28,64 @@ from mdpopt.monitor import dispensable, out_of_time, overtime, progress
 MOST_ROUNDS = 2_000
 CONVERGED = 1e-11
 
-EXCESS = Enough(floor=1.0)
+EXCESS = Tolerance(floor=1.0)
 """An excess is measured in units of its limit, and a tiny one needs no digits of its own."""
 
 
 class Oracle(Protocol):
-    def __call__(self, goal: Goal, *, enough: Enough = EXACT) -> Optimum: ...
+    def __call__(self, linear_cost: LinearCost, *, tolerance: Tolerance = EXACT) -> PolicyValue: ...
 
 
 class ColumnGeneration:
-    """Keeps its policies, so that a later goal or set of limits starts from them."""
+    """Keeps its policies, so that a later linear cost or set of limits starts from them."""
 
     def __init__(self, problem: Problem, oracle: Oracle, solver: Solver) -> None:
         self.problem, self.oracle, self.solver = problem, oracle, solver
-        self.usages: list[Usage] = []
-        self.unlimited: dict[Goal, Optimum] = {}
+        self.occupations: list[Occupation] = []
+        self.unlimited: dict[LinearCost, PolicyValue] = {}
 
-    def _add(self, schedule: Schedule) -> Usage | None:
-        if any(same_schedule(usage.schedule, schedule) for usage in self.usages):
+    def _add(self, schedule: Schedule) -> Occupation | None:
+        if any(same_schedule(occupation.schedule, schedule) for occupation in self.occupations):
             return None
         problem = self.problem
-        self.usages.append(Usage(problem.model, problem.criterion, schedule, problem.start_mass))
-        return self.usages[-1]
+        self.occupations.append(
+            Occupation(problem.model, problem.criterion, schedule, problem.start_distribution)
+        )
+        return self.occupations[-1]
 
-    def _averages(self, sides: Sides) -> Vector:
-        return np.array([row_averages(usage, sides) for usage in self.usages]).T
+    def _averages(self, constraints: Constraints) -> Vector:
+        return np.array(
+            [row_averages(occupation, constraints) for occupation in self.occupations]
+        ).T
 
-    def _master(self, costs: Vector, sides: Sides, **leeway: Vector) -> Mix:
+    def _master(self, costs: Vector, constraints: Constraints, **leeway: Vector) -> Mix:
         with overtime():
-            return best_mix(self.solver, costs, self._averages(sides), sides, **leeway)
+            return best_mix(self.solver, costs, self._averages(constraints), constraints, **leeway)
 
-    def meet(self, goal: Goal, sides: Sides) -> Vector | None:
+    def meet(self, linear_cost: LinearCost, constraints: Constraints) -> Vector | None:
         """Find policies whose mixture meets the limits: the hair by which it misses, or None."""
-        if not self.usages:
-            self.unlimited[goal] = self.oracle(goal)
-            self._add(self.unlimited[goal].schedule)
-        scales = row_scales(self.usages[0], sides)
+        if not self.occupations:
+            self.unlimited[linear_cost] = self.oracle(linear_cost)
+            self._add(self.unlimited[linear_cost].schedule)
+        scales = row_scales(self.occupations[0], constraints)
         for number in range(1, MOST_ROUNDS + 1):
-            mix = self._master(np.zeros(len(self.usages)), sides, excess_costs=1 / scales)
-            values = self._averages(sides) @ mix.weights + sides.extras.matrix @ mix.extras
-            excess = sides.excess(values)
+            mix = self._master(
+                np.zeros(len(self.occupations)), constraints, excess_costs=1 / scales
+            )
+            values = (
+                self._averages(constraints) @ mix.weights + constraints.extras.matrix @ mix.extras
+            )
+            excess = constraints.excess(values)
             if (excess <= 0.1 * FEASIBLE * scales).all():
                 return excess
             progress("Meeting the limits", f"round {number}")
-            optimum = self.oracle(Goal().plus(sides.priced(mix.prices)), enough=EXCESS)
-            proven = optimum.lower + sides.rough_constant(mix.prices, with_cost=False) > FEASIBLE
+            optimum = self.oracle(
+                LinearCost().plus(constraints.priced(mix.multipliers)), tolerance=EXCESS
+            )
+            proven = (
+                optimum.lower + constraints.rough_constant(mix.multipliers, with_cost=False)
+                > FEASIBLE
+            )
             is_new = self._add(optimum.schedule)
             if proven:
                 return None
@@ -88,24 +101,36 @@ class ColumnGeneration:
             self.problem, self.solver.name, "it neither meets nor refutes the limits"
         )
 
-    def optimise(self, goal: Goal, sides: Sides, allowed: Vector) -> tuple[Found, Optimum | None]:
+    def optimise(
+        self, linear_cost: LinearCost, constraints: Constraints, allowed: Vector
+    ) -> tuple[CertifiedPolicy, PolicyValue | None]:
         """The best mixture, and the unlimited optimum at its prices if there was time for it."""
         for number in range(1, MOST_ROUNDS + 1):
-            costs = np.array([usage.value(goal) for usage in self.usages])
-            mix = self._master(costs, sides, allowed=allowed)
-            blend = Blend(tuple((w, u) for w, u in zip(mix.weights, self.usages, strict=True) if w))
-            priced, optimum = goal.plus(sides.priced(mix.prices)), None
+            costs = np.array([occupation.value(linear_cost) for occupation in self.occupations])
+            mix = self._master(costs, constraints, allowed=allowed)
+            mixed = MixedOccupation(
+                tuple((w, u) for w, u in zip(mix.weights, self.occupations, strict=True) if w)
+            )
+            priced, optimum = linear_cost.plus(constraints.priced(mix.multipliers)), None
             try:
                 with dispensable() if number > 1 else nullcontext():
                     optimum = self.oracle(priced)
-                    if out_of_time() or not (usage := self._add(optimum.schedule)):
+                    if out_of_time() or not (occupation := self._add(optimum.schedule)):
                         break
-                    gain = blend.value(priced) - usage.value(priced)
+                    gain = mixed.value(priced) - occupation.value(priced)
             except OutOfTimeError:
                 break
             progress("Decomposition", f"round {number}, gap {gain:.3g}")
             if gain <= CONVERGED * abs(mix.objective):
                 break
-        value = blend.value(goal) + float(sides.extras.cost @ mix.extras)
-        found = Found(goal, blend, value, -np.inf, np.inf, prices=mix.prices, extras=mix.extras)
+        value = mixed.value(linear_cost) + float(constraints.extras.cost @ mix.extras)
+        found = CertifiedPolicy(
+            linear_cost,
+            mixed,
+            value,
+            -np.inf,
+            np.inf,
+            multipliers=mix.multipliers,
+            extras=mix.extras,
+        )
         return found, optimum

@@ -15,13 +15,13 @@ from fractions import Fraction
 import numpy as np
 
 from mdpopt.core.arrays import Vector, rounded_down, rounded_up
-from mdpopt.core.features import Goal
-from mdpopt.core.limits import Sides
-from mdpopt.core.optimum import Optimum
+from mdpopt.core.features import LinearCost
+from mdpopt.core.limits import Constraints
 from mdpopt.core.policy import Schedule, same_schedule
-from mdpopt.decomposition.found import Found, row_scales
+from mdpopt.core.values import PolicyValue
+from mdpopt.decomposition.certified import CertifiedPolicy, row_scales
 from mdpopt.decomposition.simplex import minimise
-from mdpopt.dp.evaluation import Blend, Usage
+from mdpopt.dp.evaluation import MixedOccupation, Occupation
 from mdpopt.dp.optimiser import Optimiser
 from mdpopt.dp.policy_iteration import EXACT, THOROUGH
 from mdpopt.dp.rational import ALWAYS_STATES, ZERO, Budget, Exact, exactly, nearest
@@ -35,37 +35,40 @@ FLOAT, CAREFUL, RATIONAL = range(3)
 
 @dataclass(frozen=True)
 class Column:
-    usage: Usage
+    occupation: Occupation
     cost: Fraction
     """At most."""
     averages: list[tuple[Fraction, Fraction]]
 
 
 class LimitProof:
-    def __init__(self, optimiser: Optimiser, goal: Goal, sides: Sides) -> None:
-        self.optimiser, self.goal, self.sides = optimiser, goal, sides
-        self.usages: list[Usage] = []
+    def __init__(
+        self, optimiser: Optimiser, linear_cost: LinearCost, constraints: Constraints
+    ) -> None:
+        self.optimiser, self.linear_cost, self.constraints = optimiser, linear_cost, constraints
+        self.occupations: list[Occupation] = []
         self.columns: list[Column] = []
         self.lower, self.upper = -math.inf, math.inf
         """With no policy that meets the limits, `lower` is infinite."""
         self.first_lower = -math.inf
-        self.best: Found | None = None
+        self.best: CertifiedPolicy | None = None
         """A mixture that surely meets the limits, and costs at most `upper`."""
-        self.work = Budget(ALWAYS_STATES + (len(sides.rows) > 10), 0)
+        self.work = Budget(ALWAYS_STATES + (len(constraints.rows) > 10), 0)
 
-    def add(self, schedule: Schedule, usage: Usage | None = None) -> bool:
-        if any(same_schedule(schedule, each.schedule) for each in self.usages):
+    def add(self, schedule: Schedule, occupation: Occupation | None = None) -> bool:
+        if any(same_schedule(schedule, each.schedule) for each in self.occupations):
             return False
         problem = self.optimiser.problem
-        self.usages.append(
-            usage or Usage(problem.model, problem.criterion, schedule, problem.start_mass)
+        self.occupations.append(
+            occupation
+            or Occupation(problem.model, problem.criterion, schedule, problem.start_distribution)
         )
         return True
 
-    def priced_at(self, prices: Vector, optimum: Optimum) -> None:
+    def priced_at(self, multipliers: Vector, optimum: PolicyValue) -> None:
         """Take the bound of an unlimited optimum that is known already."""
         if math.isfinite(optimum.lower):
-            self._raise_lower(Fraction(optimum.lower), exactly(prices), True)
+            self._raise_lower(Fraction(optimum.lower), exactly(multipliers), True)
         self.add(optimum.schedule)
 
     def is_within(self, gap: float) -> bool:
@@ -80,15 +83,17 @@ class LimitProof:
             if self.is_within(NEAR) or out_of_time():
                 return
 
-    def cost_of_safer(self, blend: Blend) -> float:
+    def cost_of_safer(self, mixed: MixedOccupation) -> float:
         """Where no mixture surely meets the limits: the most that a policy costs which may meet
-        them, and seems further inside one than `blend` does. The optimum may be that policy."""
-        rows, costs = self.sides.rows, [-math.inf]
-        own = np.array([blend.average(row.feature) for row in rows])
-        inward = np.isfinite(self.sides.lower) * 1.0 - np.isfinite(self.sides.upper)
+        them, and seems further inside one than `mixed` does. The optimum may be that policy."""
+        rows, costs = self.constraints.rows, [-math.inf]
+        own = np.array([mixed.average(row.feature) for row in rows])
+        inward = np.isfinite(self.constraints.lower) * 1.0 - np.isfinite(self.constraints.upper)
         for column in self.columns:
             low, high = np.array(column.averages, dtype=float).reshape(-1, 2).T
-            possible = (low <= self.sides.upper).all() and (high >= self.sides.lower).all()
+            possible = (low <= self.constraints.upper).all() and (
+                high >= self.constraints.lower
+            ).all()
             if possible and (inward * ((low + high) / 2 - own) > (high - low) / 16).any():
                 costs.append(rounded_up(column.cost))
         return max(costs)
@@ -96,47 +101,61 @@ class LimitProof:
     def _generate(self, level: int) -> None:
         columns, known = list[Column](), 0
         for number in range(1, MOST_ROUNDS + 1):
-            for usage in self.usages[known:]:
-                columns += self._enclosed(usage, level)
-            known, prices, feasible = len(self.usages), [ZERO] * len(self.sides.rows), True
+            for occupation in self.occupations[known:]:
+                columns += self._enclosed(occupation, level)
+            known, multipliers, feasible = (
+                len(self.occupations),
+                [ZERO] * len(self.constraints.rows),
+                True,
+            )
             if columns:
                 self.columns = columns
-                prices, feasible = self._master(columns)
+                multipliers, feasible = self._master(columns)
             if self.is_within(CLOSED) or out_of_time():
                 return
             progress("Proving the bounds", f"round {number}")
             with dispensable():
-                schedule, lower = self._price(prices, feasible, level)
+                schedule, lower = self._price(multipliers, feasible, level)
             if lower is not None:
-                self._raise_lower(lower, prices, feasible)
+                self._raise_lower(lower, multipliers, feasible)
             if not self.add(schedule) or self.is_within(CLOSED):
                 return
 
-    def _enclosed(self, usage: Usage, level: int) -> list[Column]:
-        goals = [self.goal, *(Goal(average=((row.feature, 1),)) for row in self.sides.rows)]
+    def _enclosed(self, occupation: Occupation, level: int) -> list[Column]:
+        linear_costs = [
+            self.linear_cost,
+            *(LinearCost(average=((row.feature, 1),)) for row in self.constraints.rows),
+        ]
         if level == RATIONAL:
-            if not all(rule.is_pure for rule in usage.schedule):
+            if not all(rule.is_pure for rule in occupation.schedule):
                 return []
-            bounds = [self.optimiser.exact.enclose(usage.schedule, goal) for goal in goals]
+            bounds = [
+                self.optimiser.exact.enclose(occupation.schedule, linear_cost)
+                for linear_cost in linear_costs
+            ]
         else:
-            floats = np.array([usage.bounds(goal) for goal in goals])
+            floats = np.array([occupation.bounds(linear_cost) for linear_cost in linear_costs])
             if not np.isfinite(floats).all():
                 return []
             bounds = [(Fraction(low), Fraction(high)) for low, high in floats.tolist()]
-        return [Column(usage, bounds[0][1], bounds[1:])]
+        return [Column(occupation, bounds[0][1], bounds[1:])]
 
-    def _price(self, prices: Exact, feasible: bool, level: int) -> tuple[Schedule, Fraction | None]:
-        goal = self.goal if feasible else Goal()
+    def _price(
+        self, multipliers: Exact, feasible: bool, level: int
+    ) -> tuple[Schedule, Fraction | None]:
+        linear_cost = self.linear_cost if feasible else LinearCost()
         # Rounding the prices is one of the errors that the optimiser's bounds allow for.
-        priced = goal.plus(self.sides.priced(list(map(nearest, prices))))
+        priced = linear_cost.plus(self.constraints.priced(list(map(nearest, multipliers))))
         best = self.optimiser(priced, None, THOROUGH if level == CAREFUL else EXACT)
         if level != RATIONAL:
             return best.schedule, Fraction(best.lower) if math.isfinite(best.lower) else None
-        exact = self.optimiser.exact.optimise(goal.plus(self.sides.priced(prices)), best.schedule)
+        exact = self.optimiser.exact.optimise(
+            linear_cost.plus(self.constraints.priced(multipliers)), best.schedule
+        )
         return exact[0].schedule, exact[1]
 
-    def _raise_lower(self, optimum: Fraction, prices: Exact, with_cost: bool) -> None:
-        if (constant := self.sides.dual_constant(prices, with_cost)) is None:
+    def _raise_lower(self, optimum: Fraction, multipliers: Exact, with_cost: bool) -> None:
+        if (constant := self.constraints.dual_constant(multipliers, with_cost)) is None:
             return
         if with_cost:
             self.lower = max(self.lower, rounded_down(optimum + constant))
@@ -145,8 +164,8 @@ class LimitProof:
 
     def _master(self, columns: Sequence[Column]) -> tuple[Exact, bool]:
         """The variables are each weight but the first, then each extra's rise and fall from 0."""
-        sides, (base, *others) = self.sides, columns
-        extras, scales = sides.extras, exactly(row_scales(base.usage, sides))
+        constraints, (base, *others) = self.constraints, columns
+        extras, scales = constraints.extras, exactly(row_scales(base.occupation, constraints))
         count, one = len(extras.cost), Fraction(1)
 
         def terms(weights: Exact, own: Exact) -> Exact:
@@ -154,7 +173,7 @@ class LimitProof:
 
         rows, bounds, units = [terms([one] * len(others), [ZERO] * count)], [one], [ZERO]
         owners = list[tuple[int, int]]()
-        for index, row in enumerate(sides.rows):
+        for index, row in enumerate(constraints.rows):
             for sign, end, bound in ((-1, 0, row.lower), (1, 1, row.upper)):
                 if math.isfinite(bound):
                     origin, own = base.averages[index][end], exactly(extras.matrix[index])
@@ -170,20 +189,22 @@ class LimitProof:
                 units.append(one)
         costs = terms([column.cost - base.cost for column in others], exactly(extras.cost))
         vertex = minimise(costs, rows, bounds, units, self.work)
-        prices = [ZERO] * len(sides.rows)
+        multipliers = [ZERO] * len(constraints.rows)
         for (index, sign), multiplier in zip(owners, vertex.multipliers[1:], strict=False):
-            prices[index] -= sign * multiplier
+            multipliers[index] -= sign * multiplier
         upper = rounded_up(base.cost + sum(map(Fraction.__mul__, costs, vertex.x), ZERO))
         if vertex.feasible and upper <= self.upper:
             weights, moved = vertex.x[: len(others)], vertex.x[len(others) :]
             weights.insert(0, 1 - sum(weights, ZERO))
             parts = zip(weights, columns, strict=True)
-            blend = Blend(tuple((float(weight), c.usage) for weight, c in parts if weight))
+            mixed = MixedOccupation(
+                tuple((float(weight), c.occupation) for weight, c in parts if weight)
+            )
             own = [rise - fall for rise, fall in zip(moved[:count], moved[count:], strict=True)]
             self.upper = upper
-            self.best = Found(
-                self.goal, blend, upper, -math.inf, upper,
-                prices=np.array(list(map(nearest, prices))),
+            self.best = CertifiedPolicy(
+                self.linear_cost, mixed, upper, -math.inf, upper,
+                multipliers=np.array(list(map(nearest, multipliers))),
                 extras=np.array(list(map(nearest, own))),
             )  # fmt: skip
-        return prices, vertex.feasible
+        return multipliers, vertex.feasible

@@ -12,8 +12,8 @@ from mdpopt.core.network import Network
 from mdpopt.core.policy import DecisionRule, Schedule
 from mdpopt.core.problem import Problem
 from mdpopt.core.structure import recurrent_classes
-from mdpopt.decomposition.found import QUICK_LP_STATES, WIDE_SPREAD, spread_of
-from mdpopt.dp.evaluation import Blend
+from mdpopt.decomposition.certified import QUICK_LP_STATES, WIDE_SPREAD, spread_of
+from mdpopt.dp.evaluation import MixedOccupation
 from mdpopt.lp.program import Program
 from mdpopt.lp.solver import Solver
 
@@ -23,26 +23,26 @@ ROUTED_ENTRIES = 300_000
 
 @dataclass(frozen=True)
 class Measure:
-    """The masses of some choices in one period."""
+    """The masses of some actions in one period."""
 
     states: Indices
-    choices: Indices
+    actions: Indices
     masses: Vector
 
     def rule(self, fallback: Indices, negligible: float) -> DecisionRule:
         totals = sum_by(self.states, self.masses, len(fallback))[self.states]
         held = (totals > negligible) & (self.masses > negligible * totals)
-        return DecisionRule.from_masses(self.states, self.choices, self.masses * held, fallback)
+        return DecisionRule.from_masses(self.states, self.actions, self.masses * held, fallback)
 
 
-def measures_of(blend: Blend) -> list[Measure]:
+def measures_of(mixed: MixedOccupation) -> list[Measure]:
     return [
         Measure(
-            np.concatenate([usage.schedule[t].states for _, usage in blend.parts]),
-            np.concatenate([usage.schedule[t].choices for _, usage in blend.parts]),
-            np.concatenate([chance * usage.masses[t] for chance, usage in blend.parts]),
+            np.concatenate([occupation.schedule[t].states for _, occupation in mixed.parts]),
+            np.concatenate([occupation.schedule[t].actions for _, occupation in mixed.parts]),
+            np.concatenate([chance * occupation.masses[t] for chance, occupation in mixed.parts]),
         )
-        for t in range(len(blend.parts[0][1].schedule))
+        for t in range(len(mixed.parts[0][1].schedule))
     ]
 
 
@@ -55,15 +55,15 @@ def candidates(
     """
     for negligible in (NEGLIGIBLE, 0.0):
         pairs = zip(measures, priced, strict=True)
-        yield tuple(measure.rule(rule.choices, negligible) for measure, rule in pairs)
+        yield tuple(measure.rule(rule.actions, negligible) for measure, rule in pairs)
     model = problem.model
     if (
         not isinstance(problem.criterion, Average)
         or model.n_entries + model.n_pairs > ROUTED_ENTRIES
     ):
         return
-    if model.n_nodes <= QUICK_LP_STATES or spread_of(problem) <= WIDE_SPREAD:
-        routed = _routed(problem, measures[0], priced[0].choices, solver)
+    if model.n_post_states <= QUICK_LP_STATES or spread_of(problem) <= WIDE_SPREAD:
+        routed = _routed(problem, measures[0], priced[0].actions, solver)
         if routed is not None:
             yield (routed,)
 
@@ -74,7 +74,7 @@ def _routed(
     """Steer the start into each recurrent class, so that it gets the mass that it should have."""
     model, network = problem.model, Network(problem.model)
     shares = np.zeros(network.n_columns)
-    np.add.at(shares, model.pair_index(measure.states, measure.choices), measure.masses)
+    np.add.at(shares, model.pair_index(measure.states, measure.actions), measure.masses)
     shares[shares <= NEGLIGIBLE] = 0
     mass = sum_by(network.origins, shares, network.n_rows)
     used = sparse.diags_array(((shares > 0) | ~network.is_pair).astype(float))
@@ -88,11 +88,11 @@ def _routed(
     rows = np.arange(network.n_rows)
     group = np.unique(np.where(settled, -1 - classes, rows), return_inverse=True)[1]
     merge = sparse.csr_array((np.ones(network.n_rows), (group, rows)))
-    supply = merge @ (network.supply(problem.start_mass) - mass * settled)
+    supply = merge @ (network.supply(problem.start_distribution) - mass * settled)
     matrix = merge @ network.balance()[:, usable]
     found = solver.solve(Program.flows(np.ones(len(usable)), matrix, supply))
     if found.x is None:
         return None
     shares[usable] = found.x
     pairs = network.pairs
-    return Measure(pairs.states, pairs.choices, shares[: len(pairs)]).rule(fallback, NEGLIGIBLE)
+    return Measure(pairs.states, pairs.actions, shares[: len(pairs)]).rule(fallback, NEGLIGIBLE)

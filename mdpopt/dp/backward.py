@@ -9,9 +9,9 @@ import numpy as np
 from mdpopt.core.arrays import EPSILON, Vector, weighted_bounds
 from mdpopt.core.criteria import FiniteHorizon
 from mdpopt.core.dynamics import Dynamics
-from mdpopt.core.features import Goal
-from mdpopt.core.optimum import Optimum, Values
+from mdpopt.core.features import LinearCost
 from mdpopt.core.policy import DecisionRule, Schedule
+from mdpopt.core.values import PolicyValue, Values
 from mdpopt.monitor import checkpoint, progress
 
 CLOSE = 1e-9
@@ -23,45 +23,45 @@ def rounding_over(model: Dynamics, criterion: FiniteHorizon, schedule: Schedule 
 
 
 def backward_induction(
-    model: Dynamics, criterion: FiniteHorizon, goal: Goal, start: Vector
-) -> Optimum:
-    schedule, values, cancelling = _induction(model, criterion, goal)
+    model: Dynamics, criterion: FiniteHorizon, linear_cost: LinearCost, start: Vector
+) -> PolicyValue:
+    schedule, values, cancelling = _induction(model, criterion, linear_cost)
     share, (low, high) = rounding_over(model, criterion), weighted_bounds(start, values)
     objective = float(start @ values)
     error = share * (abs(objective) + 2 * cancelling)
     lower, upper = low - error, high + error
     if error > CLOSE * abs(objective):
-        lowered = _induction(model, criterion, goal.less(2 * share))[1]
-        sizes = schedule_values(model, criterion, schedule, goal.magnitude())
+        lowered = _induction(model, criterion, linear_cost.less(2 * share))[1]
+        sizes = schedule_values(model, criterion, schedule, linear_cost.magnitude())
         lower = max(lower, weighted_bounds(start, lowered)[0])
         upper = min(upper, weighted_bounds(start, values + 2 * share * sizes)[1])
-    return Optimum(schedule, Values(values), objective, min(lower, objective), upper)
+    return PolicyValue(schedule, Values(values), objective, min(lower, objective), upper)
 
 
 def _induction(
-    model: Dynamics, criterion: FiniteHorizon, goal: Goal
+    model: Dynamics, criterion: FiniteHorizon, linear_cost: LinearCost
 ) -> tuple[Schedule, Vector, float]:
     """The rules and values, and the most that negative costs can come to."""
-    values, rules, credit = np.zeros(model.n_nodes), list[DecisionRule](), 0.0
-    chooser, discount = model.chooser(goal.stage(criterion)), goal.discount(criterion)
+    values, rules, credit = np.zeros(model.n_post_states), list[DecisionRule](), 0.0
+    chooser, discount = model.chooser(linear_cost.stage(criterion)), linear_cost.discount(criterion)
     for period in reversed(range(criterion.horizon)):
         checkpoint()
         progress("Backward induction", "", len(rules), criterion.horizon)
-        if goal.average:
-            chooser = model.chooser(goal.stage(criterion, period))
-        best, choices = chooser.best(values, discount)
+        if linear_cost.average:
+            chooser = model.chooser(linear_cost.stage(criterion, period))
+        best, actions = chooser.best(values, discount)
         values, credit = model.expect(best), chooser.credit + discount * credit
-        repeats = rules and np.array_equal(choices, rules[-1].choices)
-        rules.append(rules[-1] if repeats else DecisionRule.pure(choices))
+        repeats = rules and np.array_equal(actions, rules[-1].actions)
+        rules.append(rules[-1] if repeats else DecisionRule.pure(actions))
     return tuple(reversed(rules)), values, credit
 
 
 def schedule_values(
-    model: Dynamics, criterion: FiniteHorizon, schedule: Schedule, goal: Goal
+    model: Dynamics, criterion: FiniteHorizon, schedule: Schedule, linear_cost: LinearCost
 ) -> Vector:
-    values, discount = np.zeros(model.n_nodes), goal.discount(criterion)
+    values, discount = np.zeros(model.n_post_states), linear_cost.discount(criterion)
     for period, rule in reversed(list(enumerate(schedule))):
         checkpoint()
-        costs = rule.costs(model, goal.stage(criterion, period))
+        costs = rule.costs(model, linear_cost.stage(criterion, period))
         values = model.expect(costs + discount * (rule.moves(model) @ values))
     return values

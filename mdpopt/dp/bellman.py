@@ -16,9 +16,9 @@ from mdpopt.core.arrays import EPSILON, Indices, Vector, first_integers
 from mdpopt.core.criteria import Average, Discounted
 from mdpopt.core.dynamics import Dynamics
 from mdpopt.core.features import Stage, magnitude
-from mdpopt.core.optimum import Values
 from mdpopt.core.policy import DecisionRule
 from mdpopt.core.structure import least_reachable
+from mdpopt.core.values import Values
 from mdpopt.dp.chain import Chain, Experience, ProductChain, TableChain, chain_of
 from mdpopt.dp.equations import Equations
 from mdpopt.dp.routing import into_best_classes
@@ -32,7 +32,7 @@ class Memory:
     """The last chain, whose factors serve every cost, and what earlier ones showed."""
 
     experience: Experience = field(default_factory=Experience)
-    choices: Indices = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    actions: Indices = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
     chain: Chain | None = None
 
 
@@ -62,13 +62,13 @@ class Bellman(ABC):
     def step(self, at: Values, policy: Indices | None = None) -> Step: ...
 
     @abstractmethod
-    def _chain(self, choices: Indices) -> Chain: ...
+    def _chain(self, actions: Indices) -> Chain: ...
 
     @abstractmethod
-    def node_costs(self, choices: Indices) -> Vector: ...
+    def post_state_costs(self, actions: Indices) -> Vector: ...
 
     @abstractmethod
-    def node_sizes(self, choices: Indices) -> Vector: ...
+    def post_state_sizes(self, actions: Indices) -> Vector: ...
 
     @abstractmethod
     def lowered(self, at: Values, times: float) -> "Bellman":
@@ -77,15 +77,15 @@ class Bellman(ABC):
     def discounted(self, leak: float) -> "Bellman":
         raise NotImplementedError
 
-    def chain(self, choices: Indices, is_new: bool = False) -> Chain:
+    def chain(self, actions: Indices, is_new: bool = False) -> Chain:
         last = self.memory
-        if is_new or last.chain is None or not np.array_equal(last.choices, choices):
+        if is_new or last.chain is None or not np.array_equal(last.actions, actions):
             last.chain = None  # two sets of factors would double the peak of memory
-            last.choices, last.chain = choices, self._chain(choices)
+            last.actions, last.chain = actions, self._chain(actions)
         return last.chain
 
     def floor(self, at: Values) -> Vector:
-        """A lower bound on the optimum from each node, whatever the values."""
+        """A lower bound on the optimum from each post-decision state, whatever the values."""
         return self._floor(at, self.step(at).least)
 
     def _floor(self, at: Values, least: float | Vector) -> Vector:
@@ -101,7 +101,7 @@ class Bellman(ABC):
 
 @dataclass(frozen=True, eq=False)
 class TableBellman(Bellman):
-    """Choices are the rows of a table."""
+    """Actions are the rows of a table."""
 
     table: Table
     costs: Costs
@@ -133,19 +133,19 @@ class TableBellman(Bellman):
                 return step
             policy = better
         # Biases of different classes cannot be compared, so the end components must decide.
-        return replace(step, choices=policy, first_best=None)
+        return replace(step, actions=policy, first_best=None)
 
-    def _chain(self, choices: Indices) -> Chain:
-        own = self.table.only(choices, first_integers(self.size + 1))
+    def _chain(self, actions: Indices) -> Chain:
+        own = self.table.only(actions, first_integers(self.size + 1))
         return TableChain(
             Equations(own.moves, own.rounding, own.discount, own.leak), self.memory.experience
         )
 
-    def node_costs(self, choices: Indices) -> Vector:
-        return self.costs.values.take(choices)
+    def post_state_costs(self, actions: Indices) -> Vector:
+        return self.costs.values.take(actions)
 
-    def node_sizes(self, choices: Indices) -> Vector:
-        return self.costs.take(choices).sizes
+    def post_state_sizes(self, actions: Indices) -> Vector:
+        return self.costs.take(actions).sizes
 
     def lowered(self, at: Values, times: float) -> "TableBellman":
         return replace(self, costs=self.costs.less(times * self.table.residuals(self.costs, at)[1]))
@@ -169,11 +169,11 @@ class TableBellman(Bellman):
 
 
 class KernelBellman(Bellman):
-    """A model with a chance step, whose choices need not be listed."""
+    """A model with a chance step, whose actions need not be listed."""
 
     def __init__(self, model: Dynamics, stage: Stage, criterion: Average | Discounted) -> None:
         self.model, self.stage, self.criterion = model, stage, criterion
-        self.chooser, self.size, self.memory = model.chooser(stage), model.n_nodes, Memory()
+        self.chooser, self.size, self.memory = model.chooser(stage), model.n_post_states, Memory()
         self.margins: Vector | float = 0.0
 
     @property
@@ -202,8 +202,8 @@ class KernelBellman(Bellman):
         best, first_best = self.chooser.best(values, factor, gains, at.gain_slack)
         following = model.expect(best)
         origin = values + self.margins + (0.0 if at.gains is None else at.gains)
-        change, choices, allowance = following - origin, first_best, self._allowance(at, following)
-        # With several gains only the choices that keep them competed, which proves nothing.
+        change, actions, allowance = following - origin, first_best, self._allowance(at, following)
+        # With several gains only the actions that keep them competed, which proves nothing.
         least = (change - allowance).min() if gains is None else -np.inf
         if policy is not None and len(rivals := np.flatnonzero(policy != first_best)):
             moves = model.successors(rivals, policy[rivals])
@@ -213,23 +213,23 @@ class KernelBellman(Bellman):
             if gains is not None:
                 rise = (moves - model.successors(rivals, first_best[rivals])) @ gains
                 stays &= rise <= at.gain_slack
-            choices = first_best.copy()
-            choices[rivals[stays]], best[rivals] = policy[rivals[stays]], held
+            actions = first_best.copy()
+            actions[rivals[stays]], best[rivals] = policy[rivals[stays]], held
             change = model.expect(best) - origin if at.residual is None else at.residual
             allowance = allowance + self._allowance(at, origin + change)
-        return Step(choices, least, (change + allowance).max(), change, first_best)
+        return Step(actions, least, (change + allowance).max(), change, first_best)
 
-    def _chain(self, choices: Indices) -> Chain:
+    def _chain(self, actions: Indices) -> Chain:
         return chain_of(
-            self.model, DecisionRule.pure(choices), self.criterion, self.memory.experience
+            self.model, DecisionRule.pure(actions), self.criterion, self.memory.experience
         )
 
-    def node_costs(self, choices: Indices) -> Vector:
-        return self.model.expect(self.chooser.costs(choices)) - self.margins
+    def post_state_costs(self, actions: Indices) -> Vector:
+        return self.model.expect(self.chooser.costs(actions)) - self.margins
 
-    def node_sizes(self, choices: Indices) -> Vector:
-        states = np.arange(len(choices))
-        return self.model.expect(self.model.stage_costs(magnitude(self.stage), states, choices))
+    def post_state_sizes(self, actions: Indices) -> Vector:
+        states = np.arange(len(actions))
+        return self.model.expect(self.model.stage_costs(magnitude(self.stage), states, actions))
 
     def lowered(self, at: Values, times: float) -> "KernelBellman":
         other = copy.copy(self)
@@ -242,7 +242,7 @@ class KernelBellman(Bellman):
 
 @dataclass(frozen=True, eq=False)
 class ProductBellman(Bellman):
-    """No choice at all: one chain that is known by its products."""
+    """No action at all: one chain that is known by its products."""
 
     fixed: ProductChain
     costs: Costs
@@ -270,13 +270,13 @@ class ProductBellman(Bellman):
         only, allowance = np.arange(self.size), self._allowance(at)
         return Step(only, (change - allowance).min(), (change + allowance).max(), change)
 
-    def _chain(self, choices: Indices) -> Chain:
+    def _chain(self, actions: Indices) -> Chain:
         return self.fixed
 
-    def node_costs(self, choices: Indices) -> Vector:
+    def post_state_costs(self, actions: Indices) -> Vector:
         return self.costs.values
 
-    def node_sizes(self, choices: Indices) -> Vector:
+    def post_state_sizes(self, actions: Indices) -> Vector:
         return self.costs.sizes
 
     def lowered(self, at: Values, times: float) -> "ProductBellman":
@@ -294,8 +294,8 @@ def bellman_of(model: Dynamics, stage: Stage, criterion: Average | Discounted) -
 
 
 def following(chain: Chain, costs: Costs) -> Bellman:
-    """The operator of one chain. Its only choice at node n is n."""
+    """The operator of one chain. Its only action at post-decision state n is n."""
     if isinstance(chain, ProductChain):
         return ProductBellman(chain, costs)
-    memory = Memory(choices=np.arange(len(costs.values)), chain=chain)
+    memory = Memory(actions=np.arange(len(costs.values)), chain=chain)
     return TableBellman(chain.equations.table, costs, memory=memory)

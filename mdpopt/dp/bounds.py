@@ -11,7 +11,7 @@ from contextlib import suppress
 import numpy as np
 
 from mdpopt.core.arrays import Indices, Vector
-from mdpopt.core.optimum import Values
+from mdpopt.core.values import Values
 from mdpopt.dp.bellman import Bellman
 from mdpopt.dp.policy_iteration import THOROUGH, Iterate, iterate
 from mdpopt.errors import PrecisionError
@@ -40,7 +40,7 @@ def lower_values(bellman: Bellman, found: Iterate) -> Vector:
             if is_tight(lower, found.values.worth, TIGHT):
                 break
             lowered = lowered.lowered(latest.values, times)
-            latest = thoroughly(lowered, latest.choices, latest.values)
+            latest = thoroughly(lowered, latest.actions, latest.values)
             lower = np.fmax(lower, bellman.floor(latest.values))
             if is_tight(lower, latest.values.worth, TIGHT):
                 break

@@ -11,9 +11,9 @@ from scipy import sparse
 from mdpopt.core.arrays import EPSILON, Mask, Sparse, Vector
 from mdpopt.core.criteria import Average, Discounted
 from mdpopt.core.dynamics import Dynamics
-from mdpopt.core.optimum import Values
 from mdpopt.core.policy import DecisionRule
 from mdpopt.core.structure import reachable
+from mdpopt.core.values import Values
 from mdpopt.dp import iterative, rational
 from mdpopt.dp.equations import Equations, beyond_precision
 from mdpopt.dp.long_run import LongRun
@@ -58,22 +58,26 @@ class TableChain:
             return None
 
     @np.errstate(all="ignore")
-    def values(self, costs: Vector, guess: Vector | None = None, tolerance: float = 0.0) -> Values:
-        """With a `tolerance`, that residual will do; without, each is brought to its rounding."""
-        if tolerance and (rough := self._iteratively(costs, guess, tolerance)):
+    def values(
+        self, costs: Vector, guess: Vector | None = None, largest_residual: float = 0.0
+    ) -> Values:
+        """With no `largest_residual`, each residual is brought down to its own rounding."""
+        if largest_residual and (rough := self._iteratively(costs, guess, largest_residual)):
             return rough
         if self.leaks:
-            return self.equations.values(costs, not tolerance)
+            return self.equations.values(costs, not largest_residual)
         found = None
         with suppress(PrecisionError):
-            found = self._long_run.values(costs, not tolerance)
+            found = self._long_run.values(costs, not largest_residual)
         if (found is None or found.error) and self._rational:
             return rational.rounded(*self._rational.values(rational.exactly(costs)))
         if found is None:
             raise beyond_precision()
         return found
 
-    def _iteratively(self, costs: Vector, guess: Vector | None, tolerance: float) -> Values | None:
+    def _iteratively(
+        self, costs: Vector, guess: Vector | None, largest_residual: float
+    ) -> Values | None:
         """Sweeps or a Krylov method, while they promise to be cheaper than factorising."""
         equations, known = self.equations, self.experience
         moves, leak = equations.moves, equations.leak
@@ -82,7 +86,7 @@ class TableChain:
         from mdpopt.dp import compiled
         from mdpopt.dp.factors.components import fills_much
 
-        task = (costs, leak, np.zeros(len(costs)) if guess is None else guess, tolerance)
+        task = (costs, leak, np.zeros(len(costs)) if guess is None else guess, largest_residual)
         most, found = min(MOST_SWEEPS, equations.band.cost_in_sweeps), None
         if most > FEWEST_SWEEPS and not known.sweeps_fail:
             sweep = partial(compiled.sweep, moves, costs, equations.discount)
@@ -104,19 +108,19 @@ class TableChain:
         return moves.data.min() < RARE and traps_of(moves, np.zeros(moves.shape[0])).max() > 0
 
     @np.errstate(all="ignore")
-    def shares(self, start: Vector, thorough: bool = False) -> Vector:
-        """The share of periods at each node: discounted, or in the long run."""
+    def distribution(self, start: Vector, thorough: bool = False) -> Vector:
+        """The share of periods at each post-decision state: discounted, or in the long run."""
         if self.leaks:
             return _normalised(self.equations.solve(start, True))
         try:
-            return _normalised(self._long_run.shares(start))
+            return _normalised(self._long_run.distribution(start))
         except PrecisionError:
             if not self._rational:
                 raise
         return np.array(list(map(float, self._rational.weights(rational.exactly(start)))))
 
     def reachable(self, start: Vector) -> Mask:
-        """The nodes that can ever be visited."""
+        """The post-decision states that can ever be visited."""
         return reachable(self.equations.table.moves, start > 0)
 
 
@@ -150,29 +154,31 @@ class ProductChain:
 
     @cached_property
     def formed(self) -> TableChain | None:
-        """With its matrix written out, which takes a product for each node."""
-        nodes, states = self.model.n_nodes, self.model.n_states
-        if nodes * states > FORMED_KERNEL_ENTRIES or not fits_memory(
-            60.0 * nodes**2 + 1e3 * states
+        """With its matrix written out, which takes a product for each post-decision state."""
+        post_states, states = self.model.n_post_states, self.model.n_states
+        if post_states * states > FORMED_KERNEL_ENTRIES or not fits_memory(
+            60.0 * post_states**2 + 1e3 * states
         ):
             return None
-        columns, matrix = sparse.csc_array(self.moves), np.empty((nodes, nodes))
-        for first in range(0, nodes, 32):
+        columns, matrix = sparse.csc_array(self.moves), np.empty((post_states, post_states))
+        for first in range(0, post_states, 32):
             checkpoint()
             some = slice(first, first + 32)
             matrix[:, some] = self.model.expect(columns[:, some].toarray(order="C"))
         return TableChain(Equations(matrix, self.rounding, 1 - self.leak, self.leak))
 
     @np.errstate(all="ignore")
-    def values(self, costs: Vector, guess: Vector | None = None, tolerance: float = 0.0) -> Values:
+    def values(
+        self, costs: Vector, guess: Vector | None = None, largest_residual: float = 0.0
+    ) -> Values:
         guess, known = np.zeros(len(costs)) if guess is None else guess, self.experience
-        task = (self.ahead, costs, self.leak, guess, tolerance)
+        task = (self.ahead, costs, self.leak, guess, largest_residual)
         if known.krylov_suits is not False:
             if found := iterative.by_krylov(*task, PATIENCE, self._roughly_ahead):
                 return found
             known.krylov_suits = False
         if self.formed:
-            return self.formed.values(costs, guess, tolerance)
+            return self.formed.values(costs, guess, largest_residual)
         found = None
         if not self.leak:
             found = iterative.multichain_values(self.ahead, costs, FALLBACK_PATIENCE)
@@ -181,13 +187,13 @@ class ProductChain:
         raise _too_slow()
 
     @np.errstate(all="ignore")
-    def shares(self, start: Vector, thorough: bool = False) -> Vector:
+    def distribution(self, start: Vector, thorough: bool = False) -> Vector:
         """If `thorough`, even the smallest are right to their own size."""
-        found = iterative.shares(self._forward, start, self.leak, PATIENCE)
+        found = iterative.distribution(self._forward, start, self.leak, PATIENCE)
         if found is None and self.formed:
-            return self.formed.shares(start)
+            return self.formed.distribution(start)
         if found is None:
-            found = iterative.shares(self._forward, start, self.leak, FALLBACK_PATIENCE)
+            found = iterative.distribution(self._forward, start, self.leak, FALLBACK_PATIENCE)
         if found is None:
             raise _too_slow()
         # Plain steps subtract nothing, so they rebuild the shares that were lost in the noise.
@@ -217,14 +223,14 @@ def chain_of(
 ) -> Chain:
     moves, rounding = rule.moves(model), model.rounding + rule.rounding
     if model.has_chance_step:
-        if model.n_nodes * model.n_states > DENSE_KERNEL_ENTRIES:
+        if model.n_post_states * model.n_states > DENSE_KERNEL_ENTRIES:
             return ProductChain(model, moves, criterion.leak, rounding, experience or Experience())
-        moves = node_moves(model, moves)
+        moves = post_state_moves(model, moves)
     return TableChain(Equations(moves, rounding, criterion.factor, criterion.leak), experience)
 
 
-def node_moves(model: Dynamics, state_moves: Sparse) -> Vector:
-    """From node to node, in a model whose chance step is small enough to be a matrix."""
+def post_state_moves(model: Dynamics, state_moves: Sparse) -> Vector:
+    """Between post-decision states, where the chance step is small enough to be a matrix."""
     return (state_moves.T @ model.kernel.T).T
 
 

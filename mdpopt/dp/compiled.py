@@ -51,10 +51,10 @@ def step(
     outputs = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size)
     inputs = (offsets, *csr_parts(moves), *terms, NO_ROWS if policy is None else policy)
     least, most = _extremes(_run(kernels.scan, moves.nnz, *inputs, *outputs, None))
-    choices, first_best, change = outputs
+    actions, first_best, change = outputs
     if policy is None:
-        return choices, least, most, change, None
-    return choices, least, most, None, first_best
+        return actions, least, most, change, None
+    return actions, least, most, None, first_best
 
 
 def commonest(moves: Sparse, state: int) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from mdpopt.core.arrays import Indices, Sparse, Vector, spans, sum_by
-from mdpopt.core.optimum import Values
+from mdpopt.core.values import Values
 from mdpopt.dp.factors.elimination import Solve, dense
 from mdpopt.dp.table import COMPILED_STATES, UNDERFLOW, Costs, Table
 from mdpopt.errors import PrecisionError

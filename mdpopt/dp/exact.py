@@ -13,11 +13,11 @@ import numpy as np
 
 from mdpopt.core.arrays import rounded_down, rounded_up
 from mdpopt.core.criteria import FiniteHorizon
-from mdpopt.core.features import AnyFeature, Feature, Goal
+from mdpopt.core.features import AnyFeature, Feature, LinearCost
 from mdpopt.core.network import Network
-from mdpopt.core.optimum import Optimum
 from mdpopt.core.policy import DecisionRule, Schedule
 from mdpopt.core.problem import Problem
+from mdpopt.core.values import PolicyValue
 from mdpopt.dp.rational import (
     ZERO,
     Budget,
@@ -88,20 +88,20 @@ class ExactModel:
                 self._figures[feature] = given.exact_means(feature)
             else:
                 self._figures[feature] = exactly(
-                    network.per_column(self.model.pair_figure(feature))
+                    network.per_column(self.model.pair_values(feature))
                 )
         return self._figures[feature]
 
-    def _costs(self, goal: Goal) -> list[Exact]:
+    def _costs(self, linear_cost: LinearCost) -> list[Exact]:
         """Each row's cost in each period, as it counts in the objective."""
         criterion, found = self.criterion, []
         on_average = Fraction(1, criterion.periods) if self.finite else 1 - criterion.exact_factor
         for period in range(criterion.periods):
             on_total = criterion.exact_factor**period
-            terms = [(self._figure(f), Fraction(w) * on_total) for f, w in goal.total]
+            terms = [(self._figure(f), Fraction(w) * on_total) for f, w in linear_cost.total]
             terms += [
                 (self._figure(f.at(period)), Fraction(w) * (on_average or 1))
-                for f, w in goal.average
+                for f, w in linear_cost.average
             ]
             rows = range(len(self.rows))
             self.budget.spend(10 * len(rows) * len(terms), on_total.denominator.bit_length())
@@ -109,7 +109,7 @@ class ExactModel:
         return found
 
     def _plan(self, schedule: Schedule) -> Plan:
-        return [self.network.columns(rule.choices).tolist() for rule in schedule]
+        return [self.network.columns(rule.actions).tolist() for rule in schedule]
 
     def _chain(self, rows: list[int]) -> RationalChain:
         return RationalChain([self.rows[row] for row in rows], self.budget)
@@ -153,34 +153,37 @@ class ExactModel:
             plan.insert(0, rows)
         return plan, values, None
 
-    def optimise(self, goal: Goal, first: Schedule) -> tuple[Optimum, Fraction]:
+    def optimise(self, linear_cost: LinearCost, first: Schedule) -> tuple[PolicyValue, Fraction]:
         """The optimum, and its lower bound unrounded. `first` is a good deterministic policy."""
-        costs, network = self._costs(goal.less(self.doubt)), self.network
+        costs, network = self._costs(linear_cost.less(self.doubt)), self.network
         if self.finite:
             plan, values, gains = self._induction(costs)
         else:
             plan, values, gains = self._policy_iteration(costs[0], self._plan(first)[0])
-        schedule = tuple(DecisionRule.pure(network.choices(np.array(rows))) for rows in plan)
+        schedule = tuple(DecisionRule.pure(network.actions(np.array(rows))) for rows in plan)
         lower = upper = sum(map(Fraction.__mul__, self.start, gains or values), ZERO)
         objective = lower
         if self.doubt:
-            low, upper = self.enclose(schedule, goal)
+            low, upper = self.enclose(schedule, linear_cost)
             objective = (low + upper) / 2
-        at = rounded(values[network.node_rows], gains and gains[network.node_rows])
+        at = rounded(values[network.post_state_rows], gains and gains[network.post_state_rows])
         bounds = rounded_down(lower), rounded_up(upper)
-        return Optimum(schedule, at, nearest(objective), *bounds), lower
+        return PolicyValue(schedule, at, nearest(objective), *bounds), lower
 
-    def enclose(self, schedule: Schedule, goal: Goal) -> tuple[Fraction, Fraction]:
-        """Bounds on the goal under a deterministic policy."""
-        key = b"".join(rule.choices.tobytes() for rule in schedule)
+    def enclose(self, schedule: Schedule, linear_cost: LinearCost) -> tuple[Fraction, Fraction]:
+        """Bounds on the linear cost under a deterministic policy."""
+        key = b"".join(rule.actions.tobytes() for rule in schedule)
         if key not in self._weights:
             self._weights[key] = self._row_weights(self._plan(schedule))
 
-        def total(goal: Goal) -> Fraction:
-            periods = zip(self._costs(goal), self._weights[key], strict=True)
+        def total(linear_cost: LinearCost) -> Fraction:
+            periods = zip(self._costs(linear_cost), self._weights[key], strict=True)
             return sum((own[row] * w for own, weights in periods for row, w in weights), ZERO)
 
-        middle, doubt = total(goal), self.doubt and self.doubt * total(goal.magnitude())
+        middle, doubt = (
+            total(linear_cost),
+            self.doubt and self.doubt * total(linear_cost.magnitude()),
+        )
         return middle - doubt, middle + doubt
 
     def _row_weights(self, plan: Plan) -> list[list[tuple[int, Fraction]]]:

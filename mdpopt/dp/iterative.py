@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, bicgstab, gmres
 
 from mdpopt.core.arrays import EPSILON, Vector
-from mdpopt.core.optimum import Values
+from mdpopt.core.values import Values
 from mdpopt.monitor import checkpoint
 
 Product = Callable[[Vector], Vector]
@@ -18,7 +18,7 @@ Sweep = Callable[[Vector, Vector], tuple[float, float]]
 """Fills its second argument from its first, and returns the least and the most change."""
 
 GMRES_UP_TO = 50_000
-"""Beyond this many nodes GMRES's basis costs more than BiCGSTAB's extra products."""
+"""Beyond this many post-decision states GMRES's basis costs more than BiCGSTAB's extra products."""
 
 
 def _centred(values: Vector, middle: float, leak: float, residual: Vector | None = None) -> Values:
@@ -34,27 +34,27 @@ def _floor(values: Vector, costs: Vector) -> float:
 
 
 def by_sweeps(
-    sweep: Sweep, costs: Vector, leak: float, values: Vector, tolerance: float, most: float
+    sweep: Sweep, costs: Vector, leak: float, values: Vector, largest_residual: float, most: float
 ) -> Values | None:
-    """Successive approximation, until the residual's span is within `tolerance`."""
+    """Successive approximation, until the residual's span is within `largest_residual`."""
     spans, buffers = list[float](), np.empty((2, len(values)))
-    tolerance = max(tolerance, _floor(values, costs), 1e-300)
+    largest_residual = max(largest_residual, _floor(values, costs), 1e-300)
     while True:
         checkpoint()
         following = buffers[len(spans) % 2]
         low, high = sweep(values, following)
         spans.append(high - low)
-        if spans[-1] <= tolerance:
+        if spans[-1] <= largest_residual:
             return _centred(following, (1 - leak) * (low + high) / 2, leak)
         if len(spans) > 4:
             rate = (spans[-1] / spans[-4]) ** (1 / 3)
-            needed = math.log(tolerance) - math.log(spans[-1])
+            needed = math.log(largest_residual) - math.log(spans[-1])
             if not rate < 1 or len(spans) + needed / math.log(rate) > most:
                 return None
         values = following
 
 
-def _krylov(product: Product, rhs: Vector, tolerance: float, patience: int) -> Vector:
+def _krylov(product: Product, rhs: Vector, largest_residual: float, patience: int) -> Vector:
     def timed(vector: Vector) -> Vector:
         checkpoint()
         return product(vector)
@@ -62,7 +62,7 @@ def _krylov(product: Product, rhs: Vector, tolerance: float, patience: int) -> V
     size = len(rhs)
     operator = LinearOperator((size, size), matvec=timed, dtype=float)
     scale = float(np.abs(rhs).max()) or 1.0
-    reduction = min(0.3 * tolerance / scale, 0.1)
+    reduction = min(0.3 * largest_residual / scale, 0.1)
     if size <= GMRES_UP_TO:
         found = gmres(operator, rhs / scale, rtol=reduction, restart=patience, maxiter=1)[0]
     else:
@@ -74,11 +74,11 @@ def _refined(
     residual: Callable[[Vector], tuple[Vector, float]],
     product: Product,
     guess: Vector,
-    tolerance: float,
+    largest_residual: float,
     patience: int,
     reach: float = 1e-11,
 ) -> tuple[Vector, Vector] | None:
-    """Correct `guess` until its residual is within `tolerance`, or at the rounding floor.
+    """Correct `guess` until its residual is within `largest_residual`, or at the rounding floor.
 
     One correction shrinks the residual by the factor `reach` at best.
     """
@@ -86,11 +86,11 @@ def _refined(
     while True:
         left, floor = residual(guess)
         size = float(np.abs(left).max())
-        if size <= max(tolerance, floor):
+        if size <= max(largest_residual, floor):
             return guess, left
         if not size <= before / 2:
             return (guess, left) if size <= 1e3 * floor else None
-        guess = guess + _krylov(product, left, max(tolerance, floor, reach * size), patience)
+        guess = guess + _krylov(product, left, max(largest_residual, floor, reach * size), patience)
         before = size
 
 
@@ -99,7 +99,7 @@ def by_krylov(
     costs: Vector,
     leak: float,
     values: Vector,
-    tolerance: float,
+    largest_residual: float,
     patience: int,
     roughly_ahead: Product | None = None,
 ) -> Values | None:
@@ -118,7 +118,7 @@ def by_krylov(
         return vector - discount * ((roughly_ahead or ahead)(vector) - vector.mean())
 
     reach = 1e-5 if roughly_ahead else 1e-11
-    found = _refined(residual, deflated, values, tolerance / 2, patience, reach)
+    found = _refined(residual, deflated, values, largest_residual / 2, patience, reach)
     return found and _centred(found[0], middles[-1], leak, found[1])
 
 
@@ -141,7 +141,7 @@ def multichain_values(ahead: Product, costs: Vector, patience: int) -> Values | 
     return None if values is None else Values(values, gains, exact=False)
 
 
-def shares(forward: Product, start: Vector, leak: float, patience: int) -> Vector | None:
+def distribution(forward: Product, start: Vector, leak: float, patience: int) -> Vector | None:
     """The mass, which must be one, enters the equations. Without it zero would solve them too."""
 
     def regular(mass: Vector) -> Vector:

@@ -49,7 +49,7 @@ def scan(
     part: int, parts: int, offsets: Indices, starts: Indices, targets: Indices, chances: Vector,
     costs: Vector, sizes: Vector, leaks: Vector | None, values: Vector, fine: Vector | None,
     gains: Vector, leak: float, discount: float, rounding: float, resolution: float,
-    underflow: float, policy: Indices, choices: Indices, first_best: Indices, found: Vector,
+    underflow: float, policy: Indices, actions: Indices, first_best: Indices, found: Vector,
     allowances: Vector | None,
 ) -> tuple[float, float]:  # fmt: skip
     """`Table.residuals` given room for `allowances`, and otherwise `Table.step`.
@@ -94,10 +94,10 @@ def scan(
         if allowances is not None:
             continue
         if held == end:
-            choices[state], found[state], high_held = chosen, (lowest + best) / 2, best
+            actions[state], found[state], high_held = chosen, (lowest + best) / 2, best
         else:
             bar = low_held if high_held < 0 or low_held > 0 else 0.0
-            choices[state] = chosen if best < bar - underflow else held
+            actions[state] = chosen if best < bar - underflow else held
             first_best[state] = min(tied, chosen)
         least, most = (
             (lowest if lowest < least else least),

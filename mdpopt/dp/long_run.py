@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from mdpopt.core.arrays import EPSILON, Indices, Vector, first_of_each, sum_by
-from mdpopt.core.optimum import Values
 from mdpopt.core.structure import recurrent_classes
+from mdpopt.core.values import Values
 from mdpopt.dp.equations import REFINEMENTS, Equations, beyond_precision, unsettled
 from mdpopt.dp.table import Costs
 from mdpopt.errors import PrecisionError
@@ -104,17 +104,17 @@ class LongRun:
 
     def _bias_error(self, excess: Vector, found: Values) -> float:
         """Between parts of nearly equal gain that are seldom linked, rounding decides the bias."""
-        enough = BIAS_DIGITS * np.ptp(found.values)
-        if not np.isfinite(enough):
+        tolerance = BIAS_DIGITS * np.ptp(found.values)
+        if not np.isfinite(tolerance):
             raise beyond_precision()
         gain = 0.0 if found.fine is not None else np.abs(found.worth[self.anchors]).max()
-        if 4 * EPSILON * (np.ptp(excess) + gain) * self.longest_stay <= enough:
+        if 4 * EPSILON * (np.ptp(excess) + gain) * self.longest_stay <= tolerance:
             return 0.0
         noise = np.abs(excess) + (found.fine is None) * (excess != 0) * np.abs(found.worth)
         error = 4 * EPSILON * float(self._until_anchors(noise).max())
-        return error if error > enough else 0.0
+        return error if error > tolerance else 0.0
 
-    def shares(self, start: Vector) -> Vector:
+    def distribution(self, start: Vector) -> Vector:
         if len(self.anchors) == 1:
             return self.stationary
         return self.stationary * self.ending.solve(start, True)[self.anchors][self.classes]

@@ -23,7 +23,7 @@ SAME_GAIN = 1e-12
 
 @dataclass(frozen=True)
 class Gains:
-    choices: Indices
+    actions: Indices
     gains: Vector
     lower: Vector
     keeping: Mask
@@ -41,11 +41,11 @@ def least_gains(bellman: TableBellman, first: Indices) -> Gains:
     found = policy_iteration(inner, anywhere(inner), None, THOROUGH, held)
     one_of_each = first_of_each(homes[states])
     own, own_lower = found.values.worth[one_of_each], lower_values(inner, found)[one_of_each]
-    choices = first.copy()
-    choices[states] = rows[found.choices]
+    actions = first.copy()
+    actions[states] = rows[found.actions]
     if len(own) == 1 or inside.all():
         homes = np.maximum(homes, 0)
-        return Gains(choices, own[homes], own_lower[homes], np.ones(len(inside), dtype=bool))
+        return Gains(actions, own[homes], own_lower[homes], np.ones(len(inside), dtype=bool))
 
     places = np.where(homes >= 0, homes, len(own) + np.cumsum(homes < 0) - 1)
     merged, origins = _merged(table, places, np.flatnonzero(~inside), len(own))
@@ -64,19 +64,19 @@ def least_gains(bellman: TableBellman, first: Indices) -> Gains:
     lower = least_reachable(merged.states, merged.moves, floors)
     if not is_tight(lower, best.values.values, 10 * SAME_GAIN):
         below = replace(stopping_at(own_lower), memory=outer.memory)
-        lower = np.fmax(lower, lower_values(below, thoroughly(below, best.choices)))
+        lower = np.fmax(lower, lower_values(below, thoroughly(below, best.actions)))
 
-    taken = origins[best.choices]
+    taken = origins[best.actions]
     taken = taken[taken >= 0]
     exits = np.isin(states, table.states[taken])
     if exits.any():
         heading, far = toward(inner.table, exits)
-        choices[states[np.isfinite(far)]] = rows[heading[np.isfinite(far)]]
-    choices[table.states[taken]] = taken
+        actions[states[np.isfinite(far)]] = rows[heading[np.isfinite(far)]]
+    actions[table.states[taken]] = taken
     rise, allowance = merged.residuals(outer.costs, best.values)
     keeping = inside.copy()
-    keeping[origins[~stops & (rise <= allowance + UNDERFLOW)]] = keeping[choices] = True
-    return Gains(choices, best.values.values[places], lower[places], keeping)
+    keeping[origins[~stops & (rise <= allowance + UNDERFLOW)]] = keeping[actions] = True
+    return Gains(actions, best.values.values[places], lower[places], keeping)
 
 
 def cheapest_way(bellman: TableBellman, found: Gains) -> Indices:
@@ -84,8 +84,8 @@ def cheapest_way(bellman: TableBellman, found: Gains) -> Indices:
     table, rows = bellman.table, np.flatnonzero(found.keeping)
     kept = table.only(rows, np.searchsorted(rows, table.offsets))
     among = TableBellman(kept, bellman.costs.take(rows), keeps_gains=True)
-    best = thoroughly(among, np.searchsorted(rows, found.choices))
-    return rows[best.choices] if is_tight(found.gains, best.values.worth, 1e-9) else found.choices
+    best = thoroughly(among, np.searchsorted(rows, found.actions))
+    return rows[best.actions] if is_tight(found.gains, best.values.worth, 1e-9) else found.actions
 
 
 def _within(bellman: TableBellman, homes: Indices, states: Indices, rows: Indices) -> TableBellman:

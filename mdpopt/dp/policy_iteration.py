@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdpopt.core.arrays import EPSILON, Indices, Vector, weighted_bounds
-from mdpopt.core.optimum import Values
+from mdpopt.core.values import Values
 from mdpopt.dp.bellman import Bellman, TableBellman
 from mdpopt.dp.chain import TableChain
 from mdpopt.dp.routing import toward
@@ -28,7 +28,7 @@ ACCEPTED_GAP = 1e-8
 
 
 @dataclass(frozen=True)
-class Enough:
+class Tolerance:
     """When a solve may stop before the policy stands."""
 
     gap: float = 1e-10
@@ -46,15 +46,15 @@ class Enough:
         return self.gap and max(self.gap, ACCEPTED_GAP)
 
 
-EXACT = Enough()
-THOROUGH = Enough(gap=0.0)
+EXACT = Tolerance()
+THOROUGH = Tolerance(gap=0.0)
 
 
 @dataclass(frozen=True)
 class Iterate:
     """A policy with its values. The optimum is at least `lower`, and it costs at most `upper`."""
 
-    choices: Indices
+    actions: Indices
     values: Values
     step: Step
     lower: float
@@ -94,20 +94,20 @@ def policy_iteration(
     bellman: Bellman,
     start: Vector,
     guess: Values | None = None,
-    enough: Enough = EXACT,
+    tolerance: Tolerance = EXACT,
     first: Indices | None = None,
 ) -> Iterate:
     if not bellman.is_average:
-        return iterate(bellman, start, guess, enough, first)
+        return iterate(bellman, start, guess, tolerance, first)
     try:
-        return iterate(bellman, start, guess, enough, first, wary=True)
+        return iterate(bellman, start, guess, tolerance, first, wary=True)
     except _Trapped:
-        return _around_traps(bellman, start, enough)
+        return _around_traps(bellman, start, tolerance)
 
 
-def _around_traps(bellman: Bellman, start: Vector, enough: Enough) -> Iterate:
+def _around_traps(bellman: Bellman, start: Vector, tolerance: Tolerance) -> Iterate:
     """Discounting hides traps, and shows the best place to stay. Start by heading there."""
-    rough = Enough(gap=1e-6)
+    rough = Tolerance(gap=1e-6)
     near = iterate(bellman.discounted(FADING_DISCOUNTS[0]), start, None, rough)
     near = iterate(bellman.discounted(FADING_DISCOUNTS[1]), start, near.values, rough)
     lowest, tried = near.values.values, set[int]()
@@ -119,20 +119,20 @@ def _around_traps(bellman: Bellman, start: Vector, enough: Enough) -> Iterate:
         if not np.isfinite(far).all():
             break
         try:
-            first = np.where(far > NEARBY, heading, near.choices)
-            return iterate(bellman, start, None, enough, first, wary=True)
+            first = np.where(far > NEARBY, heading, near.actions)
+            return iterate(bellman, start, None, tolerance, first, wary=True)
         except _Trapped as trap:
             lowest = lowest if trap.values is None else trap.values
     for leak in FADING_DISCOUNTS[2:]:
         near = iterate(bellman.discounted(leak), start, near.values, rough)
-    return iterate(bellman, start, near.values, enough, near.choices)
+    return iterate(bellman, start, near.values, tolerance, near.actions)
 
 
 def iterate(
     bellman: Bellman,
     start: Vector,
     guess: Values | None,
-    enough: Enough,
+    tolerance: Tolerance,
     first: Indices | None = None,
     wary: bool = False,
 ) -> Iterate:
@@ -144,39 +144,46 @@ def iterate(
     at = bellman.zero_values()
     if guess is not None:
         at = Values(guess.values, at.gains, exact=False)
-    thorough, watch = not enough.gap, _Watch()
+    thorough, watch = not tolerance.gap, _Watch()
     lower, span, allowed = -math.inf, math.inf, 0.0
     if first is None or not thorough:
         step = bellman.step(at, first)
         lower, _, upper = span_bounds(bellman, at, step, start)
-        span, allowed = step.most - step.least, enough.gap * min(abs(lower), abs(upper))
-    choices, found = step.choices if first is None else first, None
-    chain = bellman.chain(choices)
+        span, allowed = step.most - step.least, tolerance.gap * min(abs(lower), abs(upper))
+    actions, found = step.actions if first is None else first, None
+    chain = bellman.chain(actions)
     for iteration in itertools.count(1):
-        tolerance = 0.0
+        largest_residual = 0.0
         if not thorough and span < math.inf:
-            tolerance = max(FORCING * span, 0.5 * min(allowed / bellman.horizon, span))
+            largest_residual = max(FORCING * span, 0.5 * min(allowed / bellman.horizon, span))
         try:
             with dispensable() if found else nullcontext():
-                at = chain.values(costs := bellman.node_costs(choices), at.values, tolerance)
+                at = chain.values(
+                    costs := bellman.post_state_costs(actions), at.values, largest_residual
+                )
         except (OutOfTimeError, PrecisionError) as error:
             if wary and isinstance(error, PrecisionError):
                 raise _Trapped from None
             if found is None:
                 raise
             break
-        step = bellman.step(at, choices)
+        step = bellman.step(at, actions)
         least, objective, upper = span_bounds(bellman, at, step, start)
-        lower, stands = max(lower, least), np.array_equal(step.choices, choices)
+        lower, stands = max(lower, least), np.array_equal(step.actions, actions)
         progress("Policy iteration", f"step {iteration}, between {lower:.8g} and {upper:.8g}")
         halved, span = step.most - step.least < span / 2, step.most - step.least
         settled = stands and (at.exact or thorough or not halved)
         width = max(upper, objective) - min(least, objective)
-        allowed = (enough.accepted if settled else enough.gap) * max(abs(objective), enough.floor)
-        if not (thorough or enough.floor or (at.exact and stands)) and FORCING * width <= allowed:
-            allowed = min(allowed, _in_every_state(bellman, choices, at, enough))
-        found = Iterate(choices, at, step, min(lower, upper), upper, width <= allowed)
-        if found.closed or enough.rules_out(lower, upper) or out_of_time():
+        allowed = (tolerance.accepted if settled else tolerance.gap) * max(
+            abs(objective), tolerance.floor
+        )
+        if (
+            not (thorough or tolerance.floor or (at.exact and stands))
+            and FORCING * width <= allowed
+        ):
+            allowed = min(allowed, _in_every_state(bellman, actions, at, tolerance))
+        found = Iterate(actions, at, step, min(lower, upper), upper, width <= allowed)
+        if found.closed or tolerance.rules_out(lower, upper) or out_of_time():
             break
         if wary and not stands and _is_trapped(at, costs):
             raise _Trapped(at.values)
@@ -186,7 +193,7 @@ def iterate(
             thorough, watch = True, _Watch()
         if not stands:
             del chain
-            choices, chain = step.choices, bellman.chain(step.choices, is_new=True)
+            actions, chain = step.actions, bellman.chain(step.actions, is_new=True)
     assert found is not None
     return found
 
@@ -208,22 +215,22 @@ class _Watch:
         self.records = np.fmin(self.records, standing)
         if not exact:
             return self.stalled > MOST_ROUGH_STALLS
-        data = np.ascontiguousarray(found.choices).data
+        data = np.ascontiguousarray(found.actions).data
         again = (mark := zlib.crc32(data) << 32 | zlib.adler32(data)) in self.seen
         self.seen.add(mark)
         return again or self.stalled > MOST_STALLED_STEPS
 
 
-def _in_every_state(bellman: Bellman, choices: Indices, at: Values, enough: Enough) -> float:
+def _in_every_state(bellman: Bellman, actions: Indices, at: Values, tolerance: Tolerance) -> float:
     """An error that is the same everywhere must be small beside the least of the states' sizes."""
-    share = max(enough.gap, ACCEPTED_GAP)
+    share = max(tolerance.gap, ACCEPTED_GAP)
     if at.gains is not None:
         return 3 * share * float(np.ptp(at.values))
     size = float(np.abs(at.values).min())
-    chain = bellman.chain(choices)
+    chain = bellman.chain(actions)
     if size < 0.1 * np.abs(at.values).max() and isinstance(chain, TableChain):
         # Values may cross zero. Two periods' absolute costs show how large the terms are.
-        sizes, factor = bellman.node_sizes(choices), chain.equations.discount
+        sizes, factor = bellman.post_state_sizes(actions), chain.equations.discount
         both = sizes + factor * (chain.equations.moves @ sizes)
         size = max(size, float(both.min()) * bellman.horizon / (1 + factor))
     return 10 * share * size

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from mdpopt.core.arrays import Sparse, Vector, first_of_each, offsets_of
-from mdpopt.core.optimum import Values
 from mdpopt.core.structure import recurrent_classes
+from mdpopt.core.values import Values
 from mdpopt.errors import PrecisionError
 from mdpopt.monitor import checkpoint
 

@@ -1,10 +1,10 @@
-"""Listed choices in difference form, the form in which no digits are lost.
+"""Listed actions in difference form, the form in which no digits are lost.
 
 For values v, and under the average criterion gains g, row k of state s has the residual
 
     cost(k) - g(s) - leak(k) v(s) + discount * sum_j moves(k, j) (v(j) - v(s))
 
-which is (T v - v)(s) for that choice. It never forms 1 - p(s, s) or 1 - discount, and values
+which is (T v - v)(s) for that action. It never forms 1 - p(s, s) or 1 - discount, and values
 of 1e12 enter only by their differences. Each residual comes with its own allowance for
 rounding, so its true sign is known whenever it exceeds that.
 """
@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from mdpopt.core.arrays import EPSILON, Indices, Sparse, Vector, owners, segment_argmin
-from mdpopt.core.optimum import Values
+from mdpopt.core.values import Values
 
 COMPILED_STATES = 400
 """Up to here matrices are dense, and loading the compiler would cost more than it saves."""
@@ -52,16 +52,16 @@ class Costs:
 class Step:
     """What one step of the Bellman operator shows, given a policy or none."""
 
-    choices: Indices
+    actions: Indices
     """Better than the policy's wherever they differ; with no policy, the best."""
     least: float
-    """No choice has a lower residual, even in exact arithmetic."""
+    """No action has a lower residual, even in exact arithmetic."""
     most: float
-    """The policy has no higher one; with no policy, `choices` have none."""
+    """The policy has no higher one; with no policy, `actions` have none."""
     change: Vector | None = None
-    """With no policy, the residual of `choices`."""
+    """With no policy, the residual of `actions`."""
     first_best: Indices | None = None
-    """With a policy, the first choice that is as good as the best."""
+    """With a policy, the first action that is as good as the best."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,22 +130,22 @@ class Table:
         return found, self.rounding * terms
 
     def step(self, costs: Costs, at: Values, policy: Indices | None) -> Step:
-        """Choices are rows. One gives way only to a row that is surely better."""
+        """Actions are rows. One gives way only to a row that is surely better."""
         if self.is_compiled:
             from mdpopt.dp.compiled import step
 
             return Step(*step(self.offsets, self.moves, self._terms(costs, at), policy))
         found, allowance = self.residuals(costs, at)
         low, high = found - allowance, found + allowance
-        best, choices = segment_argmin(high, self.offsets)
+        best, actions = segment_argmin(high, self.offsets)
         if policy is None:
-            return Step(choices, low.min(), best.max(), change=found[choices])
+            return Step(actions, low.min(), best.max(), change=found[actions])
         # A residual that is zero but for rounding counts as zero: the policy's values say so.
         bar = np.where((high[policy] < 0) | (low[policy] > 0), low[policy], 0) - UNDERFLOW
         worse = low > np.maximum(best, 0)[self.states]
         first_best = segment_argmin(worse.astype(float), self.offsets)[1]
-        choices = np.where(best < bar, choices, policy)
-        return Step(choices, low.min(), high[policy].max(), first_best=first_best)
+        actions = np.where(best < bar, actions, policy)
+        return Step(actions, low.min(), high[policy].max(), first_best=first_best)
 
     def _terms(self, costs: Costs, at: Values) -> tuple[object, ...]:
         leaks, leak = (self.leak, 0.0) if isinstance(self.leak, np.ndarray) else (None, self.leak)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from mdpopt.core.arrays import Indices, Vector
-from mdpopt.core.optimum import Values
+from mdpopt.core.values import Values
 from mdpopt.dp.bellman import Bellman
-from mdpopt.dp.policy_iteration import Enough, span_bounds
+from mdpopt.dp.policy_iteration import Tolerance, span_bounds
 from mdpopt.monitor import out_of_time, progress
 
 MOST_SWEEPS = 20_000
@@ -15,7 +15,7 @@ DAMPING = 0.7
 
 
 def value_iteration(
-    bellman: Bellman, start: Vector, guess: Values | None, enough: Enough
+    bellman: Bellman, start: Vector, guess: Values | None, tolerance: Tolerance
 ) -> tuple[Values, Indices | None]:
     """The last values, and their policy if the span did not close.
 
@@ -28,7 +28,7 @@ def value_iteration(
         step = bellman.step(at)
         lower, _, upper = span_bounds(bellman, at, step, start)
         progress("Value iteration", f"sweep {sweep}, between {lower:.8g} and {upper:.8g}")
-        if upper - lower <= enough.gap * min(abs(lower), abs(upper)) or out_of_time():
+        if upper - lower <= tolerance.gap * min(abs(lower), abs(upper)) or out_of_time():
             break
         if sweep % REVIEW_EVERY == 0:
             if not upper - lower < 0.9 * reviewed:
@@ -39,4 +39,4 @@ def value_iteration(
             values = values + DAMPING * (step.change - step.change[0])
         else:
             values = values + step.change
-    return at, None if upper - lower <= 1e-6 * max(abs(lower), abs(upper)) else step.choices
+    return at, None if upper - lower <= 1e-6 * max(abs(lower), abs(upper)) else step.actions

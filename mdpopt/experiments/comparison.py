@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from mdpopt.core.answers import Answer, document_of, one_chunk
+from mdpopt.core.base_result import BaseResult, document_of, one_chunk
 from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
 from mdpopt.errors import InfeasibleError, OutOfTimeError, TooLargeError
@@ -19,7 +19,7 @@ from mdpopt.report.summary import Grid, Summary, figure
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Comparison(Answer):
+class Comparison(BaseResult):
     optimal: Any
     """The result of `solve`, or None where the model is too large for one."""
     policies: tuple[dict[str, Any], ...]

@@ -5,7 +5,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from mdpopt.core.answers import Answer, one_chunk
+from mdpopt.core.base_result import BaseResult, one_chunk
 from mdpopt.core.problem import Problem
 from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
@@ -27,7 +27,7 @@ Curve = tuple[str, list[tuple[float, float]], dict[str, Any]]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Frontier(Answer):
+class Frontier(BaseResult):
     points: tuple[Point, ...]
     rule: tuple[Point, ...] | None = None
     aggregated: tuple[Point, ...] | None = None

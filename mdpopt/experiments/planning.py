@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from mdpopt.core.answers import Answer, one_chunk
+from mdpopt.core.base_result import BaseResult, one_chunk
 from mdpopt.core.results import Result
 from mdpopt.report.canvas import label, new_figure
 from mdpopt.report.results import check_words, draw, summarise
@@ -14,7 +14,7 @@ PLAN_ROWS = 200
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Plan(Answer):
+class Plan(BaseResult):
     bill: float
     work: tuple[dict[str, Any], ...]
     """A row for each section, grade or component."""

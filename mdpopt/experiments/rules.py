@@ -22,8 +22,8 @@ class Rule(ABC):
         """The figures of the policy, with any parameters that were left out tuned."""
 
 
-def evaluate_choices(problem: Problem, choices: Indices) -> Result:
-    return evaluate_mixture(problem, ((1.0, (DecisionRule.pure(choices),)),))
+def evaluate_actions(problem: Problem, actions: Indices) -> Result:
+    return evaluate_mixture(problem, ((1.0, (DecisionRule.pure(actions),)),))
 
 
 def with_parameters(result: Result, parameters: Mapping[str, Any], **details: Any) -> Result:

@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass, replace
 from importlib import import_module
 from typing import Any
 
-from mdpopt.core.answers import scalars_of
+from mdpopt.core.base_result import scalars_of
 from mdpopt.core.settings import Settings
 from mdpopt.errors import InfeasibleError, MdpoptError, ModelError
 from mdpopt.experiments.study import Study

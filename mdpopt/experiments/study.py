@@ -45,7 +45,29 @@ class Origin:
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Study:
-    """STUDY"""
+    """A model with all that is asked of it, and the policies to set beside its optimum.
+
+    `compare`, `frontier`, `plan` and `sweep` take studies, and `load` makes one from a file.
+
+    Parameters
+    ----------
+    model, criterion, limits, start, variance_weight, deterministic
+        As in `mdpopt.solve`. An `Impulse` takes only `limits` and `start`, and a `Portfolio`
+        none of them.
+    policies : mapping of names to policies, optional
+        Each is anything that `mdpopt.evaluate` takes. By default a group, a pavement and an
+        `Impulse` get the rules of their papers, tuned.
+
+    Examples
+    --------
+    >>> from mdpopt import Average, Study
+    >>> from mdpopt.maintenance import Group, Preventive, Repair
+    >>> wear = [[0.7, 0.25, 0.05], [0, 0.8, 0.2], [0, 0, 1]]
+    >>> group = Group(10, wear, [Repair("patch", 2, 1, 300), Repair("renew", 3, 1, 1000)])
+    >>> study = Study(group, Average(), policies={"rule": Preventive(cap_factor=1.1)})
+    >>> study.kind, study.policies
+    ('group', ('rule',))
+    """
 
     model: Any
     criterion: Criterion | None
@@ -103,7 +125,19 @@ class Study:
         max_memory: float | None = None,
         seed: int = 0,
     ) -> Any:
-        """STUDY.SOLVE"""
+        """Find the optimum, with its certificate.
+
+        Parameters
+        ----------
+        method, solver, solver_options, time_limit, max_memory, seed
+            The settings, as in `mdpopt.solve`.
+
+        Examples
+        --------
+        >>> from mdpopt import copy_example, load
+        >>> round(load(copy_example("bridge")[0]).solve(method="pi").objective, 4)
+        1.7744
+        """
         settings = Settings(method, solver, solver_options, time_limit, max_memory, seed)
         return self._run(settings, lambda: Kind.of(self.model).solve(self.problem, settings))
 
@@ -118,7 +152,21 @@ class Study:
         max_memory: float | None = None,
         seed: int = 0,
     ) -> Any:
-        """STUDY.EVALUATE"""
+        """Compute the figures of one policy, and list the limits that it breaks.
+
+        Parameters
+        ----------
+        policy
+            The name of one of the study's policies, or anything that `mdpopt.evaluate` takes.
+        method, solver, solver_options, time_limit, max_memory, seed
+            The settings, as in `mdpopt.solve`.
+
+        Examples
+        --------
+        >>> from mdpopt import copy_example, load
+        >>> load(copy_example("pavement")[0], {"sections": 4}).evaluate("uniform rule").method
+        'evaluation'
+        """
         settings = Settings(method, solver, solver_options, time_limit, max_memory, seed)
         named = {"policy": str(policy)} if isinstance(policy, str | os.PathLike) else {}
 
@@ -131,7 +179,18 @@ class Study:
         return self._run(settings, run, **named)
 
     def build_lp(self, *, max_memory: float | None = None) -> Any:
-        """STUDY.BUILD_LP"""
+        """Write the study's LP as a Pyomo model; see `mdpopt.build_lp`.
+
+        Parameters
+        ----------
+        max_memory : float, optional
+            In GB, 8 by default.
+
+        Examples
+        --------
+        >>> from mdpopt import copy_example, load
+        >>> load(copy_example("bridge")[0]).build_lp().write("bridge.lp")
+        """
         return Kind.of(self.model).build_lp(self.problem, max_memory)
 
     @property

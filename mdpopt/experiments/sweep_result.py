@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.answers import Answer, flattened, one_chunk
+from mdpopt.core.base_result import BaseResult, flattened, one_chunk
 from mdpopt.experiments.runs import Row
 from mdpopt.report.canvas import COLOURS, label, new_figure
 from mdpopt.report.results import draw, summarise
@@ -27,7 +27,7 @@ MOST_LINES, MOST_BARS, MOST_TICKS = 7, 40, 12
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Sweep(Answer):
+class Sweep(BaseResult):
     runs: tuple[Row, ...]
     resumed: int
 
@@ -112,7 +112,7 @@ def _lines(sweep: Sweep, key: str, varying: list[str]) -> Any:
     axes, others, groups = panels[0, 0], [k for k in varying if k != key], dict[str, list[Row]]()
     for run in sorted(sweep.runs, key=lambda run: run["set"][key]):
         groups.setdefault(_name(run, others), []).append(run)
-    # These two remove whole choices, so the cost moves in steps.
+    # These two remove whole actions, so the cost moves in steps.
     style = "steps-post" if key in ("risk_limit", "budget_cap") else "default"
     for name, runs in list(groups.items())[:MOST_LINES]:
         places = [run["set"][key] for run in runs]

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mdpopt.core.answers import RESULT_FORMAT
 from mdpopt.core.arrays import Indices, Vector
+from mdpopt.core.base_result import RESULT_FORMAT
 from mdpopt.core.model import Model
 from mdpopt.core.policy import DecisionRule, Mixture
 from mdpopt.core.policy_forms import as_mixture, normalised, rule_from_entries
@@ -92,7 +92,7 @@ def _from_table(model: Model, table: "Table") -> Mixture:
     def numbers(column: str) -> Vector:
         return table.numbers(column) if column in table.columns else np.ones(size)
 
-    states, choices = np.zeros(size, dtype=np.int64), np.zeros(size, dtype=np.int64)
+    states, actions = np.zeros(size, dtype=np.int64), np.zeros(size, dtype=np.int64)
     zones = table.texts("zones") if "zones" in table.columns else [""] * size
     for row, cells in enumerate(
         zip(table.texts("state"), table.texts("action"), zones, strict=True)
@@ -100,7 +100,7 @@ def _from_table(model: Model, table: "Table") -> Mixture:
         state, action, detail = map(unguard_formula, cells)
         try:
             states[row] = found = model.find_state(state)
-            choices[row] = model.find_detailed_choice(found, action, detail)
+            actions[row] = model.find_detailed_action(found, action, detail)
         except ModelError as error:
             raise table.error(row, str(error)) from None
     chances, periods, members, weights = map(numbers, NUMERIC)
@@ -111,7 +111,7 @@ def _from_table(model: Model, table: "Table") -> Mixture:
             for one in rows[first[counts > 1]][:1]:
                 other = int(rows[states[rows] == states[one]][1])
                 raise table.error(other, f"this state is on {table.line(one)} too.")
-        return rule_from_entries(model, states[rows], choices[rows], chances[rows], table.name)
+        return rule_from_entries(model, states[rows], actions[rows], chances[rows], table.name)
 
     schedules, shares = [], []
     for member in np.unique(members):

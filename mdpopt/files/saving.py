@@ -12,12 +12,12 @@ from contextlib import closing
 from pathlib import Path
 from typing import IO, Any, TypeVar
 
-from mdpopt.core.answers import (
-    Answer,
+from mdpopt.core.base_result import (
+    BaseResult,
     LazyMapping,
     closing_keys,
     document_of,
-    require_answer,
+    require_result,
 )
 from mdpopt.errors import OutOfTimeError
 from mdpopt.monitor import checkpoint, if_time_allows, left_out, notice
@@ -76,19 +76,19 @@ def json_text(value: Any) -> str:
     return file.getvalue().decode()
 
 
-class AnswerJson:
+class ResultJson:
     """Set out once, and on disk if it is large, as a policy of millions of states is.
 
     The seconds and the notices are added last, so that they can cover all other writing.
     """
 
-    def __init__(self, answer: Answer) -> None:
+    def __init__(self, answer: BaseResult) -> None:
         self._file = tempfile.SpooledTemporaryFile(BLOCK)  # noqa: SIM115
         closing = closing_keys(answer)
         _write_json({k: v for k, v in document_of(answer).items() if k not in closing}, self._file)
         self._file.truncate(self._file.tell() - len("}"))
 
-    def pieces(self, finished: Answer) -> Iterator[str]:
+    def pieces(self, finished: BaseResult) -> Iterator[str]:
         self._file.seek(0)
         while block := self._file.read(BLOCK):
             yield block.decode()
@@ -107,7 +107,7 @@ def _rows(chunks: Iterable[Mapping[str, Sequence[Any]]]) -> Iterator[Iterable[An
         yield zip(*chunk.values(), strict=True)
 
 
-def save_tables(answer: Answer, folder: Path) -> list[Path]:
+def save_tables(answer: BaseResult, folder: Path) -> list[Path]:
     """Write each table as CSV, whole or not at all, and the files that the user goes on with."""
     paths = []
     for name, chunks in answer.tables().items():
@@ -124,7 +124,7 @@ def save_tables(answer: Answer, folder: Path) -> list[Path]:
     return paths + [_write_editable(folder / name, text) for name, text in editable]
 
 
-def save_plots(result: Answer, folder: Path) -> list[Path]:
+def save_plots(result: BaseResult, folder: Path) -> list[Path]:
     paths = []
     with if_time_allows("all the plots"):
         for name, figure in plots(result).items():
@@ -134,11 +134,30 @@ def save_plots(result: Answer, folder: Path) -> list[Path]:
     return paths
 
 
-def save(result: Answer, folder: str | os.PathLike[str]) -> list[Path]:
-    """Write what `--out` does: the tables as CSV, `result.json`, and the plots."""
-    require_answer(result, 'save(study.solve(), "out")')
+def save(result: BaseResult, folder: str | os.PathLike[str]) -> list[Path]:
+    """Write what `--out` does: the tables as CSV, `result.json`, and the plots.
+
+    Parameters
+    ----------
+    result
+        What `solve`, `evaluate`, `compare`, `frontier`, `plan`, `sweep` or `fit` returned.
+    folder : path
+        It is made if need be. Each file is written whole or not at all.
+
+    Returns
+    -------
+    list of Path
+
+    Examples
+    --------
+    >>> import mdpopt
+    >>> result = mdpopt.load(mdpopt.copy_example("bridge")[0]).solve()
+    >>> [path.name for path in mdpopt.save(result, "out")][:3]
+    ['policy.csv', 'values.csv', 'result.json']
+    """
+    require_result(result, 'save(study.solve(), "out")')
     paths = [*save_tables(result, Path(folder)), Path(folder) / RESULT_FILE]
-    with closing(AnswerJson(result)) as text:
+    with closing(ResultJson(result)) as text:
         write_text(paths[-1], text.pieces(result))
     return paths + save_plots(result, Path(folder))
 

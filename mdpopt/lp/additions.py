@@ -9,8 +9,8 @@ from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from mdpopt.core.arrays import Vector
-from mdpopt.core.features import Goal, PairFeature
-from mdpopt.core.limits import Extras, Row, Sides
+from mdpopt.core.features import LinearCost, PairFeature
+from mdpopt.core.limits import Constraints, Extras, Row
 from mdpopt.errors import ModelError
 from mdpopt.lp.occupation import OccupationLP
 
@@ -19,9 +19,9 @@ CORE = ("flow_balance", "total_share", "settling")
 
 @dataclass(frozen=True)
 class Additions:
-    sides: Sides
+    constraints: Constraints
     variables: list[Any]
-    goal: Goal | None
+    linear_cost: LinearCost | None
     """The user's own objective, to be minimised, if the built one is no longer in force."""
     sign: float
     constant: float
@@ -30,13 +30,15 @@ class Additions:
 class Snapshot:
     """The LP as it was built."""
 
-    def __init__(self, lp: OccupationLP, sides: Sides) -> None:
+    def __init__(self, lp: OccupationLP, constraints: Constraints) -> None:
         model = lp.pyomo
         self.lp = lp
         self.core = [
             (row, row.expr) for name in CORE for row in (model.component(name) or {}).values()
         ]
-        built = zip(model.limits.values(), sides.rows, strict=True) if sides.rows else ()
+        built = (
+            zip(model.limits.values(), constraints.rows, strict=True) if constraints.rows else ()
+        )
         self.limits = {id(row): (row, row.expr, side) for row, side in built}
         self.objective = (model.objective, model.objective.expr, model.objective.sense)
         self.position = {id(column): i for i, column in enumerate(lp.occupancy)}
@@ -69,7 +71,7 @@ class Snapshot:
         for row in self._bounds_as_rows():
             rows.append(row)
             entries.append({})
-        goal, cost, sign, constant = self._objective(own)
+        linear_cost, cost, sign, constant = self._objective(own)
         columns = list(own.values())
         bounds = np.array([column.bounds for column in columns], dtype=float).reshape(-1, 2)
         matrix = np.array([[entry.get(key, 0.0) for key in own] for entry in entries])
@@ -80,7 +82,7 @@ class Snapshot:
             np.where(np.isnan(bounds[:, 1]), np.inf, bounds[:, 1]),
             np.array([not column.is_continuous() for column in columns], dtype=bool),
         )
-        return Additions(Sides(tuple(rows), extras), columns, goal, sign, constant)
+        return Additions(Constraints(tuple(rows), extras), columns, linear_cost, sign, constant)
 
     def _feature(self, positions: list[int], coefficients: list[float] | Vector) -> PairFeature:
         periods, n_pairs = self.lp.criterion.periods, self.lp.network.n_pairs
@@ -122,7 +124,9 @@ class Snapshot:
                 )
         return rows
 
-    def _objective(self, own: dict[int, Any]) -> tuple[Goal | None, dict[int, float], float, float]:
+    def _objective(
+        self, own: dict[int, Any]
+    ) -> tuple[LinearCost | None, dict[int, float], float, float]:
         active = list(self.lp.pyomo.component_data_objects(pyo.Objective, active=True))
         if len(active) != 1:
             raise ModelError(f"The LP needs exactly one active objective, and has {len(active)}.")
@@ -132,4 +136,4 @@ class Snapshot:
         if objective is built and objective.expr is expr and objective.sense == sense:
             return None, {}, sign, 0.0
         feature, cost, constant = self._split(objective.expr, objective.name, own, sign)
-        return Goal(average=((feature, 1.0),)), cost, sign, constant
+        return LinearCost(average=((feature, 1.0),)), cost, sign, constant

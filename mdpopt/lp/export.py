@@ -24,7 +24,7 @@ def write_lp(lp: Any, path: Path) -> None:
     """Columns are named by their index, which keeps them distinct, then by state and action."""
     model, pairs, entries = lp.network.model, lp.network.pairs, lp.network.moves.data
     states = model.state_labels(pairs.states)
-    actions = model.action_labels(pairs.states, pairs.choices)
+    actions = model.action_labels(pairs.states, pairs.actions)
     names = {
         id(column): f"x{i}_{_safe(states[i % len(pairs)])}_{_safe(actions[i % len(pairs)])}"
         for i, column in enumerate(lp.occupancy)

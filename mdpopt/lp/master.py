@@ -6,7 +6,7 @@ import numpy as np
 import pyomo.core as pyo
 
 from mdpopt.core.arrays import Vector
-from mdpopt.core.limits import Sides
+from mdpopt.core.limits import Constraints
 from mdpopt.errors import SolverError
 from mdpopt.lp.occupation import add_extras
 from mdpopt.lp.program import linear, non_negative_variables, rows
@@ -17,7 +17,7 @@ from mdpopt.lp.solver import Solver
 class Mix:
     weights: Vector
     extras: Vector
-    prices: Vector
+    multipliers: Vector
     objective: float
 
 
@@ -25,7 +25,7 @@ def best_mix(
     solver: Solver,
     costs: Vector,
     averages: Vector,
-    sides: Sides,
+    constraints: Constraints,
     allowed: Vector | None = None,
     excess_costs: Vector | None = None,
 ) -> Mix:
@@ -34,26 +34,26 @@ def best_mix(
     Each limit may be missed by its `allowed` amount for free. With `excess_costs`,
     it may be missed by any amount at that cost per unit, and nothing else costs.
     """
-    n_rows = len(sides.rows)
+    n_rows = len(constraints.rows)
     allowed = np.zeros(n_rows) if allowed is None else allowed
     model = pyo.ConcreteModel(name="master")
     model.weight = non_negative_variables(len(costs))
-    weights, extras = list(model.weight.values()), add_extras(model, sides)
+    weights, extras = list(model.weight.values()), add_extras(model, constraints)
     model.convexity = pyo.Constraint(expr=linear(np.ones(len(costs)), weights) == 1)
     # Policies differ in late digits, so costs and averages are taken from the latest one's.
     origin = averages[:, -1]
-    matrix = np.hstack([averages - origin[:, None], sides.extras.matrix])
-    columns, objective = weights + extras, np.append(costs - costs[-1], sides.extras.cost)
+    matrix = np.hstack([averages - origin[:, None], constraints.extras.matrix])
+    columns, objective = weights + extras, np.append(costs - costs[-1], constraints.extras.cost)
     if excess_costs is not None:
         model.excess = non_negative_variables(2 * n_rows)
         columns += list(model.excess.values())
         matrix = np.hstack([matrix, np.diag(1 / excess_costs), -np.diag(1 / excess_costs)])
         objective = np.append(0 * objective, np.ones(2 * n_rows))
-    lower, upper = sides.lower - allowed - origin, sides.upper + allowed - origin
+    lower, upper = constraints.lower - allowed - origin, constraints.upper + allowed - origin
     model.limits = rows(matrix, columns, lower, upper)
     model.objective = pyo.Objective(expr=linear(objective, columns))
     found = solver.solve_model(model)
-    own = sides.extras
+    own = constraints.extras
     pays_to_move = np.isinf(np.where(own.cost > 0, own.lower, own.upper))[own.cost != 0].any()
     # These limits can be met, and some solvers do not tell unbounded from infeasible.
     if found.status in ("unbounded", "infeasible") and pays_to_move and excess_costs is None:
@@ -65,6 +65,6 @@ def best_mix(
     return Mix(
         chances / chances.sum(),
         found.values(model.extra) if extras else np.zeros(0),
-        sides.valid_prices(found.duals(model.limits)),
+        constraints.valid_multipliers(found.duals(model.limits)),
         found.objective + (0.0 if excess_costs is not None else float(costs[-1])),
     )

@@ -2,7 +2,7 @@
 
 `occupancy[t * n_pairs + k]` is the share of periods in which pair k is chosen: in
 the long run, discounted, or in period t of a finite horizon. `arrival` is the same
-for nodes, in models with a chance step.
+for post-decision states, in models with a chance step.
 """
 
 from collections.abc import Sequence
@@ -14,22 +14,22 @@ from scipy import sparse
 
 from mdpopt.core.arrays import Vector
 from mdpopt.core.criteria import Average, Criterion, FiniteHorizon
-from mdpopt.core.features import AnyFeature, Goal
-from mdpopt.core.limits import Sides
+from mdpopt.core.features import AnyFeature, LinearCost
+from mdpopt.core.limits import Constraints
 from mdpopt.core.network import Network
 from mdpopt.lp.program import linear, non_negative_variables, rows, variables
 
 
 class OccupationLP:
-    """Minimises the goal; with `maximise`, maximises its negative."""
+    """Minimises the linear cost; with `maximise`, maximises its negative."""
 
     def __init__(
         self,
         network: Network,
         criterion: Criterion,
         start: Vector,
-        goal: Goal,
-        sides: Sides,
+        linear_cost: LinearCost,
+        constraints: Constraints,
         maximise: bool = False,
     ) -> None:
         self.network, self.criterion = network, criterion
@@ -52,8 +52,10 @@ class OccupationLP:
                 self._add_total_share()
             else:
                 self._add_settling(start)
-        extras = self._add_limits(sides)
-        costs = np.concatenate([self.goal_coefficients(goal), sides.extras.cost])
+        extras = self._add_limits(constraints)
+        costs = np.concatenate(
+            [self.linear_cost_coefficients(linear_cost), constraints.extras.cost]
+        )
         model.objective = pyo.Objective(
             expr=linear(-costs if maximise else costs, self.occupancy + extras),
             sense=pyo.maximize if maximise else pyo.minimize,
@@ -61,12 +63,14 @@ class OccupationLP:
 
     def average_coefficients(self, feature: AnyFeature) -> Vector:
         """Over `occupancy`, the coefficients of a feature's average per period."""
-        periods, figure = self.criterion.periods, self.network.model.pair_figure
+        periods, figure = self.criterion.periods, self.network.model.pair_values
         return np.concatenate([figure(feature.at(t)) for t in range(periods)]) / periods
 
-    def goal_coefficients(self, goal: Goal) -> Vector:
-        costs: Any = np.kron(self.criterion.weights, self.network.model.pair_costs(goal.total))
-        for feature, weight in goal.average:
+    def linear_cost_coefficients(self, linear_cost: LinearCost) -> Vector:
+        costs: Any = np.kron(
+            self.criterion.weights, self.network.model.pair_costs(linear_cost.total)
+        )
+        for feature, weight in linear_cost.average:
             costs += weight * self.average_coefficients(feature)
         return costs
 
@@ -115,23 +119,25 @@ class OccupationLP:
         matrix = sparse.hstack([staying, network.balance()])
         self.pyomo.settling = rows(matrix, columns, supply, supply)
 
-    def _add_limits(self, sides: Sides) -> list[Any]:
+    def _add_limits(self, constraints: Constraints) -> list[Any]:
         """For each limit: lower <= the feature's average per period <= upper."""
-        extras = add_extras(self.pyomo, sides)
-        if sides.rows:
-            averages = [self.average_coefficients(row.feature) for row in sides.rows]
-            add_limit_rows(self.pyomo, np.array(averages), self.occupancy + extras, sides)
+        extras = add_extras(self.pyomo, constraints)
+        if constraints.rows:
+            averages = [self.average_coefficients(row.feature) for row in constraints.rows]
+            add_limit_rows(self.pyomo, np.array(averages), self.occupancy + extras, constraints)
         return extras
 
 
-def add_extras(model: Any, sides: Sides) -> list[Any]:
-    extras = sides.extras
+def add_extras(model: Any, constraints: Constraints) -> list[Any]:
+    extras = constraints.extras
     if not len(extras.cost):
         return []
     model.extra = variables(extras.lower, extras.upper, extras.integer)
     return list(model.extra.values())
 
 
-def add_limit_rows(model: Any, averages: Vector, columns: Sequence[Any], sides: Sides) -> None:
-    matrix = np.hstack([averages, sides.extras.matrix])
-    model.limits = rows(matrix, columns, sides.lower, sides.upper)
+def add_limit_rows(
+    model: Any, averages: Vector, columns: Sequence[Any], constraints: Constraints
+) -> None:
+    matrix = np.hstack([averages, constraints.extras.matrix])
+    model.limits = rows(matrix, columns, constraints.lower, constraints.upper)

@@ -238,7 +238,19 @@ def _without_tiny(matrix: Sparse, smallest: float) -> Sparse:
 
 
 def solvers() -> dict[str, str | None]:
-    """The usual LP solvers, each with its version, or None if it is absent."""
+    """List the usual LP solvers.
+
+    Returns
+    -------
+    dict
+        Each solver's name with its version, or with None if it is not installed.
+
+    Examples
+    --------
+    >>> from mdpopt import solvers
+    >>> solvers()["highs"] is not None
+    True
+    """
     import highspy
 
     from mdpopt.lp.external import USUAL, version_of

@@ -11,11 +11,11 @@ from scipy import sparse
 from mdpopt.core.arrays import Indices, Mask, Vector, segment_argmin, sum_by, typical_size
 from mdpopt.core.criteria import Average, Criterion, FiniteHorizon
 from mdpopt.core.dynamics import Dynamics
-from mdpopt.core.features import Goal
+from mdpopt.core.features import LinearCost
 from mdpopt.core.network import Network
-from mdpopt.core.optimum import Optimum, Values
 from mdpopt.core.policy import DecisionRule
 from mdpopt.core.structure import drift, outflow_minus_inflow
+from mdpopt.core.values import PolicyValue, Values
 from mdpopt.lp.program import Program, to_pyomo
 from mdpopt.lp.solver import Solver
 from mdpopt.monitor import progress
@@ -49,23 +49,23 @@ class FlowSolver:
 
 
 def optimum_by_lp(
-    model: Dynamics, criterion: Criterion, goal: Goal, start: Vector, flows: FlowSolver
-) -> Optimum:
+    model: Dynamics, criterion: Criterion, linear_cost: LinearCost, start: Vector, flows: FlowSolver
+) -> PolicyValue:
     if isinstance(criterion, FiniteHorizon):
-        choices, values = _finite(model, criterion, goal, flows)
+        actions, values = _finite(model, criterion, linear_cost, flows)
     else:
         network = Network(model)
-        costs = network.per_column(model.pair_costs(goal.stage(criterion)))
+        costs = network.per_column(model.pair_costs(linear_cost.stage(criterion)))
         if isinstance(criterion, Average):
             columns, values = _average(network, costs, flows)
         else:
             program = Program.flows(costs, network.balance(criterion.leak), np.ones(network.n_rows))
             x, duals = flows.solve(program)
-            columns, values = network.busiest(x), Values(duals[network.node_rows])
-        choices = [network.choices(columns)]
+            columns, values = network.busiest(x), Values(duals[network.post_state_rows])
+        actions = [network.actions(columns)]
     objective = float(start @ values.worth)
-    schedule = tuple(map(DecisionRule.pure, choices))
-    return Optimum(schedule, values, objective, objective, objective)
+    schedule = tuple(map(DecisionRule.pure, actions))
+    return PolicyValue(schedule, values, objective, objective, objective)
 
 
 def _average(network: Network, costs: Vector, flows: FlowSolver) -> tuple[Indices, Values]:
@@ -79,7 +79,7 @@ def _average(network: Network, costs: Vector, flows: FlowSolver) -> tuple[Indice
     anchors = network.heaviest_rows(mass)[stays]
     columns, values = _cheapest_way(network, costs, gains, anchors, flows)
     columns[anchors] = network.busiest(shares)[anchors]
-    return columns, Values(values[network.node_rows], gains[network.node_rows])
+    return columns, Values(values[network.post_state_rows], gains[network.post_state_rows])
 
 
 def _component_gains(network: Network, costs: Vector, flows: FlowSolver) -> tuple[Vector, Vector]:
@@ -153,28 +153,28 @@ def periods_at_once(model: Dynamics) -> int:
 
 
 def _finite(
-    model: Dynamics, criterion: FiniteHorizon, goal: Goal, flows: FlowSolver
+    model: Dynamics, criterion: FiniteHorizon, linear_cost: LinearCost, flows: FlowSolver
 ) -> tuple[list[Indices], Values]:
-    pairs, discount = model.pairs, goal.discount(criterion)
+    pairs, discount = model.pairs, linear_cost.discount(criterion)
     block = periods_at_once(model)
     network = Network(model) if block > 1 else None
-    values, choices = np.zeros(model.n_nodes), list[Indices]()
+    values, actions = np.zeros(model.n_post_states), list[Indices]()
     for end in range(criterion.horizon, 0, -block):
-        progress("Linear program", "", len(choices), criterion.horizon)
+        progress("Linear program", "", len(actions), criterion.horizon)
         periods = range(max(0, end - block), end)
-        costs = [model.pair_costs(goal.stage(criterion, period)) for period in periods]
+        costs = [model.pair_costs(linear_cost.stage(criterion, period)) for period in periods]
         costs[-1] = costs[-1] + discount * (pairs.successors @ values)
         if network is None:
             entries = (np.ones(len(pairs)), np.arange(len(pairs)), pairs.offsets)
             program = Program.flows(costs[0], sparse.csr_array(entries), np.ones(model.n_states))
             values = model.expect(flows.solve(program)[1])
-            choices.insert(0, pairs.choices[segment_argmin(costs[0], pairs.offsets)[1]])
+            actions.insert(0, pairs.actions[segment_argmin(costs[0], pairs.offsets)[1]])
         else:
             matrix = network.balance_over(len(periods), discount)
             cost = np.concatenate([network.per_column(each) for each in costs])
             duals = flows.solve(Program.flows(cost, matrix, np.ones(matrix.shape[0])))[1]
             # Reduced costs, unlike flows, are equal for equal actions, so the first one wins.
             reduced = (cost - duals @ matrix).reshape(len(periods), -1)
-            choices[:0] = [network.choices(network.busiest(-each)) for each in reduced]
-            values = duals[: network.n_rows][network.node_rows]
-    return choices, Values(values)
+            actions[:0] = [network.actions(network.busiest(-each)) for each in reduced]
+            values = duals[: network.n_rows][network.post_state_rows]
+    return actions, Values(values)

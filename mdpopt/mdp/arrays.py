@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from mdpopt.core.arrays import (
-    LARGEST_FIGURE,
+    LARGEST_METRIC,
     Indices,
     Sparse,
     Vector,
@@ -44,11 +44,11 @@ def checked(data: Transitions, place: Callable[[int, int | None], str]) -> Trans
             data = replace(data, unscaled=matrix.copy())
         matrix.data *= np.repeat(factors, np.diff(matrix.indptr))
     for name, figure in data.figures.items():
-        bad = ~(np.abs(figure) <= LARGEST_FIGURE) | ((figure < 0) & (name == "duration"))
+        bad = ~(np.abs(figure) <= LARGEST_METRIC) | ((figure < 0) & (name == "duration"))
         if bad.any():
             index = int(np.argmax(bad))
             where = place(index, None) if len(figure) == n_pairs else at(index)
-            need = "not negative" if name == "duration" else f"at most {LARGEST_FIGURE:g} in size"
+            need = "not negative" if name == "duration" else f"at most {LARGEST_METRIC:g} in size"
             raise ModelError(f"{where}: {name} is {figure[index]:g}; it must be finite and {need}.")
     if "duration" in data.figures and not (mean := data.pair_mean(data.figures["duration"])).all():
         raise ModelError(f"{place(int(np.argmin(mean)), None)}: the duration must be positive.")

@@ -9,7 +9,7 @@ from mdpopt.core.arrays import Vector
 from mdpopt.core.results import Result
 from mdpopt.report.canvas import COLOURS, label, new_figure
 from mdpopt.report.summary import figure as number
-from mdpopt.solving.labelling import usage_of
+from mdpopt.solving.labelling import occupation_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,14 +19,14 @@ MOST_BARS = 70
 
 
 def _distribution(result: Result) -> tuple[Vector, Vector] | None:
-    problem, blend, sample = result.problem, usage_of(result), result.sample
+    problem, mixed, sample = result.problem, occupation_of(result), result.sample
     if sample is not None:
         bills, masses = sample, np.ones(len(sample))
-    elif blend is not None and problem.model.has_chance_step:
+    elif mixed is not None and problem.model.has_chance_step:
         parts = [
-            (problem.model.figure(problem.bill, rule.states, rule.choices), chance * mass)
-            for chance, usage in blend.parts
-            for rule, mass in zip(usage.schedule, usage.masses, strict=True)
+            (problem.model.feature_values(problem.bill, rule.states, rule.actions), chance * mass)
+            for chance, occupation in mixed.parts
+            for rule, mass in zip(occupation.schedule, occupation.masses, strict=True)
         ]
         bills, masses = (np.concatenate(each) for each in zip(*parts, strict=True))
     else:

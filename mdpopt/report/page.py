@@ -8,7 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from mdpopt.core.answers import Answer, require_answer, scalars_of
+from mdpopt.core.base_result import BaseResult, require_result, scalars_of
 from mdpopt.report.canvas import png_of
 from mdpopt.report.results import plots, summarise
 from mdpopt.report.summary import Grid, cut, figure, printable
@@ -28,7 +28,7 @@ def _flattened(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
         yield key, str(value)[:500]
 
 
-def _versions(result: Answer) -> list[tuple[str, str]]:
+def _versions(result: BaseResult) -> list[tuple[str, str]]:
     rows = [("Python", platform.python_version()), *((name, version(name)) for name in PACKAGES)]
     solver = scalars_of(getattr(result, "optimal", None) or getattr(result, "basis", result)).get(
         "solver"
@@ -40,11 +40,25 @@ def _versions(result: Answer) -> list[tuple[str, str]]:
     return rows
 
 
-def write_report(result: Answer, path: str | os.PathLike[str]) -> None:
-    """Write what `--report` does: the answer, tables, plots, certificate, inputs and versions."""
+def write_report(result: BaseResult, path: str | os.PathLike[str]) -> None:
+    """Write one self-contained HTML page: the answer in words, tables, plots, inputs and versions.
+
+    Parameters
+    ----------
+    result
+        What `solve`, `evaluate`, `compare`, `frontier`, `plan`, `sweep` or `fit` returned.
+    path : path
+        The page to write.
+
+    Examples
+    --------
+    >>> import mdpopt
+    >>> result = mdpopt.load(mdpopt.copy_example("bridge")[0]).solve()
+    >>> mdpopt.write_report(result, "bridge.html")
+    """
     import jinja2
 
-    require_answer(result, 'write_report(compare(study), "page.html")')
+    require_result(result, 'write_report(compare(study), "page.html")')
     environment = jinja2.Environment(
         autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined
     )

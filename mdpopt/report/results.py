@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mdpopt.core.answers import Answer, require_answer
 from mdpopt.core.arrays import Vector, sum_by
+from mdpopt.core.base_result import BaseResult, require_result
 from mdpopt.core.criteria import Average, FiniteHorizon
 from mdpopt.core.policy import Policy, entry_columns
 from mdpopt.core.results import Certificate, LimitResult, Result
@@ -15,7 +15,7 @@ from mdpopt.monitor import checkpoint
 from mdpopt.report.bills import bill_figures
 from mdpopt.report.canvas import house_style, label, new_figure
 from mdpopt.report.summary import Grid, Summary, cut, figure, listing
-from mdpopt.solving.labelling import usage_of
+from mdpopt.solving.labelling import occupation_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,19 +26,37 @@ SOLVER_NAMES = {"highs": "HiGHS", "glpk": "GLPK", "cbc": "CBC"}
 
 
 @singledispatch
-def summarise(answer: Answer, most_rows: int) -> Summary:
+def summarise(answer: BaseResult, most_rows: int) -> Summary:
     """Each type of answer registers its own, and its own `draw`."""
     raise NotImplementedError
 
 
 @singledispatch
-def draw(answer: Answer) -> dict[str, "Figure"]:
+def draw(answer: BaseResult) -> dict[str, "Figure"]:
     raise NotImplementedError
 
 
-def plots(result: Answer) -> dict[str, "Figure"]:
-    """PLOTS"""
-    require_answer(result, "plots(study.solve())")
+def plots(result: BaseResult) -> dict[str, "Figure"]:
+    """Draw the plots that `--out` writes.
+
+    Parameters
+    ----------
+    result
+        What `solve`, `evaluate`, `compare`, `frontier`, `plan`, `sweep` or `fit` returned.
+
+    Returns
+    -------
+    dict
+        Matplotlib figures, by name.
+
+    Examples
+    --------
+    >>> import mdpopt
+    >>> result = mdpopt.load(mdpopt.copy_example("bridge")[0]).solve()
+    >>> list(mdpopt.plots(result))
+    ['bills', 'values']
+    """
+    require_result(result, "plots(study.solve())")
     checkpoint(SECONDS_TO_START_DRAWING)
     with house_style():
         return draw(result)
@@ -121,7 +139,7 @@ def _policy_words(result: Result) -> list[str]:
     if result.policy is None:
         return []
     model, rule, words = result.policy.model, result.policy.rule, []
-    if sentence := model.rule_words(rule.states, rule.choices):
+    if sentence := model.rule_words(rule.states, rule.actions):
         words.append(
             f"{sentence}{f' in the first {model.period_name}' * bool(result.policy_by_period)}."
         )
@@ -144,16 +162,16 @@ def _policy_grids(result: Result, most_rows: int) -> list[Grid]:
 
 
 def _visits(result: Result, part: int) -> Vector:
-    blend = usage_of(result)
-    assert blend is not None
-    usage = blend.parts[part][1]
-    return sum_by(usage.schedule[0].states, usage.masses[0], usage.model.n_states)
+    mixed = occupation_of(result)
+    assert mixed is not None
+    occupation = mixed.parts[part][1]
+    return sum_by(occupation.schedule[0].states, occupation.masses[0], occupation.model.n_states)
 
 
 def _policy_grid(result: Result, policy: Policy, title: str, part: int, most_rows: int) -> Grid:
     model, rule, note = policy.model, policy.rule, ""
     states = model.listed_states()
-    if len(states) > most_rows and usage_of(result):
+    if len(states) > most_rows and occupation_of(result):
         # States with a random choice come first, as they are where a limit bites.
         visits = _visits(result, part)[states]
         rank = visits + (np.bincount(rule.states)[states] > 1)
@@ -171,7 +189,9 @@ def _policy_grid(result: Result, policy: Policy, title: str, part: int, most_row
         del columns["probability"]
     shown = rule.states[entries]
     if model.has_chance_step and model is result.problem.model:
-        columns["bill"] = model.figure(result.problem.bill, shown, rule.choices[entries]).tolist()
+        columns["bill"] = model.feature_values(
+            result.problem.bill, shown, rule.actions[entries]
+        ).tolist()
     if result.values is not None and not result.mixture:
         name = "relative value" if isinstance(result.problem.criterion, Average) else "value"
         if beside := model.values_beside(shown, result.values):

@@ -13,12 +13,14 @@ def solve_coarse(problem: Problem, solver: Solver, by_lp: bool) -> Result:
 
     The policy for that mean then comes from the LP, checked as always.
     """
-    sides = problem.sides
-    problem.model.require_feasible(problem.start_mass)
+    constraints = problem.constraints
+    problem.model.require_feasible(problem.start_distribution)
     method = "lp" if by_lp else "decomposition"
-    final = Engine(problem, sides, method, solver)
-    goal = problem.goal()
+    final = Engine(problem, constraints, method, solver)
+    linear_cost = problem.linear_cost()
     if problem.variance_weight:
-        goal = level(Engine(problem, sides, "pi", solver), problem).goal
-    found = final.solve(goal)
-    return solved_result(problem, problem, sides, found, method, solver.name, problem.model.sign)
+        linear_cost = level(Engine(problem, constraints, "pi", solver), problem).linear_cost
+    found = final.solve(linear_cost)
+    return solved_result(
+        problem, problem, constraints, found, method, solver.name, problem.model.sign
+    )

@@ -16,21 +16,21 @@ import numpy as np
 
 from mdpopt.core.arrays import Indices
 from mdpopt.core.dynamics import Pairs
-from mdpopt.core.features import Goal
+from mdpopt.core.features import LinearCost
 from mdpopt.core.model import Model
 from mdpopt.core.network import Network
-from mdpopt.core.optimum import Values
 from mdpopt.core.policy import DecisionRule, Schedule
-from mdpopt.decomposition.found import (
+from mdpopt.core.values import Values
+from mdpopt.decomposition.certified import (
     FEASIBLE,
     WIDE_SPREAD,
-    Found,
+    CertifiedPolicy,
     broken_rows,
     near_zero,
     only_to_rounding,
     spread_of,
 )
-from mdpopt.dp.policy_iteration import EXACT, Enough
+from mdpopt.dp.policy_iteration import EXACT, Tolerance
 from mdpopt.errors import InfeasibleError, OutOfTimeError, SolverError, TooLargeError
 from mdpopt.lp.deterministic import add_one_action, exclude
 from mdpopt.lp.memory import lp_bytes, require_lp_room, require_room_to_solve
@@ -45,27 +45,29 @@ FEW_POLICIES = 11
 """Up to two to this power can all be tried."""
 
 
-def is_deterministic(found: Found) -> bool:
-    parts = found.blend.parts
+def is_deterministic(found: CertifiedPolicy) -> bool:
+    parts = found.mixed.parts
     return len(parts) == 1 and all(rule.is_pure for rule in parts[0][1].schedule)
 
 
-def note_any_rounding(engine: Engine, found: Found) -> None:
+def note_any_rounding(engine: Engine, found: CertifiedPolicy) -> None:
     """A mixture can step back from a limit at next to no cost, and one action cannot."""
-    usage = found.blend.parts[0][1]
-    for row in engine.sides.rows:
-        goal = Goal(average=((row.feature, 1),))
-        ends: tuple[Any, Any] = usage.bounds(goal)
+    occupation = found.mixed.parts[0][1]
+    for row in engine.constraints.rows:
+        linear_cost = LinearCost(average=((row.feature, 1),))
+        ends: tuple[Any, Any] = occupation.bounds(linear_cost)
         if not row.lower <= ends[0] <= ends[1] <= row.upper:
             with suppress(SolverError):
-                ends = engine.dynamic.exact.enclose(usage.schedule, goal)
+                ends = engine.dynamic.exact.enclose(occupation.schedule, linear_cost)
         if not row.lower <= ends[0] <= ends[1] <= row.upper:
             only_to_rounding()
 
 
 class DeterministicEngine(Engine):
-    def solve(self, goal: Goal, guess: Values | None = None, enough: Enough = EXACT) -> Found:
-        relaxed = super().solve(goal, guess, enough)
+    def solve(
+        self, linear_cost: LinearCost, guess: Values | None = None, tolerance: Tolerance = EXACT
+    ) -> CertifiedPolicy:
+        relaxed = super().solve(linear_cost, guess, tolerance)
         if is_deterministic(relaxed):
             return relaxed
         search = _Search(self, relaxed)
@@ -75,39 +77,39 @@ class DeterministicEngine(Engine):
             return search.run()
 
 
-def _roundings(relaxed: Found) -> Iterator[Schedule]:
+def _roundings(relaxed: CertifiedPolicy) -> Iterator[Schedule]:
     """The deterministic policies within the randomised optimum."""
-    for _, usage in relaxed.blend.parts:
+    for _, occupation in relaxed.mixed.parts:
         table = np.array(
             [
-                rule.choices[np.searchsorted(rule.states, range(rule.n_states))]
-                for rule in usage.schedule
+                rule.actions[np.searchsorted(rule.states, range(rule.n_states))]
+                for rule in occupation.schedule
             ]
         )
         open_ = [
-            (period, state, rule.choices[rule.states == state])
-            for period, rule in enumerate(usage.schedule)
+            (period, state, rule.actions[rule.states == state])
+            for period, rule in enumerate(occupation.schedule)
             for state in np.flatnonzero(np.bincount(rule.states) > 1)
         ]
-        ways = itertools.product(*(choices for _, _, choices in open_))
+        ways = itertools.product(*(actions for _, _, actions in open_))
         for way in itertools.islice(ways, MOST_ROUNDINGS):
-            for (period, state, _), choice in zip(open_, way, strict=True):
-                table[period, state] = choice
+            for (period, state, _), action in zip(open_, way, strict=True):
+                table[period, state] = action
             yield tuple(map(DecisionRule.pure, table.copy()))
 
 
 class _Search:
-    def __init__(self, engine: Engine, relaxed: Found) -> None:
+    def __init__(self, engine: Engine, relaxed: CertifiedPolicy) -> None:
         self.engine, self.relaxed, self.lower = engine, relaxed, relaxed.lower
-        self.best: Found | None = None
-        self.floor = near_zero(relaxed.blend, relaxed.goal)
+        self.best: CertifiedPolicy | None = None
+        self.floor = near_zero(relaxed.mixed, relaxed.linear_cost)
 
     def consider(self, schedule: Schedule) -> None:
-        blend, goal = self.engine.blend(schedule), self.relaxed.goal
-        value = blend.value(goal)
-        meets = not broken_rows(blend, self.engine.sides, np.zeros(0), 10 * FEASIBLE).any()
+        mixed, linear_cost = self.engine.mixed(schedule), self.relaxed.linear_cost
+        value = mixed.value(linear_cost)
+        meets = not broken_rows(mixed, self.engine.constraints, np.zeros(0), 10 * FEASIBLE).any()
         if meets and (self.best is None or value < self.best.objective):
-            self.best = Found(goal, blend, value, value, value)
+            self.best = CertifiedPolicy(linear_cost, mixed, value, value, value)
 
     @property
     def closed(self) -> bool:
@@ -116,7 +118,7 @@ class _Search:
             abs(best.objective), self.floor
         )
 
-    def run(self) -> Found:
+    def run(self) -> CertifiedPolicy:
         try:
             with suppress(OutOfTimeError), dispensable():
                 if not self.closed:
@@ -126,7 +128,7 @@ class _Search:
         if out_of_time() and not self.closed:
             notice(f"The MILP ran out of time. Without --time-limit it gets {DEFAULT_SECONDS:g} s.")
         if self.best is None and self.lower == math.inf:
-            names = "; ".join(map(str, self.engine.sides.rows))
+            names = "; ".join(map(str, self.engine.constraints.rows))
             raise InfeasibleError(
                 f"No deterministic policy meets these limits: {names}. A randomised one does; "
                 "set objective.deterministic to false."
@@ -136,17 +138,17 @@ class _Search:
                 "No deterministic policy that meets the limits was found in the time and memory "
                 "allowed. Raise --time-limit, or let the policy randomise."
             )
-        low, high = self.best.blend.parts[0][1].bounds(self.best.goal)
+        low, high = self.best.mixed.parts[0][1].bounds(self.best.linear_cost)
         return replace(self.best, lower=min(self.lower, low), upper=high)
 
     def _try_all(self, pairs: Pairs, periods: int) -> None:
-        options = np.split(pairs.choices, pairs.offsets[1:-1]) * periods
+        options = np.split(pairs.actions, pairs.offsets[1:-1]) * periods
         for way in itertools.product(*options):
             self.consider(tuple(map(DecisionRule.pure, np.reshape(way, (periods, -1)))))
         self.lower = math.inf
         if self.best:  # the others were only estimated, to far better than this
-            self.lower = self.best.objective - 1e-9 * self.best.blend.value(
-                self.best.goal.magnitude()
+            self.lower = self.best.objective - 1e-9 * self.best.mixed.value(
+                self.best.linear_cost.magnitude()
             )
 
     def _branch(self) -> None:
@@ -164,7 +166,11 @@ class _Search:
         if not trusted and periods * np.log2(np.diff(model.pairs.offsets)).sum() <= FEW_POLICIES:
             return self._try_all(model.pairs, periods)
         lp = OccupationLP(
-            network, problem.criterion, problem.start_mass, self.relaxed.goal, self.engine.sides
+            network,
+            problem.criterion,
+            problem.start_distribution,
+            self.relaxed.linear_cost,
+            self.engine.constraints,
         )
         add_one_action(lp)
         while not (self.closed or out_of_time()):
@@ -182,7 +188,7 @@ class _Search:
                 break
             marks = solved.values(lp.pyomo.chosen).reshape(periods, -1)
             schedule = tuple(
-                DecisionRule.pure(network.choices(network.busiest(network.per_column(m))))
+                DecisionRule.pure(network.actions(network.busiest(network.per_column(m))))
                 for m in marks
             )
             self.consider(schedule)
@@ -193,8 +199,8 @@ class _Search:
 
     def _pairs_reached(self, model: Model, schedule: Schedule) -> Indices:
         """Policies that agree on these have the same figures."""
-        reached = self.engine.blend(schedule).parts[0][1].reached
+        reached = self.engine.mixed(schedule).parts[0][1].reached
         return np.concatenate([
-            period * len(model.pairs) + model.pair_index(rule.states, rule.choices)[seen]
+            period * len(model.pairs) + model.pair_index(rule.states, rule.actions)[seen]
             for period, (rule, seen) in enumerate(zip(schedule, reached, strict=True))
         ])  # fmt: skip

@@ -2,7 +2,7 @@
 
 Each pair is cut into steps of one common length: in a step it is completed with
 chance `pace`, and otherwise goes on. Costs are spread in the same way. States,
-choices, gains and discounted values are unchanged; the chances in a randomised
+actions, gains and discounted values are unchanged; the chances in a randomised
 rule and the relative values are rescaled.
 """
 
@@ -82,8 +82,8 @@ class EvenSteps(TableModel):
         """Discounting over a duration takes an exponential, which no fraction holds."""
         return self._timed if isinstance(self.criterion, Average) else None
 
-    def metric_figure(self, feature: Feature, states: Indices, choices: Indices) -> Vector:
-        return self.pair_figure(feature)[choices]
+    def metric_values(self, feature: Feature, states: Indices, actions: Indices) -> Vector:
+        return self.pair_values(feature)[actions]
 
     def _paced(self, moves: Sparse, stay: Vector, source: TableModel) -> Sparse:
         own_state = (np.arange(source.n_pairs), source.pairs.states)
@@ -96,7 +96,7 @@ class EvenSteps(TableModel):
     def durations(self) -> None:  # type: ignore[override]
         return None
 
-    def pair_figure(self, feature: AnyFeature) -> Vector:
+    def pair_values(self, feature: AnyFeature) -> Vector:
         if not isinstance(feature, Feature):
             return feature.dense
         data = self._timed
@@ -121,7 +121,7 @@ def _log_factor(criterion: Discounted | FiniteHorizon) -> float:
 
 
 def _reweighted(rule: DecisionRule, weights: Vector) -> DecisionRule:
-    masses = rule.chances * weights[rule.choices]
+    masses = rule.chances * weights[rule.actions]
     return replace(rule, chances=masses / sum_by(rule.states, masses, rule.n_states)[rule.states])
 
 

@@ -35,20 +35,35 @@ class LinearProgram:
             )
         with allowance(max_memory=max_memory):
             require_lp_room(problem.model, lp_bytes(problem.model, problem.criterion.periods))
-            problem.model.require_feasible(problem.start_mass)
+            problem.model.require_feasible(problem.start_distribution)
             even = in_even_steps(problem)
             self._lp = OccupationLP(
-                Network(even.model), even.criterion, even.start_mass, even.goal(), problem.sides,
-                maximise=problem.model.sign < 0,
+                Network(even.model), even.criterion, even.start_distribution, even.linear_cost(),
+                problem.constraints, maximise=problem.model.sign < 0,
             )  # fmt: skip
             if problem.deterministic:
                 add_one_action(self._lp)
         self.problem, self._even, self._max_memory = problem, even, max_memory
-        self._snapshot = Snapshot(self._lp, problem.sides)
+        self._snapshot = Snapshot(self._lp, problem.constraints)
         self.model: Any = self._lp.pyomo
 
     def metric(self, name: str, threshold: float | None = None) -> Any:
-        """A Pyomo expression for what `Limit(name, threshold=threshold)` would bound."""
+        """Give the Pyomo expression for a metric's average per period.
+
+        Parameters
+        ----------
+        name : str
+            One of the model's `metrics`.
+        threshold : float, optional
+            Give the share of periods in which the metric exceeds this.
+
+        Examples
+        --------
+        >>> import pyomo.environ as pyo
+        >>> from mdpopt import copy_example, load
+        >>> lp = load(copy_example("bridge")[0]).build_lp()
+        >>> lp.model.safe = pyo.Constraint(expr=lp.metric("risk") <= 0.0005)
+        """
         from mdpopt.lp.program import linear
 
         row = Row.of(
@@ -57,11 +72,25 @@ class LinearProgram:
         return linear(self._lp.average_coefficients(row.feature), self._lp.occupancy)
 
     def occupancy(self, state: object, action: object, period: int = 1) -> Any:
-        """The Pyomo variable for the share of periods in which `action` is taken in `state`."""
+        """Give the Pyomo variable for the share of periods in which an action is taken in a state.
+
+        Parameters
+        ----------
+        state, action
+            Their labels.
+        period : int
+            From 1, over a finite horizon.
+
+        Examples
+        --------
+        >>> from mdpopt import copy_example, load
+        >>> lp = load(copy_example("bridge")[0]).build_lp()
+        >>> lp.occupancy("2", "surface coating").fix(0)
+        """
         model, pairs = self._even.model, self._lp.network.pairs
         index = model.find_state(str(state))
-        choices = pairs.choices[pairs.offsets[index] : pairs.offsets[index + 1]]
-        found = np.flatnonzero(choices == model.find_choice(index, str(action)))
+        actions = pairs.actions[pairs.offsets[index] : pairs.offsets[index + 1]]
+        found = np.flatnonzero(actions == model.find_action(index, str(action)))
         if not len(found):
             raise ModelError(f"risk_limit or budget_cap rules out {action!r} in state {state!r}.")
         if not 1 <= period <= self._even.criterion.periods:
@@ -69,7 +98,19 @@ class LinearProgram:
         return self._lp.occupancy[(period - 1) * len(pairs) + pairs.offsets[index] + found[0]]
 
     def write(self, path: str | os.PathLike[str]) -> None:
-        """Write the model as it stands to an `.lp` or `.mps` file."""
+        """Write the model as it stands to a file.
+
+        Parameters
+        ----------
+        path : path
+            A name that ends in `.lp` or `.mps`.
+
+        Examples
+        --------
+        >>> from mdpopt import copy_example, load
+        >>> lp = load(copy_example("bridge")[0]).build_lp()
+        >>> lp.write("bridge.mps")
+        """
         from mdpopt.lp.export import write_lp
 
         write_lp(self._lp, Path(path))
@@ -81,20 +122,33 @@ class LinearProgram:
         solver_options: Mapping[str, Any] | None = None,
         time_limit: float | None = None,
     ) -> Result:
-        """Solve and check the model as it stands, and load the answer into its variables."""
+        """Solve and check the model as it stands, and load the answer into its variables.
+
+        Parameters
+        ----------
+        solver, solver_options, time_limit
+            As in `mdpopt.solve`.
+
+        Examples
+        --------
+        >>> from mdpopt import copy_example, load
+        >>> lp = load(copy_example("bridge")[0]).build_lp()
+        >>> lp.solve().status
+        'optimal'
+        """
         settings = Settings("lp", solver, solver_options, time_limit, self._max_memory)
         return monitored(settings, self.problem.notices, lambda: self._solve(settings))
 
     def _solve(self, settings: Settings) -> Result:
-        from mdpopt.solving.own_rows import load_occupancy, solve_with_sides
+        from mdpopt.solving.own_rows import load_occupancy, solve_with_constraints
 
         solver, added = make_solver(settings), self._snapshot.additions()
-        goal = added.goal or self._even.goal()
-        found = solve_with_sides(self._lp, self._even, goal, added.sides, solver)
+        linear_cost = added.linear_cost or self._even.linear_cost()
+        found = solve_with_constraints(self._lp, self._even, linear_cost, added.constraints, solver)
         load_occupancy(self._lp, found)
         for variable, value in zip(added.variables, found.extras.tolist(), strict=True):
             variable.set_value(value, skip_validation=True)
         return solved_result(
-            self.problem, self._even, added.sides, found, "lp", solver.name, added.sign,
+            self.problem, self._even, added.constraints, found, "lp", solver.name, added.sign,
             added.constant,
         )  # fmt: skip

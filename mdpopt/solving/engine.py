@@ -1,4 +1,4 @@
-"""Minimise a linear goal by one method, and prove the answer against the model's own data."""
+"""Minimise a linear cost by one method, and prove the answer against the model's own data."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mdpopt.core.features import Goal
-from mdpopt.core.limits import Sides
-from mdpopt.core.optimum import Optimum, Values
+from mdpopt.core.features import LinearCost
+from mdpopt.core.limits import Constraints
 from mdpopt.core.policy import Schedule, same_schedule
 from mdpopt.core.problem import Problem
 from mdpopt.core.results import OPTIMAL_GAP
-from mdpopt.decomposition.found import Found, disagree, failed_check
-from mdpopt.dp.evaluation import Blend
+from mdpopt.core.values import PolicyValue, Values
+from mdpopt.decomposition.certified import CertifiedPolicy, disagree, failed_check
+from mdpopt.dp.evaluation import MixedOccupation
 from mdpopt.dp.optimiser import Optimiser
-from mdpopt.dp.policy_iteration import EXACT, Enough
+from mdpopt.dp.policy_iteration import EXACT, Tolerance
 from mdpopt.monitor import overtime
 
 if TYPE_CHECKING:  # these load Pyomo, which dynamic programming does without
@@ -25,8 +25,15 @@ if TYPE_CHECKING:  # these load Pyomo, which dynamic programming does without
 
 
 class Engine:
-    def __init__(self, problem: Problem, sides: Sides, method: str, solver: "Solver | None"):
-        self.problem, self.sides, self.method, self.solver = problem, sides, method, solver
+    def __init__(
+        self, problem: Problem, constraints: Constraints, method: str, solver: "Solver | None"
+    ):
+        self.problem, self.constraints, self.method, self.solver = (
+            problem,
+            constraints,
+            method,
+            solver,
+        )
         self.dynamic = Optimiser(problem, by_values=method == "vi")
         self._linear: LinearOracle | None = None
         if method == "lp":
@@ -35,57 +42,66 @@ class Engine:
             assert solver is not None
             self._linear = rule_generation.LinearOracle(problem, solver)
 
-    def blend(self, schedule: Schedule) -> Blend:
+    def mixed(self, schedule: Schedule) -> MixedOccupation:
         problem = self.problem
-        return Blend.of(problem.model, problem.criterion, ((1.0, schedule),), problem.start_mass)
+        return MixedOccupation.of(
+            problem.model, problem.criterion, ((1.0, schedule),), problem.start_distribution
+        )
 
-    def solve(self, goal: Goal, guess: Values | None = None, enough: Enough = EXACT) -> Found:
-        """`guess` and `enough` speed up dynamic programming; an LP never sees them."""
-        if self.sides:
-            return self._limited.solve(goal)
+    def solve(
+        self, linear_cost: LinearCost, guess: Values | None = None, tolerance: Tolerance = EXACT
+    ) -> CertifiedPolicy:
+        """`guess` and `tolerance` speed up dynamic programming; an LP never sees them."""
+        if self.constraints:
+            return self._limited.solve(linear_cost)
         if self._linear:
-            return self._checked(goal, self._linear(goal))
-        best = self.dynamic(goal, guess, enough)
-        blend = self.blend(best.schedule)
-        return Found(goal, blend, best.objective, best.lower, best.upper, best.values)
+            return self._checked(linear_cost, self._linear(linear_cost))
+        best = self.dynamic(linear_cost, guess, tolerance)
+        mixed = self.mixed(best.schedule)
+        return CertifiedPolicy(
+            linear_cost, mixed, best.objective, best.lower, best.upper, best.values
+        )
 
     @cached_property
     def _limited(self) -> "LimitedSolver":
         from mdpopt.solving.limited import LimitedSolver
 
         assert self.solver is not None
-        return LimitedSolver(self.problem, self.sides, self.solver, self.dynamic, self._linear)
+        return LimitedSolver(
+            self.problem, self.constraints, self.solver, self.dynamic, self._linear
+        )
 
-    def _checked(self, goal: Goal, claimed: Optimum) -> Found:
+    def _checked(self, linear_cost: LinearCost, claimed: PolicyValue) -> CertifiedPolicy:
         """Evaluate the LP's policy exactly, and compare it with policy iteration in every state."""
         assert self.solver is not None
-        model, start = self.problem.model, self.problem.start_mass
+        model, start = self.problem.model, self.problem.start_distribution
         with overtime():
-            best = self.dynamic(goal)
+            best = self.dynamic(linear_cost)
         # Where the two tie, this has the first of the equal actions, whatever the solver.
-        confirmed = Found(
-            goal, self.blend(best.schedule), best.objective, best.lower, best.upper, best.values,
-            best.objective,
+        confirmed = CertifiedPolicy(
+            linear_cost, self.mixed(best.schedule), best.objective, best.lower, best.upper,
+            best.values, best.objective,
         )  # fmt: skip
         if same_schedule(claimed.schedule, best.schedule):
             return confirmed
-        blend = self.blend(claimed.schedule)
-        usage = blend.parts[0][1]
-        values, theirs = usage.values(goal), best.values.worth
+        mixed = self.mixed(claimed.schedule)
+        occupation = mixed.parts[0][1]
+        values, theirs = occupation.values(linear_cost), best.values.worth
         objective = float(start @ values.worth)
         if best.lower < objective < best.objective - 1e-8 * abs(best.objective):
-            upper = min(usage.bounds(goal)[1], best.upper)
-            return replace(confirmed, blend=blend, objective=objective, upper=upper, values=values)
+            upper = min(occupation.bounds(linear_cost)[1], best.upper)
+            return replace(confirmed, mixed=mixed, objective=objective, upper=upper, values=values)
         worse = (values.worth > theirs) & disagree(values.worth, theirs, 0.0)
         if worse.any():
-            sizes = usage.values(goal.magnitude()).worth
+            sizes = occupation.values(linear_cost.magnitude()).worth
             worse &= disagree(values.worth, theirs, OPTIMAL_GAP * sizes)
-        for node in np.flatnonzero(worse)[:1]:
+        for post_state in np.flatnonzero(worse)[:1]:
+            label = model.post_state_labels(post_state[None])[0]
             raise failed_check(
                 self.problem,
                 self.solver.name,
-                f"from state {model.node_labels(node[None])[0]!r} the LP's policy gives "
-                f"{model.sign * values.worth[node]:.10g}, and policy iteration's gives "
-                f"{model.sign * theirs[node]:.10g}",
+                f"from state {label!r} the LP's policy gives "
+                f"{model.sign * values.worth[post_state]:.10g}, and policy iteration's gives "
+                f"{model.sign * theirs[post_state]:.10g}",
             )
         return confirmed

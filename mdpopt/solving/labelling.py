@@ -9,15 +9,15 @@ import numpy as np
 
 from mdpopt.core.arrays import EPSILON, Vector
 from mdpopt.core.criteria import Average, FiniteHorizon
-from mdpopt.core.features import Goal
-from mdpopt.core.limits import Sides
+from mdpopt.core.features import LinearCost
+from mdpopt.core.limits import Constraints
 from mdpopt.core.model import Model
-from mdpopt.core.optimum import Values
 from mdpopt.core.policy import Mixture, Policy
 from mdpopt.core.problem import Problem
 from mdpopt.core.results import CapOverrun, Certificate, LimitResult, MixtureEntry, Result
-from mdpopt.decomposition.found import Found, broken_rows, near_zero
-from mdpopt.dp.evaluation import Blend, Usage
+from mdpopt.core.values import Values
+from mdpopt.decomposition.certified import CertifiedPolicy, broken_rows, near_zero
+from mdpopt.dp.evaluation import MixedOccupation, Occupation
 from mdpopt.errors import OutOfTimeError, SolverError
 from mdpopt.monitor import caution, left_out, notice, out_of_time
 from mdpopt.solving.durations import EvenSteps, in_even_steps
@@ -37,18 +37,20 @@ class Moments:
     """Computes the bill's mean and variance on demand; on a large model that takes a solve."""
 
     problem: Problem
-    blend: Blend
+    mixed: MixedOccupation
     mixture: Mixture
 
     @cached_property
-    def long_run(self) -> Blend:
+    def long_run(self) -> MixedOccupation:
         problem = self.problem
         if problem.model.durations is None:
-            return self.blend.long_run()
+            return self.mixed.long_run()
         if not isinstance(problem.criterion, FiniteHorizon):
             problem = in_even_steps(replace(problem, criterion=Average()))
         mixture = stepped(self.mixture, problem)
-        return Blend.of(problem.model, problem.criterion, mixture, problem.start_mass)
+        return MixedOccupation.of(
+            problem.model, problem.criterion, mixture, problem.start_distribution
+        )
 
     def __call__(self) -> tuple[float | None, float | None]:
         bill = self.problem.bill
@@ -63,16 +65,18 @@ class Moments:
             return None, None
 
 
-def usage_of(result: Result) -> Blend | None:
-    """How often an exactly evaluated policy makes each choice, undiscounted."""
+def occupation_of(result: Result) -> MixedOccupation | None:
+    """How often an exactly evaluated policy makes each action, undiscounted."""
     moments = result.moments
     return moments.long_run if isinstance(moments, Moments) and result.mean is not None else None
 
 
-def _values(even: Problem, blend: Blend, goal: Goal, known: Values | None) -> Values:
+def _values(
+    even: Problem, mixed: MixedOccupation, linear_cost: LinearCost, known: Values | None
+) -> Values:
     if known is not None:
         return known
-    parts = [(chance, usage.values(goal)) for chance, usage in blend.parts]
+    parts = [(chance, occupation.values(linear_cost)) for chance, occupation in mixed.parts]
     if len(parts) == 1:
         return parts[0][1]
     values = np.sum([chance * each.values for chance, each in parts], axis=0)
@@ -81,22 +85,22 @@ def _values(even: Problem, blend: Blend, goal: Goal, known: Values | None) -> Va
     return Values(values, gains if isinstance(even.criterion, Average) else None, error=error)
 
 
-def _cap_overrun(blend: Blend, cap: float) -> CapOverrun:
+def _cap_overrun(mixed: MixedOccupation, cap: float) -> CapOverrun:
     whether, by = CapOverrun.features(cap)
-    for _, usage in blend.parts:
-        for period, rule in enumerate(usage.schedule):
-            over = usage.model.figure(whether, rule.states, rule.choices) > 0
-            if over.any() and (over & usage.reached[period]).any():
-                return CapOverrun(min(blend.checked_average(whether), 1), blend.checked_average(by))
+    for _, occupation in mixed.parts:
+        for period, rule in enumerate(occupation.schedule):
+            over = occupation.model.feature_values(whether, rule.states, rule.actions) > 0
+            if over.any() and (over & occupation.reached[period]).any():
+                return CapOverrun(min(mixed.checked_average(whether), 1), mixed.checked_average(by))
     return CapOverrun(0.0, 0.0)
 
 
 def _described(
-    problem: Problem, even: Problem, blend: Blend, values: Values, sign: float
+    problem: Problem, even: Problem, mixed: MixedOccupation, values: Values, sign: float
 ) -> dict[str, Any]:
     """The fields of a Result that describe the policy."""
-    model, mixture = problem.model, stepped(blend.mixture, even, back=True)
-    fields: dict[str, Any] = {"problem": problem, "moments": Moments(problem, blend, mixture)}
+    model, mixture = problem.model, stepped(mixed.mixture, even, back=True)
+    fields: dict[str, Any] = {"problem": problem, "moments": Moments(problem, mixed, mixture)}
     if len(mixture) > 1:
         entries = [MixtureEntry(float(p), Policy(model, rules[0])) for p, rules in mixture]
         fields["mixture"] = tuple(entries)
@@ -106,7 +110,7 @@ def _described(
         if isinstance(problem.criterion, FiniteHorizon):
             fields["policy_by_period"] = policies
     if model.budget_cap is not None:
-        overrun = _cap_overrun(blend, model.budget_cap)
+        overrun = _cap_overrun(mixed, model.budget_cap)
         fields |= {"cap_overrun": overrun, "notices": overrun.notices}
     if values.error:
         what = "values" if values.gains is None else "relative values"
@@ -121,33 +125,33 @@ def _described(
 
 
 def _limit_results(
-    sides: Sides, blend: Blend, extras: Vector, prices: Vector | None
+    constraints: Constraints, mixed: MixedOccupation, extras: Vector, multipliers: Vector | None
 ) -> tuple[LimitResult, ...]:
     averages = [
-        blend.checked_average(row.feature) for row in sides.rows
-    ] + sides.extras.matrix @ extras
+        mixed.checked_average(row.feature) for row in constraints.rows
+    ] + constraints.extras.matrix @ extras
     return tuple(
         LimitResult(
             row.name,
             float(value),
             float(min(row.lower, row.upper, key=lambda bound: abs(bound - value))),
-            None if prices is None else float(prices[index]) + 0.0,
+            None if multipliers is None else float(multipliers[index]) + 0.0,
         )
-        for index, (row, value) in enumerate(zip(sides.rows, averages, strict=True))
+        for index, (row, value) in enumerate(zip(constraints.rows, averages, strict=True))
     )
 
 
 def solved_result(
     problem: Problem,
     even: Problem,
-    sides: Sides,
-    found: Found,
+    constraints: Constraints,
+    found: CertifiedPolicy,
     method: str,
     solver: str | None,
     sign: float,
     constant: float = 0.0,
 ) -> Result:
-    """The user's objective is `sign` times the goal, plus `constant`."""
+    """The user's objective is `sign` times the linear cost, plus `constant`."""
 
     def objective(value: float) -> float:
         return sign * float(value) + constant
@@ -161,14 +165,14 @@ def solved_result(
         if certificate.status != "optimal" and not out_of_time():
             with suppress(SolverError):
                 certificate = Certificate.between(
-                    *ends, reference, near_zero(found.blend, found.goal)
+                    *ends, reference, near_zero(found.mixed, found.linear_cost)
                 )
-    if len(found.blend.parts) > 1:
+    if len(found.mixed.parts) > 1:
         notice(
             "No stationary policy has the optimal long-run frequencies. The answer is a mixture: "
             "draw one of its policies at the start, and keep to it."
         )
-    values = _values(even, found.blend, found.goal, found.values)
+    values = _values(even, found.mixed, found.linear_cost, found.values)
     return Result(
         status=certificate.status if certificate else "feasible",
         objective=objective(found.objective),
@@ -176,50 +180,58 @@ def solved_result(
         solver=solver,
         certificate=certificate,
         limits=_limit_results(
-            sides, found.blend, found.extras, None if found.prices is None else sign * found.prices
+            constraints,
+            found.mixed,
+            found.extras,
+            None if found.multipliers is None else sign * found.multipliers,
         ),
-        **_described(problem, even, found.blend, values, sign),
+        **_described(problem, even, found.mixed, values, sign),
     )
 
 
 def evaluated_result(problem: Problem, mixture: Mixture) -> Result:
-    even, sides = in_even_steps(problem), problem.sides
-    blend = Blend.of(even.model, even.criterion, stepped(mixture, even), even.start_mass)
-    mean = blend.long_run().average(problem.bill) if problem.variance_weight else 0.0
-    values = _values(even, blend, problem.goal(mean), None)
-    broken = [sides.rows[i].name for i in np.flatnonzero(broken_rows(blend, sides, np.zeros(0)))]
-    if count := sum(_unlisted_but_reached(usage) for _, usage in blend.parts):
+    even, constraints = in_even_steps(problem), problem.constraints
+    mixed = MixedOccupation.of(
+        even.model, even.criterion, stepped(mixture, even), even.start_distribution
+    )
+    mean = mixed.long_run().average(problem.bill) if problem.variance_weight else 0.0
+    values = _values(even, mixed, problem.linear_cost(mean), None)
+    broken = [
+        constraints.rows[i].name
+        for i in np.flatnonzero(broken_rows(mixed, constraints, np.zeros(0)))
+    ]
+    if count := sum(_unlisted_but_reached(occupation) for _, occupation in mixed.parts):
         caution(f"The policy can reach {count:,} of the states that it leaves out.")
     broken += dict.fromkeys(
-        name for _, usage in blend.parts for name in _breaches(even.model, usage)
+        name for _, occupation in mixed.parts for name in _breaches(even.model, occupation)
     )
     sign = problem.model.sign
     return Result(
         status="feasible",
-        objective=sign * float(even.start_mass @ values.worth) + 0.0,
+        objective=sign * float(even.start_distribution @ values.worth) + 0.0,
         method="evaluation",
-        limits=_limit_results(sides, blend, np.zeros(0), None),
+        limits=_limit_results(constraints, mixed, np.zeros(0), None),
         violations=tuple(broken),
-        **_described(problem, even, blend, values, sign),
+        **_described(problem, even, mixed, values, sign),
     )
 
 
-def _breaches(model: Model, usage: Usage) -> list[str]:
+def _breaches(model: Model, occupation: Occupation) -> list[str]:
     """The per-period limits that a policy breaks in some state that it can reach."""
     return [
         name
-        for period, rule in enumerate(usage.schedule)
-        for name, breaks in model.breaches(rule.states, rule.choices).items()
-        if breaks.any() and (breaks & usage.reached[period]).any()
+        for period, rule in enumerate(occupation.schedule)
+        for name, breaks in model.breaches(rule.states, rule.actions).items()
+        if breaks.any() and (breaks & occupation.reached[period]).any()
     ]
 
 
-def _unlisted_but_reached(usage: Usage) -> int:
-    """The states in which the policy had a choice to make, and says nothing."""
-    model = usage.model
+def _unlisted_but_reached(occupation: Occupation) -> int:
+    """The states in which the policy had an action to make, and says nothing."""
+    model = occupation.model
     met = [
-        np.intersect1d(rule.unlisted, rule.states[usage.reached[period]])
-        for period, rule in enumerate(usage.schedule)
+        np.intersect1d(rule.unlisted, rule.states[occupation.reached[period]])
+        for period, rule in enumerate(occupation.schedule)
         if model.has_chance_step and rule.unlisted is not None and len(rule.unlisted)
     ]
     return len(np.unique(np.concatenate(met))) if met else 0

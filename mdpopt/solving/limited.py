@@ -6,27 +6,27 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdpopt.core.features import Goal
-from mdpopt.core.limits import Sides
+from mdpopt.core.features import LinearCost
+from mdpopt.core.limits import Constraints
 from mdpopt.core.network import Network
-from mdpopt.core.optimum import Optimum
 from mdpopt.core.policy import Schedule
 from mdpopt.core.problem import Problem
+from mdpopt.core.values import PolicyValue
 from mdpopt.decomposition.adjacent import adjacent_pair
-from mdpopt.decomposition.columns import ColumnGeneration
-from mdpopt.decomposition.found import (
+from mdpopt.decomposition.certified import (
     FEASIBLE,
     QUICK_LP_STATES,
-    Found,
+    CertifiedPolicy,
     broken_rows,
     failed_check,
     near_zero,
     only_to_rounding,
 )
+from mdpopt.decomposition.columns import ColumnGeneration
 from mdpopt.decomposition.limit_proof import NEAR, LimitProof
 from mdpopt.decomposition.rule_generation import LinearOracle, generates_rules
 from mdpopt.decomposition.stationary import ROUTED_ENTRIES, Measure, candidates, measures_of
-from mdpopt.dp.evaluation import Blend
+from mdpopt.dp.evaluation import MixedOccupation
 from mdpopt.dp.optimiser import Optimiser
 from mdpopt.errors import OutOfTimeError, PrecisionError, SolverError, TooLargeError
 from mdpopt.lp.memory import lp_bytes, require_lp_room
@@ -40,71 +40,73 @@ class LimitedSolver:
     def __init__(
         self,
         problem: Problem,
-        sides: Sides,
+        constraints: Constraints,
         solver: Solver,
         dynamic: Optimiser,
         linear: LinearOracle | None,
     ) -> None:
-        self.problem, self.sides, self.solver = problem, sides, solver
+        self.problem, self.constraints, self.solver = problem, constraints, solver
         self.dynamic, self.linear = dynamic, linear
         self.priced_by_dp = ColumnGeneration(problem, dynamic, solver)
         self.columns = ColumnGeneration(problem, linear, solver) if linear else self.priced_by_dp
 
-    def solve(self, goal: Goal) -> Found:
+    def solve(self, linear_cost: LinearCost) -> CertifiedPolicy:
         if self.linear is None:
             try:
-                found, proof = self._by_columns(goal)
+                found, proof = self._by_columns(linear_cost)
             except PrecisionError:  # the exact master goes on from the policies found so far
-                found, proof = None, LimitProof(self.dynamic, goal, self.sides)
-                for usage in self.columns.usages:
-                    proof.add(usage.schedule, usage)
+                found, proof = None, LimitProof(self.dynamic, linear_cost, self.constraints)
+                for occupation in self.columns.occupations:
+                    proof.add(occupation.schedule, occupation)
             return self._proven(found, proof)
         if not generates_rules(self.problem.model):
             # If this fails, smaller and better scaled LPs may succeed; they are checked in turn.
-            found = self._by_occupation(goal)
+            found = self._by_occupation(linear_cost)
             with suppress(SolverError):
                 if found is not None:
                     return self._proven(found, self._checked(found))
-        return self._proven(*self._by_columns(goal))
+        return self._proven(*self._by_columns(linear_cost))
 
-    def _checked(self, found: Found) -> LimitProof:
+    def _checked(self, found: CertifiedPolicy) -> LimitProof:
         """Begin a proof with policy iteration at the LP's prices."""
-        assert found.prices is not None
+        assert found.multipliers is not None
         with overtime():
-            best = self.dynamic(found.goal.plus(self.sides.priced(found.prices)))
+            best = self.dynamic(found.linear_cost.plus(self.constraints.priced(found.multipliers)))
         return self._begun(found, best)
 
-    def _begun(self, found: Found, priced: Optimum | None) -> LimitProof:
-        proof = LimitProof(self.dynamic, found.goal, self.sides)
-        for _, usage in found.blend.parts:
-            proof.add(usage.schedule, usage)
-        if priced is not None and found.prices is not None:
-            proof.priced_at(found.prices, priced)
-        elif unlimited := self.priced_by_dp.unlimited.get(found.goal):  # time ran out
-            proof.priced_at(np.zeros(len(self.sides.rows)), unlimited)
+    def _begun(self, found: CertifiedPolicy, priced: PolicyValue | None) -> LimitProof:
+        proof = LimitProof(self.dynamic, found.linear_cost, self.constraints)
+        for _, occupation in found.mixed.parts:
+            proof.add(occupation.schedule, occupation)
+        if priced is not None and found.multipliers is not None:
+            proof.priced_at(found.multipliers, priced)
+        elif unlimited := self.priced_by_dp.unlimited.get(found.linear_cost):  # time ran out
+            proof.priced_at(np.zeros(len(self.constraints.rows)), unlimited)
         return proof
 
-    def _proven(self, found: Found | None, proof: LimitProof) -> Found:
+    def _proven(self, found: CertifiedPolicy | None, proof: LimitProof) -> CertifiedPolicy:
         """The policy that was found, with true bounds; or the proof's own if that is better."""
         proof.run()
-        sides, name, sign = self.sides, self.solver.name, self.problem.model.sign
-        if found and broken_rows(found.blend, sides, found.extras).any():
+        constraints, name, sign = self.constraints, self.solver.name, self.problem.model.sign
+        if found and broken_rows(found.mixed, constraints, found.extras).any():
             found = None
         if found and proof.best is None:
             only_to_rounding()
-            upper = sum(p * usage.bounds(found.goal)[1] for p, usage in found.blend.parts)
+            upper = sum(
+                p * occupation.bounds(found.linear_cost)[1] for p, occupation in found.mixed.parts
+            )
             if not len(found.extras):
-                upper = max(upper, proof.cost_of_safer(found.blend))
-            upper += float(sides.extras.cost @ found.extras)
+                upper = max(upper, proof.cost_of_safer(found.mixed))
+            upper += float(constraints.extras.cost @ found.extras)
             lower = proof.lower if proof.lower < np.inf else proof.first_lower
             return _between(found, lower, upper)
         if proof.lower == np.inf:
-            raise explain_conflict(self.priced_by_dp, sides)
+            raise explain_conflict(self.priced_by_dp, constraints)
         if proof.best is None:
             checkpoint()
             raise PrecisionError("The limits can be neither met nor refuted in double precision.")
         if found:
-            slack = NEAR * max(abs(found.objective), near_zero(found.blend, found.goal))
+            slack = NEAR * max(abs(found.objective), near_zero(found.mixed, found.linear_cost))
             if proof.lower - slack <= found.objective <= proof.upper + slack:
                 return _between(found, proof.lower, proof.upper)
         if self.linear and not out_of_time():
@@ -112,92 +114,110 @@ class LimitedSolver:
             better = f"policy iteration reaches {sign * proof.upper:.10g} within the limits"
             raise failed_check(self.problem, name, f"the LP's policy {what}, and {better}")
         best = proof.best
-        value = best.blend.value(best.goal) + float(sides.extras.cost @ best.extras)
+        value = best.mixed.value(best.linear_cost) + float(constraints.extras.cost @ best.extras)
         best = replace(best, objective=value)
         return _between(self._unmixed(best, None), proof.lower, proof.upper)
 
-    def _occupation_lp(self, goal: Goal) -> OccupationLP:
+    def _occupation_lp(self, linear_cost: LinearCost) -> OccupationLP:
         problem = self.problem
         require_lp_room(problem.model, lp_bytes(problem.model, problem.criterion.periods))
         network = Network(problem.model)
-        return OccupationLP(network, problem.criterion, problem.start_mass, goal, self.sides)
+        return OccupationLP(
+            network, problem.criterion, problem.start_distribution, linear_cost, self.constraints
+        )
 
     def _measures(self, lp: OccupationLP, solved: ModelSolution) -> list[Measure]:
         pairs = lp.network.pairs
         shares = solved.values(lp.pyomo.occupancy).reshape(-1, len(pairs))
-        return [Measure(pairs.states, pairs.choices, share) for share in shares]
+        return [Measure(pairs.states, pairs.actions, share) for share in shares]
 
-    def _by_occupation(self, goal: Goal) -> Found | None:
+    def _by_occupation(self, linear_cost: LinearCost) -> CertifiedPolicy | None:
         """None where the LP's measure belongs to no single policy."""
         assert self.linear is not None
-        lp, sides = self._occupation_lp(goal), self.sides
+        lp, constraints = self._occupation_lp(linear_cost), self.constraints
         solved = self.solver.solve_model(lp.pyomo)
         if solved.status != "optimal":
             if not out_of_time():
-                self._require_feasible(goal)
+                self._require_feasible(linear_cost)
             if isinstance(failure := self.solver.failure(solved.status), PrecisionError):
                 return None
             raise failure
-        prices = sides.valid_prices(solved.duals(lp.pyomo.limits)) if sides.rows else np.zeros(0)
-        extras = solved.values(lp.pyomo.extra) if len(sides.extras.cost) else np.zeros(0)
-        priced = self.linear(goal.plus(sides.priced(prices))).schedule
+        multipliers = (
+            constraints.valid_multipliers(solved.duals(lp.pyomo.limits))
+            if constraints.rows
+            else np.zeros(0)
+        )
+        extras = solved.values(lp.pyomo.extra) if len(constraints.extras.cost) else np.zeros(0)
+        priced = self.linear(linear_cost.plus(constraints.priced(multipliers))).schedule
         value = solved.objective
-        claim = Found(goal, Blend(()), value, value, value, prices=prices, extras=extras)
+        claim = CertifiedPolicy(
+            linear_cost,
+            MixedOccupation(()),
+            value,
+            value,
+            value,
+            multipliers=multipliers,
+            extras=extras,
+        )
         return self._as_one_policy(claim, self._measures(lp, solved), priced)
 
-    def _require_feasible(self, goal: Goal) -> None:
+    def _require_feasible(self, linear_cost: LinearCost) -> None:
         """A solver's word that there is no solution is checked, like any other."""
-        if self.priced_by_dp.meet(goal, self.sides) is None:
-            raise explain_conflict(self.priced_by_dp, self.sides)
+        if self.priced_by_dp.meet(linear_cost, self.constraints) is None:
+            raise explain_conflict(self.priced_by_dp, self.constraints)
 
-    def _by_columns(self, goal: Goal) -> tuple[Found, LimitProof]:
-        allowed = self.columns.meet(goal, self.sides)
+    def _by_columns(self, linear_cost: LinearCost) -> tuple[CertifiedPolicy, LimitProof]:
+        allowed = self.columns.meet(linear_cost, self.constraints)
         if allowed is None:
-            self._require_feasible(goal)
+            self._require_feasible(linear_cost)
             raise failed_check(
                 self.problem, self.solver.name, "it finds no solution, yet there is one"
             )
-        found, priced = self.columns.optimise(goal, self.sides, allowed)
+        found, priced = self.columns.optimise(linear_cost, self.constraints, allowed)
         proof = self._checked(found) if self.linear else self._begun(found, priced)
         return self._unmixed(found, priced.schedule if priced else None), proof
 
-    def _unmixed(self, found: Found, priced: Schedule | None) -> Found:
+    def _unmixed(self, found: CertifiedPolicy, priced: Schedule | None) -> CertifiedPolicy:
         """One policy with the figures of a mixture, where there is one."""
         if priced is None:
-            likeliest = max(found.blend.parts, key=lambda part: part[0])[1]
+            likeliest = max(found.mixed.parts, key=lambda part: part[0])[1]
             priced = tuple(rule.likeliest() for rule in likeliest.schedule)
         single = None
         with suppress(OutOfTimeError), dispensable():
-            if adjacent := adjacent_pair(found, self.sides):
+            if adjacent := adjacent_pair(found, self.constraints):
                 single = self._as_one_policy(found, measures_of(adjacent), priced)
         with suppress(SolverError, TooLargeError), overtime():
-            single = single or self._as_one_policy(found, measures_of(found.blend), priced)
-            if single is None and len(found.blend.parts) > 1:
+            single = single or self._as_one_policy(found, measures_of(found.mixed), priced)
+            if single is None and len(found.mixed.parts) > 1:
                 single = self._among_equal_optima(found, priced)
         return single or found
 
     def _as_one_policy(
-        self, found: Found, measures: Sequence[Measure], priced: Schedule
-    ) -> Found | None:
-        problem, goal, sides = self.problem, found.goal, self.sides
+        self, found: CertifiedPolicy, measures: Sequence[Measure], priced: Schedule
+    ) -> CertifiedPolicy | None:
+        problem, linear_cost, constraints = self.problem, found.linear_cost, self.constraints
         for schedule in candidates(problem, measures, priced, self.solver):
-            blend = Blend.of(problem.model, problem.criterion, ((1, schedule),), problem.start_mass)
-            value = blend.value(goal) + float(sides.extras.cost @ found.extras)
-            size = max(abs(found.objective), near_zero(blend, goal))
-            meets = not broken_rows(blend, sides, found.extras, 10 * FEASIBLE).any()
+            mixed = MixedOccupation.of(
+                problem.model, problem.criterion, ((1, schedule),), problem.start_distribution
+            )
+            value = mixed.value(linear_cost) + float(constraints.extras.cost @ found.extras)
+            size = max(abs(found.objective), near_zero(mixed, linear_cost))
+            meets = not broken_rows(mixed, constraints, found.extras, 10 * FEASIBLE).any()
             if meets and abs(value - found.objective) <= 1e-8 * size:
-                return replace(found, blend=blend, objective=value)
+                return replace(found, mixed=mixed, objective=value)
         return None
 
-    def _among_equal_optima(self, found: Found, priced: Schedule) -> Found | None:
+    def _among_equal_optima(
+        self, found: CertifiedPolicy, priced: Schedule
+    ) -> CertifiedPolicy | None:
         """An optimum that uses more pairs may link the classes that this one leaves apart."""
         model = self.problem.model
         if (
             model.n_entries + model.n_pairs > ROUTED_ENTRIES // 10
-            or model.n_nodes > QUICK_LP_STATES
+            or model.n_post_states > QUICK_LP_STATES
         ):
             return None
-        lp = self._occupation_lp(found.goal)
+        lp = self._occupation_lp(found.linear_cost)
         lp.spread_over_optima(found.objective)
         solved = self.solver.solve_model(lp.pyomo)
         if solved.status != "optimal":
@@ -209,7 +229,7 @@ class LimitedSolver:
         return self._as_one_policy(found, measures, priced)
 
 
-def _between(found: Found, lower: float, upper: float) -> Found:
+def _between(found: CertifiedPolicy, lower: float, upper: float) -> CertifiedPolicy:
     """The bounds take in the policy's own value, so that the gap speaks of it too."""
     reference = lower if np.isfinite(lower) else None
     lower, upper = min(lower, found.objective), max(upper, found.objective)

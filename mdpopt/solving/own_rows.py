@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdpopt.core.features import Goal
-from mdpopt.core.limits import Sides
+from mdpopt.core.features import LinearCost
+from mdpopt.core.limits import Constraints
 from mdpopt.core.problem import Problem
-from mdpopt.decomposition.found import Found
+from mdpopt.decomposition.certified import CertifiedPolicy
 from mdpopt.decomposition.stationary import measures_of
 from mdpopt.errors import InfeasibleError
 from mdpopt.lp.occupation import OccupationLP
@@ -16,15 +16,21 @@ from mdpopt.monitor import notice
 from mdpopt.solving.engine import Engine
 
 
-def solve_with_sides(
-    lp: OccupationLP, problem: Problem, goal: Goal, sides: Sides, solver: Solver
-) -> Found:
-    extras = sides.extras
+def solve_with_constraints(
+    lp: OccupationLP,
+    problem: Problem,
+    linear_cost: LinearCost,
+    constraints: Constraints,
+    solver: Solver,
+) -> CertifiedPolicy:
+    extras = constraints.extras
     relaxed = replace(extras, integer=np.zeros(len(extras.cost), dtype=bool))
-    found = Engine(problem, replace(sides, extras=relaxed), "lp", solver).solve(goal)
+    found = Engine(problem, replace(constraints, extras=relaxed), "lp", solver).solve(linear_cost)
     if not extras.integer.any():
         return found
-    mixed = OccupationLP(lp.network, problem.criterion, problem.start_mass, goal, sides).pyomo
+    mixed = OccupationLP(
+        lp.network, problem.criterion, problem.start_distribution, linear_cost, constraints
+    ).pyomo
     solved = solver.solve_model(mixed)
     if solved.status == "infeasible":
         raise InfeasibleError(f"{solver.name} finds no whole values for the integer variables.")
@@ -36,7 +42,7 @@ def solve_with_sides(
         lower=np.where(extras.integer, whole, extras.lower),
         upper=np.where(extras.integer, whole, extras.upper),
     )
-    chosen = Engine(problem, replace(sides, extras=fixed), "lp", solver).solve(goal)
+    chosen = Engine(problem, replace(constraints, extras=fixed), "lp", solver).solve(linear_cost)
     notice(
         f"The integer variables are {solver.name}'s choice. The rest is checked for that choice; "
         "the certificate's bound is that of the LP without integrality."
@@ -44,12 +50,12 @@ def solve_with_sides(
     return replace(chosen, lower=min(found.lower, chosen.upper))
 
 
-def load_occupancy(lp: OccupationLP, found: Found) -> None:
+def load_occupancy(lp: OccupationLP, found: CertifiedPolicy) -> None:
     """Put the checked policy's exact measure into the Pyomo variables."""
     model, n_pairs = lp.network.model, lp.network.n_pairs
     shares = np.zeros((lp.criterion.periods, n_pairs))
-    for share, measure in zip(shares, measures_of(found.blend), strict=True):
-        np.add.at(share, model.pair_index(measure.states, measure.choices), measure.masses)
+    for share, measure in zip(shares, measures_of(found.mixed), strict=True):
+        np.add.at(share, model.pair_index(measure.states, measure.actions), measure.masses)
     for column, value in zip(lp.occupancy, shares.ravel().tolist(), strict=True):
         if not column.fixed:
             column.set_value(value, skip_validation=True)

@@ -4,15 +4,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, TypeVar
 
-from mdpopt.core.answers import Answer
+from mdpopt.core.base_result import BaseResult
 from mdpopt.core.blas import one_blas_thread
 from mdpopt.core.criteria import FiniteHorizon
 from mdpopt.core.policy import Mixture
 from mdpopt.core.problem import Problem
 from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
-from mdpopt.decomposition.found import QUICK_LP_STATES, Found
-from mdpopt.dp.policy_iteration import EXACT, Enough
+from mdpopt.decomposition.certified import QUICK_LP_STATES, CertifiedPolicy
+from mdpopt.dp.policy_iteration import EXACT, Tolerance
 from mdpopt.errors import ModelError, OutOfTimeError, PrecisionError, SolverError, TooLargeError
 from mdpopt.monitor import (
     allowance,
@@ -34,8 +34,8 @@ from mdpopt.solving.variance import level
 if TYPE_CHECKING:
     from mdpopt.lp.solver import Solver
 
-A = TypeVar("A", bound=Answer)
-FINAL = Enough(gap=1e-8)
+A = TypeVar("A", bound=BaseResult)
+FINAL = Tolerance(gap=1e-8)
 """For a large table, whose every further digit costs sweeps."""
 LARGE_TABLE = 5_000
 
@@ -87,7 +87,7 @@ def _lp_is_quick(problem: Problem) -> bool:
     if problem.variance_weight:  # that takes dozens of solves
         return size <= 1_500
     if model.has_chance_step and not isinstance(problem.criterion, FiniteHorizon):
-        return model.n_nodes <= 260 and model.n_states <= 7_000 and len(problem.limits) <= 2
+        return model.n_post_states <= 260 and model.n_states <= 7_000 and len(problem.limits) <= 2
     return size <= 50_000 and model.n_states <= QUICK_LP_STATES
 
 
@@ -127,25 +127,25 @@ def _solve_with_fallback(method: str, problem: Problem, settings: Settings) -> R
     return _solve_by("decomposition" if problem.limits else "pi", problem, settings)
 
 
-def _optimised(engine: Engine) -> Found:
+def _optimised(engine: Engine) -> CertifiedPolicy:
     problem = engine.problem
     if problem.variance_weight:
         return level(engine, problem)
     large = problem.model.n_states >= LARGE_TABLE and not problem.model.has_chance_step
-    return engine.solve(problem.goal(), None, FINAL if large else EXACT)
+    return engine.solve(problem.linear_cost(), None, FINAL if large else EXACT)
 
 
 def _solve_by(method: str, problem: Problem, settings: Settings) -> Result:
-    even, sides = in_even_steps(problem), problem.sides
-    solver = make_solver(settings) if method == "lp" or sides else None
-    engine = Engine(even, sides, method, solver)
-    problem.model.require_feasible(problem.start_mass)
+    even, constraints = in_even_steps(problem), problem.constraints
+    solver = make_solver(settings) if method == "lp" or constraints else None
+    engine = Engine(even, constraints, method, solver)
+    problem.model.require_feasible(problem.start_distribution)
     found = _optimised(engine)
-    if sides and method in ("pi", "vi"):
+    if constraints and method in ("pi", "vi"):
         notice(f"Limits need an LP, so {method} priced the policies of a decomposition.")
         method = "decomposition"
     sign, randomised = problem.model.sign, found.objective
-    if problem.deterministic and sides:
+    if problem.deterministic and constraints:
         from mdpopt.solving.deterministic import (
             DeterministicEngine,
             is_deterministic,
@@ -153,11 +153,11 @@ def _solve_by(method: str, problem: Problem, settings: Settings) -> Result:
         )
 
         if not is_deterministic(found):
-            found = _optimised(DeterministicEngine(even, sides, engine.method, solver))
+            found = _optimised(DeterministicEngine(even, constraints, engine.method, solver))
             method = "milp"
         note_any_rounding(engine, found)
     result = solved_result(
-        problem, even, sides, found, method, solver.name if solver else None, sign
+        problem, even, constraints, found, method, solver.name if solver else None, sign
     )
     if problem.deterministic:
         loss = max(found.objective - randomised, 0.0)

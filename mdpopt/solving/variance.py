@@ -16,13 +16,13 @@ import numpy as np
 
 from mdpopt.core.arrays import EPSILON, rounded_down
 from mdpopt.core.criteria import Average
-from mdpopt.core.features import Goal
-from mdpopt.core.optimum import Values
+from mdpopt.core.features import LinearCost
 from mdpopt.core.policy import same_schedule
 from mdpopt.core.problem import Problem
 from mdpopt.core.results import OPTIMAL_GAP
-from mdpopt.decomposition.found import Found
-from mdpopt.dp.policy_iteration import Enough
+from mdpopt.core.values import Values
+from mdpopt.decomposition.certified import CertifiedPolicy
+from mdpopt.dp.policy_iteration import Tolerance
 from mdpopt.errors import OutOfTimeError
 from mdpopt.monitor import dispensable, notice, out_of_time, progress
 from mdpopt.solving.engine import Engine
@@ -32,23 +32,23 @@ MOST_TARGETS = 2_000
 MOST_FIXED_POINT_ROUNDS = 300
 
 
-def level(engine: Engine, problem: Problem) -> Found:
+def level(engine: Engine, problem: Problem) -> CertifiedPolicy:
     if isinstance(problem.criterion, Average):
         return _GlobalSearch(engine, problem).run()
     return _fixed_point(engine, problem)
 
 
-def _long_run_mean(found: Found, problem: Problem) -> float:
-    return found.blend.long_run().average(problem.bill)
+def _long_run_mean(found: CertifiedPolicy, problem: Problem) -> float:
+    return found.mixed.long_run().average(problem.bill)
 
 
-def _fixed_point(engine: Engine, problem: Problem) -> Found:
+def _fixed_point(engine: Engine, problem: Problem) -> CertifiedPolicy:
     """Hold the long-run mean fixed, solve, and recompute it, until the policy stands."""
-    found = engine.solve(replace(problem, variance_weight=0.0).goal())
+    found = engine.solve(replace(problem, variance_weight=0.0).linear_cost())
     means = [_long_run_mean(found, problem)]
     for number in range(1, MOST_FIXED_POINT_ROUNDS + 1):
         progress("Levelling", f"round {number}, mean {means[-1]:.8g}")
-        found = engine.solve(problem.goal(means[-1]))
+        found = engine.solve(problem.linear_cost(means[-1]))
         mean = _long_run_mean(found, problem)
         repeats = np.flatnonzero(np.isclose(means, mean, rtol=1e-10, atol=0))
         if len(repeats) and repeats[-1] == len(means) - 1:
@@ -66,9 +66,9 @@ def _fixed_point(engine: Engine, problem: Problem) -> Found:
         f" and does not settle. This policy is optimal for the mean fixed at {means[-1]:.8g}, but "
         f'its own is {mean:.8g}. The criterion "average" has a proven optimum.'
     )
-    own = problem.goal(mean)
-    objective = found.blend.value(own)
-    return replace(found, goal=own, objective=objective, values=None, certified=False)
+    own = problem.linear_cost(mean)
+    objective = found.mixed.value(own)
+    return replace(found, linear_cost=own, objective=objective, values=None, certified=False)
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class _Target:
 class _GlobalSearch:
     def __init__(self, engine: Engine, problem: Problem) -> None:
         self.engine, self.problem, self.weight = engine, problem, problem.variance_weight
-        self.best: Found | None = None
+        self.best: CertifiedPolicy | None = None
         # Each further digit costs a few solves, which only large models notice.
         self.gap = 1e-9 if problem.model.n_states < 20_000 else 5e-7
         self.lower = -np.inf
@@ -94,7 +94,7 @@ class _GlobalSearch:
         return np.inf if self.best is None else self.best.upper
 
     def _try(self, mean: float, gap: float, guess: Values | None = None) -> _Target:
-        found = self.engine.solve(self.problem.goal(mean), guess, Enough(gap, self.upper))
+        found = self.engine.solve(self.problem.linear_cost(mean), guess, Tolerance(gap, self.upper))
         if found.upper < self.upper or self.best is None:
             self.best = found
         return _Target(mean, found.lower, found.upper, gap, found.values)
@@ -120,8 +120,8 @@ class _GlobalSearch:
         bill, sign = self.problem.bill, self.problem.model.sign
 
         def extreme(side: float) -> float:
-            goal = Goal(((bill, side),))
-            return side * self.engine.dynamic(goal, None, Enough(gap=1e-3)).lower
+            linear_cost = LinearCost(((bill, side),))
+            return side * self.engine.dynamic(linear_cost, None, Tolerance(gap=1e-3)).lower
 
         near = self._try(extreme(sign), ROUGH)
         # No variance is negative.
@@ -134,7 +134,7 @@ class _GlobalSearch:
             return sorted((near, self._try(far, ROUGH)), key=lambda target: target.mean)
         return []
 
-    def run(self) -> Found:
+    def run(self) -> CertifiedPolicy:
         if targets := self._ends():
             with suppress(OutOfTimeError), dispensable():
                 self._narrow(targets)
@@ -170,31 +170,34 @@ class _GlobalSearch:
                 index + 1, self._try(mean, gap, _between(left.values, right.values, share))
             )
 
-    def _polished(self, best: Found) -> Found:
+    def _polished(self, best: CertifiedPolicy) -> CertifiedPolicy:
         """Solve at the best policy's own mean, so that its values and prices belong to it."""
-        goal, mean = self.problem.goal, _long_run_mean(best, self.problem)
-        guess, value, upper = best.values, best.blend.value(goal(mean)), best.upper
-        best = replace(best, goal=goal(mean), objective=value, values=None)
+        linear_cost, mean = self.problem.linear_cost, _long_run_mean(best, self.problem)
+        guess, value, upper = best.values, best.mixed.value(linear_cost(mean)), best.upper
+        best = replace(best, linear_cost=linear_cost(mean), objective=value, values=None)
         with suppress(OutOfTimeError), dispensable():
             for _ in range(MOST_FIXED_POINT_ROUNDS):
                 if out_of_time():
                     break
-                found = self.engine.solve(goal(mean), guess)
+                found = self.engine.solve(linear_cost(mean), guess)
                 if (
-                    same_schedule(found.blend.parts[0][1].schedule, best.blend.parts[0][1].schedule)
-                    and len(best.blend.parts) == len(found.blend.parts) == 1
+                    same_schedule(found.mixed.parts[0][1].schedule, best.mixed.parts[0][1].schedule)
+                    and len(best.mixed.parts) == len(found.mixed.parts) == 1
                 ):
-                    found = replace(found, blend=best.blend)  # its measure is known already
+                    found = replace(found, mixed=best.mixed)  # its measure is known already
                 own, guess = _long_run_mean(found, self.problem), found.values
-                value, upper = found.blend.value(goal(own)), min(upper, found.upper)
+                value, upper = found.mixed.value(linear_cost(own)), min(upper, found.upper)
                 if value > best.objective + 1e-9 * abs(best.objective):
                     break
                 settled = _is_same_mean(own, mean, self.weight, value)
                 values = found.values if settled else None
-                best, mean = replace(found, goal=goal(own), objective=value, values=values), own
+                best, mean = (
+                    replace(found, linear_cost=linear_cost(own), objective=value, values=values),
+                    own,
+                )
                 if settled:
                     break
-        # The goals' weight on the mean, 1 - w, is rounded.
+        # The linear costs' weight on the mean, 1 - w, is rounded.
         slip = 2 * EPSILON * (1 - self.weight) * abs(mean)
         lower, upper = min(self.lower - slip, best.objective), max(upper + slip, best.objective)
         return replace(best, lower=lower, upper=upper)

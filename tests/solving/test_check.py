@@ -36,7 +36,7 @@ def test_the_lp_does_not_lean_on_policy_iteration(monkeypatch):
     monkeypatch.setattr("mdpopt.dp.optimiser.Optimiser.__call__", pytest.fail)
     monkeypatch.setattr("mdpopt.dp.chain.TableChain.values", pytest.fail)
     problem = example("group", facilities=8).problem
-    optimum = LinearOracle(problem, Solver())(problem.goal())
+    optimum = LinearOracle(problem, Solver())(problem.linear_cost())
     assert optimum.objective == pytest.approx(1915.099188 * 8 / 20)
 
 

@@ -22,7 +22,7 @@ def read_both_ways(tmp_path, monkeypatch):
         pairs = model.pairs
         return (
             model.state_labels(np.arange(model.n_states)),
-            model.action_labels(pairs.states, pairs.choices),
+            model.action_labels(pairs.states, pairs.actions),
             pairs.successors.toarray().tolist(),
             model._pair_means["cost"].tolist(),
         )

@@ -1,8 +1,7 @@
 """The actions of a bridge, a group or a road, and the search among them.
 
-A choice has a bill and leads to one node. Every metric is the bill or a property
-of that node, so a period's cost splits into a part per choice and a part per node.
-Node 0 is all new.
+An action has a bill and leads to one post-decision state. Every metric is the bill or a property
+of that state, so a period's cost splits into two such parts. Post-decision state 0 is all new.
 """
 
 from abc import abstractmethod
@@ -25,20 +24,20 @@ from mdpopt.maintenance.assets.deterioration import Deterioration
 from mdpopt.monitor import require_memory
 
 LISTED_PAIRS = 1_000_000
-"""Beyond this, searching the choices in compiled code repays its start-up."""
+"""Beyond this, searching the actions in compiled code repays its start-up."""
 
 
 @dataclass(frozen=True)
 class Ceilings:
-    """A choice competes if its bill and its node's level are within the state's ceilings."""
+    """An action competes if its bill, and the level that it leads to, are within these."""
 
     bills: Vector | None = None
-    node_levels: Vector | None = None
+    post_state_levels: Vector | None = None
     levels: Vector | None = None
 
     def as_arrays(self) -> list[Vector]:
         """For compiled code, in which an empty array stands for none."""
-        parts = (self.bills, self.node_levels, self.levels)
+        parts = (self.bills, self.post_state_levels, self.levels)
         return [np.zeros(0) if part is None else part for part in parts]
 
 
@@ -47,8 +46,8 @@ NO_CEILINGS = Ceilings()
 
 class AssetActions(Model):
     has_chance_step = True
-    n_choices: int
-    """Choices below this number are those that an optimum is sought among."""
+    n_actions: int
+    """Actions below this number are those that an optimum is sought among."""
     n_assets = 1
 
     def __init__(
@@ -67,24 +66,24 @@ class AssetActions(Model):
             raise ModelError(f"risk_limit is a share, so at most 1, not {risk_limit:g}.")
 
     @abstractmethod
-    def nodes_after(self, states: Indices, choices: Indices) -> Indices: ...
+    def post_states_after(self, states: Indices, actions: Indices) -> Indices: ...
 
     @abstractmethod
-    def bills(self, choices: Indices) -> Vector: ...
+    def bills(self, actions: Indices) -> Vector: ...
 
     @property
     @abstractmethod
-    def node_shares(self) -> Vector:
-        """A row per node: the share of the assets in each grade."""
+    def post_state_shares(self) -> Vector:
+        """A row per post-decision state: the share of the assets in each grade."""
 
     @abstractmethod
-    def list_choices(self) -> tuple[Indices, Indices]:
-        """Offsets by state, and every possible choice in rising order."""
+    def list_actions(self) -> tuple[Indices, Indices]:
+        """Offsets by state, and every possible action in rising order."""
 
     def compiled_search(
-        self, choice_costs: Vector, node_costs: Vector, ceilings: Ceilings
+        self, action_costs: Vector, post_state_costs: Vector, ceilings: Ceilings
     ) -> tuple[Vector, Indices]:
-        """As `search`, without listing the choices."""
+        """As `search`, without listing the actions."""
         raise NotImplementedError
 
     @property
@@ -97,41 +96,41 @@ class AssetActions(Model):
         return self.n_pairs <= LISTED_PAIRS
 
     @cached_property
-    def choice_bills(self) -> Vector:
-        return self.bills(np.arange(self.n_choices))
+    def action_bills(self) -> Vector:
+        return self.bills(np.arange(self.n_actions))
 
     @cached_property
-    def node_risks(self) -> Vector:
-        return self.node_metric("risk")
+    def post_state_risks(self) -> Vector:
+        return self.post_state_metric("risk")
 
     @cached_property
     def _possible(self) -> tuple[Indices, Indices, Indices, Indices]:
         require_memory(
             BYTES_PER_PAIR * self.n_pairs, f"{self.sized()} listed in full,", "Raise --max-memory."
         )
-        offsets, choices = self.list_choices()
+        offsets, actions = self.list_actions()
         states = owners(offsets)
-        return offsets, states, choices, self.nodes_after(states, choices)
+        return offsets, states, actions, self.post_states_after(states, actions)
 
     def search(
-        self, choice_costs: Vector, node_costs: Vector, ceilings: Ceilings = NO_CEILINGS
+        self, action_costs: Vector, post_state_costs: Vector, ceilings: Ceilings = NO_CEILINGS
     ) -> tuple[Vector, Indices]:
-        """In each state, the least sum of a choice's cost and its node's, and that choice."""
+        """In each state, the action with the least sum of the two costs, and that sum first."""
         if not self.is_listed:
-            return self.compiled_search(choice_costs, node_costs, ceilings)
-        offsets, states, choices, nodes = self._possible
-        totals = choice_costs[choices] + node_costs[nodes]
+            return self.compiled_search(action_costs, post_state_costs, ceilings)
+        offsets, states, actions, post_states = self._possible
+        totals = action_costs[actions] + post_state_costs[post_states]
         if ceilings.bills is not None:
-            totals[self.choice_bills[choices] > ceilings.bills[states]] = np.inf
-        if ceilings.node_levels is not None and ceilings.levels is not None:
-            totals[ceilings.node_levels[nodes] > ceilings.levels[states]] = np.inf
+            totals[self.action_bills[actions] > ceilings.bills[states]] = np.inf
+        if ceilings.post_state_levels is not None and ceilings.levels is not None:
+            totals[ceilings.post_state_levels[post_states] > ceilings.levels[states]] = np.inf
         least, where = segment_argmin(totals, offsets)
-        return least, choices[where]
+        return least, actions[where]
 
     def share_metric(self, metric: str, shares: Vector) -> Vector:
         if metric == "risk":
             return shares @ self.deterioration.matrix[:, -1]
         return shares[:, int(metric.removeprefix("grade_")) - 1]
 
-    def node_metric(self, metric: str) -> Vector:
-        return self.share_metric(metric, self.node_shares)
+    def post_state_metric(self, metric: str) -> Vector:
+        return self.share_metric(metric, self.post_state_shares)

@@ -27,7 +27,23 @@ def transition_matrix(rates: Vector, interval: float) -> Vector:
 
 @dataclass(frozen=True, eq=False, init=False)
 class Deterioration:
-    """Give the one-period `matrix`, or hazard `rates` with the `interval` between inspections."""
+    """How one asset worsens between two inspections. Grade 1 is best.
+
+    Parameters
+    ----------
+    matrix : square array, optional
+        Row i gives the chance of each grade one period after grade i.
+    rates : list of float, optional
+        Or the hazard rate at which each grade but the last worsens to the next.
+    interval : float, optional
+        With `rates`, the time between inspections; 1 by default.
+
+    Examples
+    --------
+    >>> from mdpopt.maintenance import Deterioration
+    >>> Deterioration(rates=[0.1, 0.2], interval=2).matrix[0].round(3).tolist()
+    [0.819, 0.148, 0.033]
+    """
 
     matrix: Vector
     interval: float

@@ -33,7 +33,7 @@ def join_counts(rows: np.ndarray) -> list[str]:
 def labelled_start(
     problem: Problem, all_new: Indices, parse: Callable[[str], Any]
 ) -> tuple[Indices, Vector]:
-    """The start as parsed labels and their chances, for a model too large to list its nodes."""
+    """The start as parsed labels and their chances, for a model too large to list."""
     if problem.start is None:
         return all_new[None], np.ones(1)
     if not isinstance(problem.start, str | Mapping):

@@ -33,12 +33,12 @@ class AssetModel(AssetActions):
         return None
 
     @abstractmethod
-    def grade_choices(self, grades: Collection[int]) -> Indices:
+    def grade_actions(self, grades: Collection[int]) -> Indices:
         """Repair all that is found in these grades, and in the worst."""
 
     def grade_rules(self, grades: Collection[int]) -> Iterable[Indices]:
         """Every way to do that, as a grade may have several methods."""
-        return [self.grade_choices(grades)]
+        return [self.grade_actions(grades)]
 
     @cached_property
     def period_limits(self) -> PeriodLimits:
@@ -46,38 +46,40 @@ class AssetModel(AssetActions):
 
     @cached_property
     def pairs(self) -> Pairs:
-        _, states, choices, nodes = self._possible
-        allowed = self.period_limits.allows(states, choices, nodes)
+        _, states, actions, post_states = self._possible
+        allowed = self.period_limits.allows(states, actions, post_states)
         offsets = offsets_of(np.bincount(states[allowed], minlength=self.n_states))
-        return Pairs(offsets, choices[allowed], self._one_hot(nodes[allowed]))
+        return Pairs(offsets, actions[allowed], self._one_hot(post_states[allowed]))
 
     @cached_property
     def kernel(self) -> Vector:
-        return self.push(np.eye(self.n_nodes)).T
+        return self.push(np.eye(self.n_post_states)).T
 
-    def _one_hot(self, nodes: Indices) -> Sparse:
-        entries = (np.ones(len(nodes)), nodes, np.arange(len(nodes) + 1))
-        return sparse.csr_array(entries, shape=(len(nodes), self.n_nodes))
+    def _one_hot(self, post_states: Indices) -> Sparse:
+        entries = (np.ones(len(post_states)), post_states, np.arange(len(post_states) + 1))
+        return sparse.csr_array(entries, shape=(len(post_states), self.n_post_states))
 
-    def successors(self, states: Indices, choices: Indices) -> Sparse:
-        return self._one_hot(self.nodes_after(states, choices))
+    def successors(self, states: Indices, actions: Indices) -> Sparse:
+        return self._one_hot(self.post_states_after(states, actions))
 
-    def metric_figure(self, feature: Feature, states: Indices, choices: Indices) -> Vector:
+    def metric_values(self, feature: Feature, states: Indices, actions: Indices) -> Vector:
         if feature.metric == "cost":
-            return feature.of(self.bills(choices))
-        return feature.of(self.node_metric(feature.metric))[self.nodes_after(states, choices)]
+            return feature.of(self.bills(actions))
+        return feature.of(self.post_state_metric(feature.metric))[
+            self.post_states_after(states, actions)
+        ]
 
-    def default_choices(self) -> Indices:
-        return self.grade_choices(())
+    def default_actions(self) -> Indices:
+        return self.grade_actions(())
 
     def default_start(self) -> Vector:
-        return np.eye(1, self.n_nodes)[0]
+        return np.eye(1, self.n_post_states)[0]
 
     def require_feasible(self, start: Vector) -> None:
         self.period_limits.require_feasible(start)
 
-    def breaches(self, states: Indices, choices: Indices) -> Mapping[str, Mask]:
-        return self.period_limits.breaches(states, choices)
+    def breaches(self, states: Indices, actions: Indices) -> Mapping[str, Mask]:
+        return self.period_limits.breaches(states, actions)
 
     def chooser(self, stage: Stage) -> Chooser:
         features = [(f, weight) for f, weight in stage if isinstance(f, Feature)]
@@ -89,13 +91,18 @@ class AssetModel(AssetActions):
 class SplitChooser:
     def __init__(self, model: AssetModel, stage: list[tuple[Feature, float]]) -> None:
         self.model = model
-        self.choice_costs, self.node_costs = np.zeros(model.n_choices), np.zeros(model.n_nodes)
+        self.action_costs, self.post_state_costs = (
+            np.zeros(model.n_actions),
+            np.zeros(model.n_post_states),
+        )
         self.credit = 0.0
         for feature, weight in stage:
             if feature.metric == "cost":
-                self.choice_costs += (term := weight * feature.of(model.choice_bills))
+                self.action_costs += (term := weight * feature.of(model.action_bills))
             else:
-                self.node_costs += (term := weight * feature.of(model.node_metric(feature.metric)))
+                self.post_state_costs += (
+                    term := weight * feature.of(model.post_state_metric(feature.metric))
+                )
             self.credit -= float(term.min(initial=0))
 
     def best(
@@ -104,18 +111,22 @@ class SplitChooser:
         model, limits = self.model, self.model.period_limits
         ceilings = Ceilings(limits.bill_ceilings)
         if gains is not None:
-            least = model.search(0 * self.choice_costs, limits.barred(gains), ceilings)[0]
+            least = model.search(0 * self.action_costs, limits.barred(gains), ceilings)[0]
             ceilings = Ceilings(limits.bill_ceilings, gains, least + slack)
-        ahead = self.node_costs + discount * values
-        best, choices = model.search(self.choice_costs, limits.barred(ahead), ceilings)
+        ahead = self.post_state_costs + discount * values
+        best, actions = model.search(self.action_costs, limits.barred(ahead), ceilings)
         states, forced = limits.last_resorts
         if len(states):
-            choices[states] = forced
-            best[states] = self.choice_costs[forced] + ahead[model.nodes_after(states, forced)]
-        return best, choices
+            actions[states] = forced
+            best[states] = (
+                self.action_costs[forced] + ahead[model.post_states_after(states, forced)]
+            )
+        return best, actions
 
-    def costs(self, choices: Indices) -> Vector:
-        costs = self.choice_costs[choices]
-        if self.node_costs.any():
-            costs += self.node_costs[self.model.nodes_after(np.arange(len(choices)), choices)]
+    def costs(self, actions: Indices) -> Vector:
+        costs = self.action_costs[actions]
+        if self.post_state_costs.any():
+            costs += self.post_state_costs[
+                self.model.post_states_after(np.arange(len(actions)), actions)
+            ]
         return costs

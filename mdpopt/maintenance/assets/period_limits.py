@@ -1,4 +1,4 @@
-"""`risk_limit` and `budget_cap`, which hold in every period and so rule choices out."""
+"""`risk_limit` and `budget_cap`, which hold in every period and so rule actions out."""
 
 from bisect import bisect_left
 from functools import cached_property
@@ -28,9 +28,9 @@ class PeriodLimits:
         self.model = model
 
     def _viable(self, limit: float) -> tuple[Mask, Mask, Mask]:
-        """The nodes to repair to, the states that reach none, and the nodes that risk those."""
+        """Where repairs may lead, the states with no way there, and what may worsen to those."""
         model = self.model
-        safe, free = model.node_risks <= with_leeway(limit), np.zeros(model.n_choices)
+        safe, free = model.post_state_risks <= with_leeway(limit), np.zeros(model.n_actions)
         while True:
             stuck = np.isinf(model.search(free, np.where(safe, 0.0, np.inf))[0])
             doomed = model.expect(stuck.astype(float)) > 0
@@ -43,16 +43,20 @@ class PeriodLimits:
         limit = self.model.risk_limit
         return None if limit is None else self._viable(limit)
 
-    def barred(self, node_costs: Vector) -> Vector:
-        return node_costs if self._risk is None else np.where(self._risk[0], node_costs, np.inf)
+    def barred(self, post_state_costs: Vector) -> Vector:
+        return (
+            post_state_costs
+            if self._risk is None
+            else np.where(self._risk[0], post_state_costs, np.inf)
+        )
 
     @cached_property
     def last_resorts(self) -> tuple[Indices, Indices]:
-        """The states in which the risk limit cannot be kept, and the safest choice in each."""
+        """The states in which the risk limit cannot be kept, and the safest action in each."""
         model = self.model
         if self._risk is None or not len(states := np.flatnonzero(self._risk[1])):
             return np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64)
-        return states, model.search(np.zeros(model.n_choices), model.node_risks)[1][states]
+        return states, model.search(np.zeros(model.n_actions), model.post_state_risks)[1][states]
 
     @cached_property
     def bill_ceilings(self) -> Vector | None:
@@ -60,31 +64,33 @@ class PeriodLimits:
         model = self.model
         if model.budget_cap is None:
             return None
-        least = model.search(model.choice_bills, self.barred(np.zeros(model.n_nodes)))[0]
+        least = model.search(model.action_bills, self.barred(np.zeros(model.n_post_states)))[0]
         return np.maximum(least, model.budget_cap) * (1 + 1e-12)
 
-    def allows(self, states: Indices, choices: Indices, nodes: Indices) -> Mask:
-        allowed = np.ones(len(states), dtype=bool) if self._risk is None else self._risk[0][nodes]
+    def allows(self, states: Indices, actions: Indices, post_states: Indices) -> Mask:
+        allowed = (
+            np.ones(len(states), dtype=bool) if self._risk is None else self._risk[0][post_states]
+        )
         if self.bill_ceilings is not None:
-            allowed &= self.model.choice_bills[choices] <= self.bill_ceilings[states]
+            allowed &= self.model.action_bills[actions] <= self.bill_ceilings[states]
         resorts = np.full(self.model.n_states, -1)
         resorts[self.last_resorts[0]] = self.last_resorts[1]
-        return allowed | (choices == resorts[states])
+        return allowed | (actions == resorts[states])
 
-    def breaches(self, states: Indices, choices: Indices) -> dict[str, Mask]:
+    def breaches(self, states: Indices, actions: Indices) -> dict[str, Mask]:
         model, found = self.model, {}
         if model.risk_limit is not None:
-            risks = model.node_risks[model.nodes_after(states, choices)]
+            risks = model.post_state_risks[model.post_states_after(states, actions)]
             found["risk_limit"] = risks > with_leeway(model.risk_limit)
         if self.bill_ceilings is not None:
-            found["budget_cap"] = model.bills(choices) > self.bill_ceilings[states]
+            found["budget_cap"] = model.bills(actions) > self.bill_ceilings[states]
         return found
 
     def require_feasible(self, start: Vector) -> None:
         if self._risk is None or self.model.risk_limit is None:
             return
         if self._risk[2][start > 0].any():
-            levels = np.unique(self.model.node_risks).tolist()
+            levels = np.unique(self.model.post_state_risks).tolist()
             least = bisect_left(levels, True, key=lambda x: not self._viable(x)[2][start > 0].any())
             raise risk_out_of_reach(self.model.risk_limit, levels[least])
         if count := len(self.last_resorts[0]):

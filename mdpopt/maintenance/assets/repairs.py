@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-from mdpopt.core.arrays import LARGEST_FIGURE, non_negative, whole_number
+from mdpopt.core.arrays import LARGEST_METRIC, non_negative, whole_number
 from mdpopt.errors import ModelError
 
 NO_REPAIR = "none"
@@ -11,7 +11,23 @@ NO_REPAIR = "none"
 
 @dataclass(frozen=True)
 class Repair:
-    """Takes one asset from `from_grade` to the better `to_grade`."""
+    """A method of repair.
+
+    Parameters
+    ----------
+    name : str
+        What policies call it.
+    from_grade, to_grade : int
+        It takes an asset from the first to the better second. Grade 1 is best.
+    cost : float
+        Per asset.
+
+    Examples
+    --------
+    >>> from mdpopt.maintenance import Repair
+    >>> Repair("overlay", from_grade=3, to_grade=1, cost=400).cost
+    400
+    """
 
     name: str
     from_grade: int
@@ -20,8 +36,8 @@ class Repair:
 
 
 def checked_cost(value: float, name: str) -> float:
-    if non_negative(value, name) > LARGEST_FIGURE:
-        raise ModelError(f"{name} must be at most {LARGEST_FIGURE:g}.")
+    if non_negative(value, name) > LARGEST_METRIC:
+        raise ModelError(f"{name} must be at most {LARGEST_METRIC:g}.")
     return float(value)
 
 

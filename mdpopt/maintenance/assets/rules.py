@@ -10,7 +10,7 @@ from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
 from mdpopt.experiments.kind import Kind
-from mdpopt.experiments.rules import Rule, best_of, evaluate_choices, with_parameters
+from mdpopt.experiments.rules import Rule, best_of, evaluate_actions, with_parameters
 from mdpopt.maintenance.assets.kind import AssetKind
 from mdpopt.maintenance.assets.model import AssetModel
 from mdpopt.solving.run import fits
@@ -20,7 +20,24 @@ MOST_CANDIDATES = 5_000
 
 @dataclass(frozen=True)
 class Grades(Rule):
-    """Repair all that is found in the grades `repair`, and in the worst."""
+    """The rule that repairs all that is found in some grades, and in the worst.
+
+    It suits a bridge, a group or a pavement.
+
+    Parameters
+    ----------
+    repair : list of int, optional
+        The grades. If left out, the best set is found.
+
+    Examples
+    --------
+    >>> from mdpopt import Study
+    >>> from mdpopt.maintenance import Grades, Group, Repair
+    >>> wear = [[0.7, 0.25, 0.05], [0, 0.8, 0.2], [0, 0, 1]]
+    >>> group = Group(10, wear, [Repair("patch", 2, 1, 300), Repair("renew", 3, 1, 1000)])
+    >>> Study(group).evaluate(Grades()).details["parameters"]
+    {'repair': [2]}
+    """
 
     repair: Sequence[int] | None = None
     suits = AssetModel
@@ -65,4 +82,4 @@ class Grades(Rule):
         ways = list(itertools.islice(model.grade_rules(grades), MOST_CANDIDATES + 1))
         if len(ways) > MOST_CANDIDATES:
             raise ModelError("These grades have too many methods to try. Use a table policy.")
-        return best_of(evaluate_choices(problem, choices) for choices in ways)
+        return best_of(evaluate_actions(problem, actions) for actions in ways)

@@ -99,12 +99,12 @@ class Draws:
         return self.rng.multinomial(count, chances / chances.sum())
 
     def tally(self, state: int, count: int) -> dict[int, int]:
-        """How many of `count` assets in this state take each choice."""
+        """How many of `count` assets in this state take each action."""
         assert self.policy is not None
         rule = self.policy.rule
         span = slice(*np.searchsorted(rule.states, [state, state + 1]))
         drawn = self._draw(rule.chances[span], count).tolist()
-        return {c: n for c, n in zip(rule.choices[span].tolist(), drawn, strict=True) if n}
+        return {c: n for c, n in zip(rule.actions[span].tolist(), drawn, strict=True) if n}
 
-    def choice(self, state: int) -> int:
+    def action(self, state: int) -> int:
         return next(iter(self.tally(state, 1)))

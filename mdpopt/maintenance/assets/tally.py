@@ -44,7 +44,7 @@ class Tally:
         if isinstance(criterion, FiniteHorizon):
             length = criterion.horizon
         self.periods, self.length = self.first + length, length
-        self.features = [row.feature for row in problem.sides.rows]
+        self.features = [row.feature for row in problem.constraints.rows]
         if self.model.budget_cap is not None:
             self.features += CapOverrun.features(self.model.budget_cap)
         # Rows: the bill, its square, the luck, and each feature.
@@ -138,10 +138,10 @@ class Tally:
         """Taking the runs as independent repeats of one policy."""
         objectives, centre = self.objectives(), self.long_run[0].mean()
         spreads = self.long_run[1] - 2 * centre * self.long_run[0] + centre**2
-        sides, averages = self.problem.sides, self.limit_values()
+        constraints, averages = self.problem.constraints, self.limit_values()
         values = averages.mean(axis=1)
-        excess = sides.excess(values) - 1e-9 * np.abs(values)
-        broken = [row.name for row, by in zip(sides.rows, excess, strict=True) if by > 0]
+        excess = constraints.excess(values) - 1e-9 * np.abs(values)
+        broken = [row.name for row, by in zip(constraints.rows, excess, strict=True) if by > 0]
         limits = zip(self.problem.limits, values.tolist(), strict=True)
         moments = float(self.means.mean()), max(float(spreads.mean()), 0.0)
         overrun = None
@@ -159,7 +159,11 @@ class Tally:
             details={
                 "mean_standard_error": standard_error(self.means),
                 "variance_standard_error": standard_error(spreads),
-                **({"limit_standard_errors": list(map(standard_error, averages))} if sides else {}),
+                **(
+                    {"limit_standard_errors": list(map(standard_error, averages))}
+                    if constraints
+                    else {}
+                ),
             },
             problem=self.problem,
             moments=KnownMoments(*moments),

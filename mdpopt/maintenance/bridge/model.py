@@ -1,4 +1,8 @@
-"""The bridge model."""
+"""The bridge model.
+
+State g - 1 is grade g newly reached. The states after those are grades 2 to M - 1 kept, in which
+there is no action. Action 0 is no repair, and action k is repair k - 1.
+"""
 
 import itertools
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -17,10 +21,23 @@ from mdpopt.report.summary import listing
 
 
 class Bridge(AssetModel):
-    """One component, which can be repaired only in the period in which it worsens.
+    """One bridge component, which can be repaired only in the period in which it worsens.
 
-    State g - 1 is grade g newly reached. The states after those are grades 2 to M - 1
-    kept, in which there is no choice. Choice 0 is no repair, and choice k is repair k - 1.
+    Parameters
+    ----------
+    deterioration : Deterioration or matrix
+        How one asset worsens in a period. Grade 1 is best, and the worst must be repaired.
+    repairs : list of Repair
+        A grade may have several methods.
+
+    Examples
+    --------
+    >>> from mdpopt import solve
+    >>> from mdpopt.maintenance import Bridge, Repair
+    >>> wear = [[0.9, 0.1, 0], [0, 0.8, 0.2], [0, 0, 1]]
+    >>> deck = Bridge(wear, [Repair("seal", 2, 1, 10), Repair("replace", 3, 1, 300)])
+    >>> solve(deck).policy["2"]
+    {'seal': 1.0}
     """
 
     def __init__(self, deterioration: Any, repairs: Iterable[Repair]) -> None:
@@ -28,17 +45,17 @@ class Bridge(AssetModel):
         self.repairs = checked_repairs(repairs, self.grades)
         self.repairable_grades = tuple(sorted({repair.from_grade for repair in self.repairs}))
         self._found = np.concatenate([np.arange(self.grades), np.arange(1, self.grades - 1)])
-        self.n_nodes, self.n_states = self.grades - 1, len(self._found)
-        self.n_choices = len(self.repairs) + 1
+        self.n_post_states, self.n_states = self.grades - 1, len(self._found)
+        self.n_actions = len(self.repairs) + 1
         self.n_pairs = self.n_states - 1 + len(self.repairs)
-        self.n_entries = self.n_nodes * (self.grades + 2) // 2
+        self.n_entries = self.n_post_states * (self.grades + 2) // 2
 
     @property
     def definition(self) -> Mapping[str, object]:
         return {**super().definition, "repairs": self.repairs}
 
-    def rule_words(self, states: Indices, choices: Indices) -> str:
-        grades = np.unique(states[choices > 0] + 1).tolist()
+    def rule_words(self, states: Indices, actions: Indices) -> str:
+        grades = np.unique(states[actions > 0] + 1).tolist()
         return f"Repair at grade{'s' * (len(grades) > 1)} {listing(grades)}"
 
     def values_beside(self, states: Indices, values: Vector) -> tuple[str, list[Any]]:
@@ -53,8 +70,8 @@ class Bridge(AssetModel):
 
     @cached_property
     def kernel(self) -> Vector:
-        matrix, kept = self.deterioration.matrix, np.arange(1, self.n_nodes)
-        kernel = np.zeros((self.n_nodes, self.n_states))
+        matrix, kept = self.deterioration.matrix, np.arange(1, self.n_post_states)
+        kernel = np.zeros((self.n_post_states, self.n_states))
         kernel[:, : self.grades] = np.triu(matrix, 1)[:-1]
         kernel[0, 0], kernel[kept, self.grades - 1 + kept] = matrix[0, 0], matrix[kept, kept]
         return kernel
@@ -62,43 +79,43 @@ class Bridge(AssetModel):
     def expect(self, state_values: Vector) -> Vector:
         return self.kernel @ state_values
 
-    def push(self, node_mass: Vector) -> Vector:
-        return self.kernel.T @ node_mass
+    def push(self, post_state_mass: Vector) -> Vector:
+        return self.kernel.T @ post_state_mass
 
-    def nodes_after(self, states: Indices, choices: Indices) -> Indices:
+    def post_states_after(self, states: Indices, actions: Indices) -> Indices:
         targets = np.array([0, *(repair.to_grade - 1 for repair in self.repairs)])
-        return np.where(choices > 0, targets[choices], self._found[states])
+        return np.where(actions > 0, targets[actions], self._found[states])
 
-    def bills(self, choices: Indices) -> Vector:
-        return np.array([0.0, *(repair.cost for repair in self.repairs)])[choices]
+    def bills(self, actions: Indices) -> Vector:
+        return np.array([0.0, *(repair.cost for repair in self.repairs)])[actions]
 
     @property
-    def node_shares(self) -> Vector:
-        return np.eye(self.n_nodes, self.grades)
+    def post_state_shares(self) -> Vector:
+        return np.eye(self.n_post_states, self.grades)
 
     def options(self, state: int) -> list[int]:
         waiting = [] if state == self.grades - 1 else [0]
         return waiting + [k for k, r in enumerate(self.repairs, 1) if r.from_grade == state + 1]
 
-    def list_choices(self) -> tuple[Indices, Indices]:
+    def list_actions(self) -> tuple[Indices, Indices]:
         options = [self.options(state) for state in range(self.n_states)]
         return offsets_of(np.array([len(each) for each in options])), np.concatenate(options)
 
-    def grade_choices(self, grades: Collection[int]) -> Indices:
+    def grade_actions(self, grades: Collection[int]) -> Indices:
         """Where a grade has several methods, this takes the cheapest."""
-        choices = np.zeros(self.n_states, dtype=np.int64)
+        actions = np.zeros(self.n_states, dtype=np.int64)
         for grade in {*grades, self.grades}:
-            methods = [choice for choice in self.options(grade - 1) if choice]
-            choices[grade - 1] = min(methods, key=self.choice_bills.__getitem__)
-        return choices
+            methods = [action for action in self.options(grade - 1) if action]
+            actions[grade - 1] = min(methods, key=self.action_bills.__getitem__)
+        return actions
 
     def grade_rules(self, grades: Collection[int]) -> Iterable[Indices]:
         states = [grade - 1 for grade in {*grades, self.grades}]
-        methods = [[choice for choice in self.options(state) if choice] for state in states]
+        methods = [[action for action in self.options(state) if action] for state in states]
         for chosen in itertools.product(*methods):
-            choices = np.zeros(self.n_states, dtype=np.int64)
-            choices[states] = chosen
-            yield choices
+            actions = np.zeros(self.n_states, dtype=np.int64)
+            actions[states] = chosen
+            yield actions
 
     def listed_states(self) -> Indices:
         return np.arange(self.grades)
@@ -109,9 +126,9 @@ class Bridge(AssetModel):
             f"{g}" if s < self.grades else f"{g} kept" for s, g in zip(states, grades, strict=True)
         ]
 
-    def action_labels(self, states: Indices, choices: Indices) -> list[str]:
+    def action_labels(self, states: Indices, actions: Indices) -> list[str]:
         names: Sequence[str] = [NO_REPAIR, *(repair.name for repair in self.repairs)]
-        return [names[choice] for choice in choices.tolist()]
+        return [names[action] for action in actions.tolist()]
 
     def find_state(self, label: str) -> int:
         labels = self.state_labels(self.listed_states())
@@ -119,12 +136,12 @@ class Bridge(AssetModel):
             raise ModelError(f"A bridge state is a grade from 1 to {self.grades}, not {label!r}.")
         return labels.index(label.strip())
 
-    def find_node(self, label: str) -> int:
-        if (node := self.find_state(label)) == self.n_nodes:
+    def find_post_state(self, label: str) -> int:
+        if (post_state := self.find_state(label)) == self.n_post_states:
             raise refuse_worst_grade(label)
-        return node
+        return post_state
 
-    def find_choice(self, state: int, label: str) -> int:
+    def find_action(self, state: int, label: str) -> int:
         options = np.array(self.options(state))
         names = self.action_labels(options, options)
         if label.strip() not in names:

@@ -24,12 +24,12 @@ def plan_for(bridge: Bridge, source: Source, solved: Callable[[], Result], seed:
     work: list[dict[str, Any]] = []
     for row, (name, grade) in enumerate(zip(survey.names, survey.grades.tolist(), strict=True)):
         kept = survey.previous is not None and survey.previous[row] >= grade < bridge.grades
-        choices = np.array([0 if kept else chooser.choice(grade - 1)])
+        actions = np.array([0 if kept else chooser.action(grade - 1)])
         quantity = float(survey.amounts[row])
         work.append({
             "component": name, "grade": grade, "quantity": quantity,
-            "action": bridge.action_labels(choices, choices)[0],
-            "cost": quantity * float(bridge.bills(choices)[0]),
+            "action": bridge.action_labels(actions, actions)[0],
+            "cost": quantity * float(bridge.bills(actions)[0]),
         })  # fmt: skip
     bill = float(sum(row["cost"] for row in work))
     return Plan(bill=bill, work=tuple(work), details={}, basis=basis)

@@ -26,7 +26,40 @@ def fit(
     nbi: bool = False,
     component: str = "deck",
 ) -> Fit:
-    """Fit hazard rates to a table of inspections or, with `nbi`, to several inventory files."""
+    """Fit the hazard rates of a deterioration model to inspection records, by maximum likelihood.
+
+    Parameters
+    ----------
+    records : path or DataFrame, or with `nbi` a list of paths
+        A row for each inspection of each asset.
+    id, time, grade : str
+        The columns that name the asset, give a number or a date, and give the rating.
+    by : str, optional
+        A column whose classes are each fitted too.
+    quantity : str, optional
+        A column of sizes, by which today's stock is counted.
+    best, worst : int, optional
+        The ratings at either end. By default they are 1 and the last one seen.
+    ratings : mapping, optional
+        The grade of each rating, such as `{"A": 1, "B": 2}`.
+    date_format : str, optional
+        Such as "%d/%m/%Y".
+    nbi : bool
+        Read files of the US National Bridge Inventory.
+    component : {"deck", "superstructure", "substructure", "culvert"}
+        Which rating to take from those.
+
+    Returns
+    -------
+    Fit
+        With `rates`, `standard_errors`, the one-year `matrix` and the `stock`.
+
+    Examples
+    --------
+    >>> from mdpopt import copy_example, fit
+    >>> all(rate > 0 for rate in fit(copy_example("inspections")[0]).rates)
+    True
+    """
     sources = list(records) if isinstance(records, list | tuple) else [records]
     scale = Scale(best, worst, ratings)
     columns = {"id": id, "time": time, "grade": grade, "by": by, "quantity": quantity}

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.answers import Answer, one_chunk, own_fields
 from mdpopt.core.arrays import Vector
+from mdpopt.core.base_result import BaseResult, one_chunk, own_fields
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.fitting.likelihood import Evidence, chances_with_limits, estimate
 from mdpopt.maintenance.fitting.records import Inspections, Records, pair_up
@@ -18,7 +18,7 @@ Figures = tuple[float | None, ...]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Fit(Answer):
+class Fit(BaseResult):
     """A rate that the data cannot determine is None, with its reason in `undetermined`."""
 
     rates: Figures

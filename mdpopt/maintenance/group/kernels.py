@@ -1,7 +1,7 @@
-"""The best choice in every state of a large group, in compiled code.
+"""The best action in every state of a large group, in compiled code.
 
 States that differ only in grade 2 form a line, and have consecutive ranks. So do the
-choices and the nodes that differ only there. For each way to repair grades 3 and up,
+actions and the post-decision states that differ only there. For each way to repair grades 3 and up,
 the search along a line is therefore a min-plus convolution of two short arrays.
 """
 
@@ -45,18 +45,18 @@ def _convolve(costs: Vector, count: int, ahead: Vector, length: int, least: Vect
 @compiled
 def search_lines(
     part: int, parts: int, heads: Indices, counts: Indices, ways: Indices, targets: Indices,
-    choice_costs: Vector, node_costs: Vector, bills: Vector, bill_ceilings: Vector,
-    node_levels: Vector, levels: Vector, best: Vector, choices: Indices,
+    action_costs: Vector, post_state_costs: Vector, bills: Vector, bill_ceilings: Vector,
+    post_state_levels: Vector, levels: Vector, best: Vector, actions: Indices,
 ) -> None:  # fmt: skip
     grades, room = counts.shape[1], ways.shape[1] + 2 * LANES
     repairs, after = np.zeros(grades, np.int64), np.zeros(grades, np.int64)
     costs, ahead, least = np.empty(room), np.full(room, np.inf), np.empty(room)
-    nodes = np.zeros(room, np.int64)
+    post_states = np.zeros(room, np.int64)
 
-    def barred(state: int, choice: int, node: int) -> bool:
-        if len(bill_ceilings) and bills[choice] > bill_ceilings[state]:
+    def barred(state: int, action: int, post_state: int) -> bool:
+        if len(bill_ceilings) and bills[action] > bill_ceilings[state]:
             return True
-        return len(levels) > 0 and node_levels[node] > levels[state]
+        return len(levels) > 0 and post_state_levels[post_state] > levels[state]
 
     for head in heads[part::parts]:
         found = counts[head]
@@ -70,22 +70,24 @@ def search_lines(
                 after[grade] = found[grade] - repairs[grade]
             for grade in range(2, grades):
                 after[targets[grade]] += repairs[grade]
-            choice, node = _rank(repairs, ways), _rank(after, ways)
+            action, post_state = _rank(repairs, ways), _rank(after, ways)
             for i in range(np.uint64(lights)):
-                costs[i] = choice_costs[np.uint64(choice) + i]
+                costs[i] = action_costs[np.uint64(action) + i]
             for i in range(np.uint64(length)):
-                ahead[np.uint64(LANES) + i] = node_costs[np.uint64(node) + i]
+                ahead[np.uint64(LANES) + i] = post_state_costs[np.uint64(post_state) + i]
             _convolve(costs, lights, ahead, length, least)
             for i in range(length if len(bill_ceilings) or len(levels) else 0):
                 if least[i] < best[head + i]:
                     least[i] = np.inf
                     for j in range(min(i + 1, lights)):
-                        if not barred(head + i, choice + j, node + i - j):
-                            least[i] = min(least[i], costs[j] + node_costs[node + i - j])
+                        if not barred(head + i, action + j, post_state + i - j):
+                            least[i] = min(
+                                least[i], costs[j] + post_state_costs[post_state + i - j]
+                            )
             for i in range(np.uint64(length)):
                 state = np.uint64(head) + i
                 if least[i] < best[state]:
-                    best[state], choices[state], nodes[i] = least[i], choice, node
+                    best[state], actions[state], post_states[i] = least[i], action, post_state
             grade = 2
             while grade < grades - 1 and (
                 targets[grade] == grade or repairs[grade] == found[grade]
@@ -95,11 +97,11 @@ def search_lines(
             repairs[grade] += 1
         # Only the winning repairs of the worse grades need their repairs of grade 2 found.
         for i in range(length):
-            choice = choices[head + i]
+            action = actions[head + i]
             for j in range(min(i + 1, lights) if best[head + i] < np.inf else 0):
-                node = nodes[i] + i - j
-                if choice_costs[choice + j] + node_costs[node] == best[head + i] and not barred(
-                    head + i, choice + j, node
-                ):
-                    choices[head + i] = choice + j
+                post_state = post_states[i] + i - j
+                if action_costs[action + j] + post_state_costs[post_state] == best[
+                    head + i
+                ] and not barred(head + i, action + j, post_state):
+                    actions[head + i] = action + j
                     break

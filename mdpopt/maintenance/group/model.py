@@ -1,4 +1,7 @@
-"""The group model."""
+"""The group model.
+
+Actions are numbered as the health vectors are, with grade 1 standing for "not repaired".
+"""
 
 from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property
@@ -27,13 +30,36 @@ from mdpopt.monitor import require_memory
 
 MAX_FACILITIES = 10**12
 MOST_PAIRS = 5 * 10**9
-"""Past this a single sweep over the choices takes many seconds."""
+"""Past this a single sweep over the actions takes many seconds."""
 
 
 class Group(AssetModel):
-    """N facilities that deteriorate independently. A choice counts the repairs in each grade.
+    """Identical facilities that deteriorate independently, and share one yearly bill.
 
-    Choices are numbered as the health vectors are, with grade 1 standing for "not repaired".
+    A state such as "5,4,1" counts the facilities in each grade, and an action the repairs.
+
+    Parameters
+    ----------
+    facilities : int
+        How many there are.
+    deterioration : Deterioration or matrix
+        How one asset worsens in a period. Grade 1 is best, and the worst must be repaired.
+    repairs : list of Repair
+        At most one for each grade.
+    risk_limit : float, optional
+        E*: in every period, at most this share of the assets may be expected in the worst grade
+        at the next inspection.
+    budget_cap : float, optional
+        The most that a period's bill may be, unless the forced repairs and `risk_limit` cost more.
+
+    Examples
+    --------
+    >>> from mdpopt import solve
+    >>> from mdpopt.maintenance import Group, Repair
+    >>> wear = [[0.7, 0.25, 0.05], [0, 0.8, 0.2], [0, 0, 1]]
+    >>> group = Group(10, wear, [Repair("patch", 2, 1, 300), Repair("renew", 3, 1, 1000)])
+    >>> solve(group).policy["5,4,1"]
+    {'0,4,1': 1.0}
     """
 
     too_large_advice = (
@@ -64,10 +90,10 @@ class Group(AssetModel):
                 )
             self.unit_costs[grade], self.targets[grade] = repair.cost, repair.to_grade - 1
         self.repairable = self.targets != np.arange(grades)
-        self.n_states = self.n_choices = comb(self.facilities + grades - 1, grades - 1)
-        self.n_nodes = comb(self.facilities + grades - 2, grades - 2)
+        self.n_states = self.n_actions = comb(self.facilities + grades - 1, grades - 1)
+        self.n_post_states = comb(self.facilities + grades - 2, grades - 2)
         self.n_pairs = comb(self.facilities + grades + len(self.repairs) - 2, self.facilities)
-        self.n_entries = self.n_nodes * self.n_states
+        self.n_entries = self.n_post_states * self.n_states
 
     @property
     def definition(self) -> Mapping[str, object]:
@@ -95,7 +121,9 @@ class Group(AssetModel):
 
     def working_bytes(self) -> float:
         thinnings = self._n_thinnings
-        tables = self.n_states * (750 + 32 * thinnings + 44 * self.grades) + 1700 * self.n_nodes
+        tables = (
+            self.n_states * (750 + 32 * thinnings + 44 * self.grades) + 1700 * self.n_post_states
+        )
         tables += 16 * thinnings * (self.facilities + 1) ** 2
         return float(min(tables + BYTES_PER_PAIR * self.n_pairs * self.is_listed, 10**300))
 
@@ -122,10 +150,10 @@ class Group(AssetModel):
             return self.kernel @ state_values
         return self._thinnings.expect(state_values)
 
-    def push(self, node_mass: Vector) -> Vector:
+    def push(self, post_state_mass: Vector) -> Vector:
         if "kernel" in vars(self):
-            return self.kernel.T @ node_mass
-        return self._thinnings.push(node_mass)
+            return self.kernel.T @ post_state_mass
+        return self._thinnings.push(post_state_mass)
 
     def repaired(self, found: np.ndarray, repairs: np.ndarray) -> np.ndarray:
         """The counts after repair. Rows go together; the repairs' first column is not read."""
@@ -137,66 +165,66 @@ class Group(AssetModel):
 
     @cached_property
     def _better_than(self) -> list[tuple[Indices, Indices]]:
-        """For grades M - 1 down to 2: how many are better in a state, and what a choice adds."""
+        """For grades M - 1 down to 2: how many are better in a state, and what an action adds."""
         counts, grades = self.vectors.counts.T, np.arange(self.grades)
         return [
             (counts[:grade].sum(axis=0), counts[(self.targets < grade) & (grade <= grades)].sum(0))
             for grade in range(self.grades - 2, 0, -1)
         ]
 
-    def nodes_after(self, states: Indices, choices: Indices) -> Indices:
-        better = [found.take(states) + added.take(choices) for found, added in self._better_than]
+    def post_states_after(self, states: Indices, actions: Indices) -> Indices:
+        better = [found.take(states) + added.take(actions) for found, added in self._better_than]
         return self.vectors.rank_by_better([self.facilities, *better], len(states))
 
     @cached_property
-    def choice_bills(self) -> Vector:
+    def action_bills(self) -> Vector:
         return self.vectors.counts @ self.unit_costs
 
-    def bills(self, choices: Indices) -> Vector:
-        return self.choice_bills[choices]
+    def bills(self, actions: Indices) -> Vector:
+        return self.action_bills[actions]
 
     @cached_property
-    def node_shares(self) -> Vector:
-        return self.vectors.counts[: self.n_nodes] / self.facilities
+    def post_state_shares(self) -> Vector:
+        return self.vectors.counts[: self.n_post_states] / self.facilities
 
-    def list_choices(self) -> tuple[Indices, Indices]:
+    def list_actions(self) -> tuple[Indices, Indices]:
         counts, ways = self.vectors.counts, self.vectors.ways
         states, left = np.arange(self.n_states), self.facilities - counts[:, -1].astype(np.int64)
-        choices = ways[-1, -1] - ways[-1, left]
+        actions = ways[-1, -1] - ways[-1, left]
         for grade in np.flatnonzero(self.repairable[:-1])[::-1]:
             offsets = offsets_of(counts[states, grade] + 1)
             parents = owners(offsets)
-            states, choices = states[parents], (choices + ways[grade][left])[parents]
+            states, actions = states[parents], (actions + ways[grade][left])[parents]
             left = left[parents] - (np.arange(len(parents)) - offsets[parents])
-            choices -= ways[grade][left]
-        return offsets_of(np.bincount(states)), choices
+            actions -= ways[grade][left]
+        return offsets_of(np.bincount(states)), actions
 
     def compiled_search(
-        self, choice_costs: Vector, node_costs: Vector, ceilings: Ceilings
+        self, action_costs: Vector, post_state_costs: Vector, ceilings: Ceilings
     ) -> tuple[Vector, Indices]:
         from mdpopt.core.compiling import in_threads
         from mdpopt.maintenance.group.kernels import search_lines
 
         counts = self.vectors.counts
-        best, choices = np.full(self.n_states, np.inf), np.zeros(self.n_states, dtype=np.int64)
+        best, actions = np.full(self.n_states, np.inf), np.zeros(self.n_states, dtype=np.int64)
         in_threads(
             search_lines, np.flatnonzero(counts[:, 1] == 0), counts, self.vectors.ways,
-            self.targets, choice_costs, node_costs, self.choice_bills,
-            *ceilings.as_arrays(), best, choices,
+            self.targets, action_costs, post_state_costs, self.action_bills,
+            *ceilings.as_arrays(), best, actions,
         )  # fmt: skip
-        return best, choices
+        return best, actions
 
     def grade_repairs(self, found: np.ndarray, grades: Collection[int]) -> np.ndarray:
         return found * np.isin(np.arange(1, self.grades + 1), [*grades, self.grades])
 
-    def grade_choices(self, grades: Collection[int]) -> Indices:
+    def grade_actions(self, grades: Collection[int]) -> Indices:
         return self.vectors.rank(self.grade_repairs(self.vectors.counts, grades))
 
     def state_labels(self, states: Indices) -> list[str]:
         return join_counts(self.vectors.counts[states])
 
-    def action_labels(self, states: Indices, choices: Indices) -> list[str]:
-        repairs = self.vectors.counts[choices]
+    def action_labels(self, states: Indices, actions: Indices) -> list[str]:
+        repairs = self.vectors.counts[actions]
         repairs[:, 0] = 0
         return join_counts(repairs)
 
@@ -208,7 +236,7 @@ class Group(AssetModel):
             )
         return counts
 
-    def _parse_node(self, label: str) -> list[int]:
+    def _parse_post_state(self, label: str) -> list[int]:
         counts = self.parse_vector(label)
         if counts[-1]:
             raise refuse_worst_grade(label)
@@ -216,15 +244,15 @@ class Group(AssetModel):
 
     def start_vectors(self, problem: Problem) -> tuple[Indices, Vector]:
         all_new = self.facilities * np.eye(self.grades, dtype=np.int64)[0]
-        return labelled_start(problem, all_new, self._parse_node)
+        return labelled_start(problem, all_new, self._parse_post_state)
 
     def find_state(self, label: str) -> int:
         return int(self.vectors.rank(np.array([self.parse_vector(label)]))[0])
 
-    def find_node(self, label: str) -> int:
-        return int(self.vectors.rank(np.array([self._parse_node(label)]))[0])
+    def find_post_state(self, label: str) -> int:
+        return int(self.vectors.rank(np.array([self._parse_post_state(label)]))[0])
 
-    def find_choice(self, state: int, label: str) -> int:
+    def find_action(self, state: int, label: str) -> int:
         repairs = np.array(parse_counts(label, self.grades, "A group's action"))
         found = self.vectors.counts[state]
         if (repairs > found * self.repairable).any() or repairs[-1] != found[-1]:

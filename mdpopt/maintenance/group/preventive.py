@@ -13,7 +13,7 @@ from mdpopt.core.problem import Problem
 from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
-from mdpopt.experiments.rules import best_of, evaluate_choices, with_parameters
+from mdpopt.experiments.rules import best_of, evaluate_actions, with_parameters
 from mdpopt.maintenance.group.model import Group
 from mdpopt.maintenance.group.separable import least_mean
 from mdpopt.maintenance.group.simulation import simulate, simulated_group
@@ -200,11 +200,11 @@ class _Search:
                 return rule.repairs(group, self.mean, found)
 
             if self.exact:
-                choices = group.vectors.rank(repairs(group.vectors.counts))
-                if (key := hash(choices.tobytes())) in seen:
+                actions = group.vectors.rank(repairs(group.vectors.counts))
+                if (key := hash(actions.tobytes())) in seen:
                     continue
                 seen.add(key)
-                result = evaluate_choices(self.problem, choices)
+                result = evaluate_actions(self.problem, actions)
             else:
                 result = simulated_group(self.problem, repairs, self.seed)
             factor = float(rule.cap_factors[0])

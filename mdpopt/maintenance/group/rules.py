@@ -27,7 +27,27 @@ from mdpopt.solving.run import evaluate_mixture, fits, make_solver, require_room
 
 @dataclass(frozen=True)
 class Preventive(Rule):
-    """PREVENTIVE"""
+    """A group's preventive rule: spend what is left under a cap on early repairs, worst first.
+
+    Parameters that are left out are tuned on a grid.
+
+    Parameters
+    ----------
+    cap_factor : float, optional
+        The cap, as a multiple of the least mean bill.
+    tight, slack : list of float, optional
+        For each grade from 2 to the last but one, the share of the money left that it gets. The
+        first holds where repairing everything would exceed the cap, and the second elsewhere.
+
+    Examples
+    --------
+    >>> from mdpopt import Study
+    >>> from mdpopt.maintenance import Group, Preventive, Repair
+    >>> wear = [[0.7, 0.25, 0.05], [0, 0.8, 0.2], [0, 0, 1]]
+    >>> group = Group(10, wear, [Repair("patch", 2, 1, 300), Repair("renew", 3, 1, 1000)])
+    >>> Study(group).evaluate(Preventive(cap_factor=1.1, tight=[1], slack=[0.5])).status
+    'feasible'
+    """
 
     cap_factor: float | None = None
     tight: Sequence[float] | None = None
@@ -59,7 +79,23 @@ class Preventive(Rule):
 
 @dataclass(frozen=True)
 class Aggregated(Rule):
-    """AGGREGATED"""
+    """State aggregation for a group: solve a small model whose facilities each stand for several.
+
+    Parameters
+    ----------
+    unit : int, optional
+        How many facilities make a unit. The default is 5, or the smallest larger unit whose
+        model is a quick LP.
+
+    Examples
+    --------
+    >>> from mdpopt import Study
+    >>> from mdpopt.maintenance import Aggregated, Group, Repair
+    >>> wear = [[0.7, 0.25, 0.05], [0, 0.8, 0.2], [0, 0, 1]]
+    >>> group = Group(10, wear, [Repair("patch", 2, 1, 300), Repair("renew", 3, 1, 1000)])
+    >>> Study(group).evaluate(Aggregated(unit=5)).details["parameters"]
+    {'unit': 5}
+    """
 
     unit: int | None = None
     suits = Group

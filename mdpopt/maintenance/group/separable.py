@@ -16,7 +16,7 @@ from mdpopt.core.policy import Mixture
 from mdpopt.core.problem import Problem
 from mdpopt.core.results import KnownMoments, Result
 from mdpopt.core.settings import Settings
-from mdpopt.dp.chain import node_moves
+from mdpopt.dp.chain import post_state_moves
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.assets.repairs import NO_REPAIR
 from mdpopt.maintenance.group.model import Group
@@ -38,17 +38,17 @@ class Facility(Group):
     def state_labels(self, states: Indices) -> list[str]:
         return [str(state + 1) for state in states.tolist()]
 
-    def action_labels(self, states: Indices, choices: Indices) -> list[str]:
-        return [self._names[choice] for choice in choices.tolist()]
+    def action_labels(self, states: Indices, actions: Indices) -> list[str]:
+        return [self._names[action] for action in actions.tolist()]
 
     def find_state(self, label: str) -> int:
         if label not in (labels := self.state_labels(np.arange(self.grades))):
             raise ModelError(f"A policy per grade has states 1 to {self.grades}, not {label!r}.")
         return labels.index(label)
 
-    def find_choice(self, state: int, label: str) -> int:
+    def find_action(self, state: int, label: str) -> int:
         options = {
-            self._names[c]: c for c in self.pairs.choices[self.pairs.states == state].tolist()
+            self._names[c]: c for c in self.pairs.actions[self.pairs.states == state].tolist()
         }
         if label not in options:
             raise ModelError(
@@ -103,7 +103,7 @@ def _for_group(result: Result, group: Group, problem: Problem, single: Problem) 
     if result.variance is not None and not isinstance(problem.criterion, FiniteHorizon):
         # Variances add only if the facilities forget their common start.
         model = single.model
-        chains = [node_moves(model, rules[0].moves(model)) for _, rules in result.schedules]
+        chains = [post_state_moves(model, rules[0].moves(model)) for _, rules in result.schedules]
         if all((np.abs(np.linalg.eigvals(chain)) > 1 - 1e-12).sum() == 1 for chain in chains):
             variance = result.variance / group.facilities
     return replace(

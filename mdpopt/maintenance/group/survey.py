@@ -19,9 +19,9 @@ def plan_for(group: Group, source: Source, solved: Callable[[], Result], seed: i
     assert chooser.policy is not None
     if chooser.policy.model is group:
         repairs = group.vectors.counts[
-            chooser.choice(int(group.vectors.rank(found[None])[0]))
+            chooser.action(int(group.vectors.rank(found[None])[0]))
         ].tolist()
-    else:  # a policy per grade, in which choice g repairs grade g + 1
+    else:  # a policy per grade, in which action g repairs grade g + 1
         repairs = [chooser.tally(grade, count).get(grade, 0) for grade, count in enumerate(found)]
     repairs[0] = 0
     names = {repair.from_grade - 1: repair.name for repair in group.repairs}

@@ -50,12 +50,12 @@ def split_law(matrix: Vector) -> tuple[Vector, Vector]:
 
 
 class Thinnings:
-    """The kernel from the nodes, which lead the health vectors, to all of them."""
+    """The kernel from the post-decision states, which lead the health vectors, to all of them."""
 
     def __init__(self, vectors: HealthVectors, matrix: Vector) -> None:
-        n_states, n_nodes = vectors.ways[-1, -1], vectors.ways[-2, -1]
+        n_states, n_post_states = vectors.ways[-1, -1], vectors.ways[-2, -1]
         early, late = (list(thinning_odds(law)) for law in split_law(matrix))
-        # The first thinning of the late law still starts from nodes, if only by standing still.
+        # The first thinning of the late law starts after repair too, if only by standing still.
         early, late = [*early, late[0] if late else (0, 1, 1.0, 0.0)], late[1:]
         tables = _binomials(vectors.facilities, [odds[2:] for odds in early + late])
         self._blocks = [
@@ -68,23 +68,23 @@ class Thinnings:
         # One gather takes a vector from each thinning's order straight to the next one's.
         self._onward = [place[order] for place, order in zip(places, orders[1:], strict=False)]
         self._back = [place[order] for place, order in zip(places[1:], orders, strict=False)]
-        columns = [natural[:n_nodes]] * (len(early) - 1) + [places[0]]
-        self._from_nodes = [
-            _from_nodes(vectors, *odds[:2], table, column)
+        columns = [natural[:n_post_states]] * (len(early) - 1) + [places[0]]
+        self._from_post_states = [
+            _from_post_states(vectors, *odds[:2], table, column)
             for odds, table, column in zip(early, tables, columns, strict=False)
         ]
 
     @cached_property
-    def _single_from_nodes(self) -> list[Sparse]:
-        matrices = [each.astype(np.float32) for each in self._from_nodes]
+    def _single_from_post_states(self) -> list[Sparse]:
+        matrices = [each.astype(np.float32) for each in self._from_post_states]
         for matrix in matrices:
             matrix.data[matrix.data < NEGLIGIBLE_IN_SINGLE] = 0
             matrix.eliminate_zeros()
         return matrices
 
     def push(self, mass: Vector) -> Vector:
-        """`mass` has a row per node, and may have several columns."""
-        for matrix in self._from_nodes:
+        """`mass` has a row per post-decision state, and may have several columns."""
+        for matrix in self._from_post_states:
             mass = matrix.T @ mass
         moved = np.empty(mass.shape)
         for blocks, gather in zip(self._blocks, self._onward, strict=True):
@@ -99,7 +99,7 @@ class Thinnings:
             values.take(gather, axis=0, out=gathered, mode="clip")
             values = blocks.apply(gathered, result, transposed=False)
         single = values.dtype == np.float32
-        for matrix in reversed(self._single_from_nodes if single else self._from_nodes):
+        for matrix in reversed(self._single_from_post_states if single else self._from_post_states):
             values = matrix @ values
         return values
 
@@ -122,14 +122,17 @@ def _binomials(most: int, odds: list[tuple[float, float]]) -> Vector:
     return chances
 
 
-def _from_nodes(
+def _from_post_states(
     vectors: HealthVectors, better: int, worse: int, chances: Vector, columns: Indices
 ) -> Sparse:
-    """A thinning as a matrix with a row per node. `columns` holds the column of each rank."""
+    """A thinning with a row per post-decision state. `columns` holds each rank's column."""
     counts = vectors.counts[: vectors.ways[-2, -1]]
     offsets = offsets_of(counts[:, better] + 1)
-    nodes = owners(offsets)
-    after, moved = counts.take(nodes, axis=0), np.arange(len(nodes)) - offsets[nodes]
+    post_states = owners(offsets)
+    after, moved = (
+        counts.take(post_states, axis=0),
+        np.arange(len(post_states)) - offsets[post_states],
+    )
     entries = chances[after[:, better], after[:, better] - moved]
     after[:, better] -= moved
     after[:, worse] += moved

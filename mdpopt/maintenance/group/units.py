@@ -14,12 +14,12 @@ from mdpopt.maintenance.group.model import Group
 from mdpopt.maintenance.group.simulation import RepairRule
 
 PAPER_UNIT = 5
-LP_NODES = 360
+LP_POST_STATES = 360
 LP_STATES = 8_000
 
 
 def suits_lp(group: Group) -> bool:
-    return group.n_nodes <= LP_NODES and group.n_states <= LP_STATES
+    return group.n_post_states <= LP_POST_STATES and group.n_states <= LP_STATES
 
 
 def default_unit(group: Group) -> int:
@@ -65,8 +65,8 @@ class Units:
         places = np.argsort(order, axis=1)[:, ::-1]
         return units + (places < (self.small.facilities - units.sum(axis=1))[:, None])
 
-    def _repairs(self, found: Indices, coarse_choices: Indices) -> Indices:
-        wanted = np.round(self.size * self.small.vectors.counts[coarse_choices])
+    def _repairs(self, found: Indices, coarse_actions: Indices) -> Indices:
+        wanted = np.round(self.size * self.small.vectors.counts[coarse_actions])
         repairs = np.minimum(wanted, found).astype(np.int64)
         repairs[:, 0], repairs[:, -1] = 0, found[:, -1]
         return repairs
@@ -78,8 +78,8 @@ class Units:
         offsets = offsets_of(sizes[coarse])
         states = owners(offsets)
         entries = offsets_of(sizes)[coarse][states] + np.arange(len(states)) - offsets[states]
-        choices = self.group.vectors.rank(self._repairs(counts[states], rule.choices[entries]))
-        return DecisionRule.from_masses(states, choices, rule.chances[entries], coarse)
+        actions = self.group.vectors.rank(self._repairs(counts[states], rule.actions[entries]))
+        return DecisionRule.from_masses(states, actions, rule.chances[entries], coarse)
 
     def as_rule(self, schedule: Schedule) -> RepairRule:
         def repairs(found: Indices, period: int, rng: np.random.Generator) -> Indices:
@@ -88,6 +88,6 @@ class Units:
             if not rule.is_pure:  # each state's chances sum to one, so state s spans s to s + 1
                 points = entries + rng.uniform(1e-9, 1 - 1e-9, len(entries))
                 entries = np.searchsorted(np.cumsum(rule.chances), points)
-            return self._repairs(found, rule.choices[entries])
+            return self._repairs(found, rule.actions[entries])
 
         return repairs

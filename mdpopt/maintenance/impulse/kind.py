@@ -21,7 +21,39 @@ from mdpopt.solving.run import monitored
 
 
 class Impulse(ImpulseModel):
-    """IMPULSE"""
+    """Repair in continuous time, of a service level that falls as a geometric Brownian motion.
+
+    The best rule repairs when the level falls to `repair_at`, and restores it to `restore_to`.
+
+    Parameters
+    ----------
+    demand_mean, demand_volatility : float
+        The number of users per unit of time, and its volatility.
+    per_use, rate, volatility : float
+        The level's relative fall per user and per unit of time, and the volatility of the latter.
+    discount_rate : float
+        Per unit of time.
+    user_cost : UserCost, or a function of the level
+        Per user.
+    repair_cost : RepairCost, or a function of the levels before and after
+        It must be positive.
+    restore_to : float, optional
+        Every repair must restore this level.
+    minimum_level : float, optional
+        The level may not fall below this.
+
+    Examples
+    --------
+    >>> from mdpopt.maintenance import Impulse, RepairCost, UserCost
+    >>> road = Impulse(
+    ...     demand_mean=175, demand_volatility=50, per_use=2e-4, rate=0.015, volatility=0.03,
+    ...     discount_rate=0.004, user_cost=UserCost(75, -0.1),
+    ...     repair_cost=RepairCost(500, -500, 0.5, 20, 2.1),
+    ... )
+    >>> best = road.solve()
+    >>> best.repair_at < best.restore_to
+    True
+    """
 
     def solve(
         self,
@@ -35,7 +67,24 @@ class Impulse(ImpulseModel):
         max_memory: float | None = None,
         seed: int = 0,
     ) -> ImpulseResult:
-        """IMPULSE.SOLVE"""
+        """Find the best rule.
+
+        Parameters
+        ----------
+        start : float, optional
+            The level at the start. The default is the restore level.
+        limits : list of Limit
+            On the discounted averages of the model's metrics, such as "repairs".
+        method, solver, solver_options, time_limit, max_memory, seed
+            The settings, as in `mdpopt.solve`.
+
+        Examples
+        --------
+        >>> from mdpopt import copy_example, load
+        >>> study = load(copy_example("impulse")[0])
+        >>> study.model.solve(start=10).status
+        'optimal'
+        """
         settings = Settings(method, solver, solver_options, time_limit, max_memory, seed)
         return Study(self, limits=limits, start=start).solve(**vars(settings))
 
@@ -48,7 +97,26 @@ class Impulse(ImpulseModel):
         limits: Iterable[Limit] = (),
         seed: int = 0,
     ) -> ImpulseResult:
-        """IMPULSE.EVALUATE"""
+        """Compute the cost of a given rule, by formula and by simulated paths.
+
+        Parameters
+        ----------
+        repair_at, restore_to : float or None
+            The rule's levels. With None for both, it never repairs.
+        start : float, optional
+            The level at the start. The default is `restore_to`.
+        limits : list of Limit
+            On the discounted averages of the model's metrics, such as "repairs".
+        seed : int
+            For the paths.
+
+        Examples
+        --------
+        >>> from mdpopt import copy_example, load
+        >>> study = load(copy_example("impulse")[0])
+        >>> study.model.evaluate(5, 20).violations
+        ()
+        """
         asked = (repair_at, restore_to, start, as_limits(limits), seed)
         return monitored(Settings(seed=seed), (), lambda: given_rule(self, *asked))
 

@@ -16,7 +16,7 @@ from mdpopt.maintenance.impulse.closed_form import ClosedForm
 from mdpopt.maintenance.impulse.grid import Grid, checked_limits
 from mdpopt.maintenance.impulse.model import ImpulseModel, checked_level
 from mdpopt.maintenance.impulse.paths import simulated_cost
-from mdpopt.maintenance.impulse.refinement import GridAnswer, solve_on_grid
+from mdpopt.maintenance.impulse.refinement import GridSolution, solve_on_grid
 from mdpopt.maintenance.impulse.result import ImpulseResult
 from mdpopt.monitor import notice
 from mdpopt.solving.run import evaluate_mixture
@@ -80,7 +80,7 @@ def best_rule(
 
 def grid_answer(
     model: ImpulseModel, start: float | None, limits: Sequence[Limit], settings: Settings
-) -> GridAnswer:
+) -> GridSolution:
     if settings.method == "auto" and not settings.solver:
         settings = replace(settings, method="decomposition" if limits else "pi")
     start = start or model.restore_to
@@ -92,7 +92,7 @@ def grid_answer(
     return solve_on_grid(model, start, limits, settings)
 
 
-def _from_grid(model: ImpulseModel, answer: GridAnswer) -> ImpulseResult:
+def _from_grid(model: ImpulseModel, answer: GridSolution) -> ImpulseResult:
     result, levels = answer.result, np.exp(answer.grid.logs)
     marks = {"repair_at": answer.repair_at, "restore_to": answer.restore_to}
     rule: dict[str, Any] = {
@@ -106,7 +106,7 @@ def _from_grid(model: ImpulseModel, answer: GridAnswer) -> ImpulseResult:
         "grid_levels": len(levels),
         "discretisation_error": {"objective": answer.change, **errors},
     }
-    start = int(answer.problem.start_mass.argmax())
+    start = int(answer.problem.start_distribution.argmax())
     if answer.first_target != start:
         details["first_repair_to"] = float(levels[answer.first_target])
     notice("The certificate holds for the grid. The discretisation error is an estimate.")

@@ -12,7 +12,19 @@ from mdpopt.errors import ModelError
 
 @dataclass(frozen=True)
 class UserCost:
-    """Each user bears `scale * level ** exponent` per unit of time."""
+    """What each user bears per unit of time: `scale * level ** exponent`.
+
+    Parameters
+    ----------
+    scale, exponent : float
+        With a negative exponent, a lower level costs more.
+
+    Examples
+    --------
+    >>> from mdpopt.maintenance import UserCost
+    >>> UserCost(scale=60, exponent=-0.5)(4)
+    30.0
+    """
 
     scale: float
     exponent: float
@@ -27,9 +39,24 @@ class UserCost:
 
 @dataclass(frozen=True)
 class RepairCost:
-    """`fixed`, plus a power of the level before and one of the level after.
+    """The cost of a repair: `fixed`, plus a power of the level before and one of the level after.
 
     Those two can sum to less than zero for a small repair, so none costs less than `fixed`.
+
+    Parameters
+    ----------
+    fixed : float
+        It must be positive.
+    before_scale, before_exponent : float
+        They add `before_scale * before ** before_exponent`.
+    after_scale, after_exponent : float
+        They add `after_scale * after ** after_exponent`.
+
+    Examples
+    --------
+    >>> from mdpopt.maintenance import RepairCost
+    >>> float(RepairCost(500, -100, 0.5, 20, 2)(4, 10))
+    2300.0
     """
 
     fixed: float

@@ -25,7 +25,7 @@ MOST_ROUNDS = 40
 
 
 @dataclass(frozen=True)
-class GridAnswer:
+class GridSolution:
     grid: Grid
     problem: Problem
     result: Result
@@ -48,13 +48,13 @@ def _with(logs: Vector, more: Vector | Sequence[float], apart: float = FINEST / 
 
 def _solved(
     grid: Grid, start: float, limits: Sequence[Limit], settings: Settings, before: float
-) -> GridAnswer:
+) -> GridSolution:
     problem = grid.problem(start, limits)
     with collect_notices(), overtime():
         result = solve_problem(problem, settings)
     assert result.policy is not None
     rule = result.policy.rule
-    targets = np.array(list(map(int, problem.model.action_labels(rule.states, rule.choices))))
+    targets = np.array(list(map(int, problem.model.action_labels(rule.states, rule.actions))))
 
     def likeliest(state: int, among: np.ndarray) -> int:
         return int(targets[np.argmax(rule.chances * (among & (rule.states == state)))])
@@ -63,12 +63,12 @@ def _solved(
     low = int(rule.states[repairs].max())
     first = likeliest(grid.index(start), rule.chances > 0)
     change = abs(result.objective - before)
-    return GridAnswer(grid, problem, result, low, likeliest(low, repairs), first, change)
+    return GridSolution(grid, problem, result, low, likeliest(low, repairs), first, change)
 
 
 def solve_on_grid(
     model: ImpulseModel, start: float, limits: Sequence[Limit], settings: Settings
-) -> GridAnswer:
+) -> GridSolution:
     given = np.log([level for level in (model.minimum_level, model.restore_to, start) if level])
     logs = _with(np.zeros(0), given, 1e-7)
     bottom = logs[0] if model.minimum_level else logs[0] - 3
@@ -106,7 +106,7 @@ def solve_on_grid(
     return answer
 
 
-def _wider(answer: GridAnswer) -> Vector | None:
+def _wider(answer: GridSolution) -> Vector | None:
     """Levels to add where the rule leans on an end of the grid; None if repair never pays."""
     logs, model = answer.grid.logs, answer.grid.model
     if answer.repair_at == 0 and not model.minimum_level:
@@ -130,7 +130,7 @@ def _wider(answer: GridAnswer) -> Vector | None:
     return np.zeros(0)
 
 
-def _finer(answer: GridAnswer, start: float) -> Vector:
+def _finer(answer: GridSolution, start: float) -> Vector:
     logs, here = answer.grid.logs, answer.grid.index(start)
     marks = [answer.repair_at or 0, answer.restore_to or 0]
     more: list[float] = []
@@ -149,7 +149,7 @@ def _finer(answer: GridAnswer, start: float) -> Vector:
     return np.array(more)
 
 
-def _is_on_a_kink(answer: GridAnswer) -> bool:
+def _is_on_a_kink(answer: GridSolution) -> bool:
     """Whether the repair cost bends sharply at the rule, as it does at the edge of its floor."""
     model, logs = answer.grid.model, answer.grid.logs
     if model.restore_to or answer.repair_at is None or answer.restore_to is None:
@@ -159,7 +159,7 @@ def _is_on_a_kink(answer: GridAnswer) -> bool:
     return bool(abs(np.diff(costs, 2)[0]) > 0.1 * np.ptp(costs))
 
 
-def _along_the_kink(answer: GridAnswer, fan: float) -> Vector:
+def _along_the_kink(answer: GridSolution, fan: float) -> Vector:
     """Nearby repair levels, each with its own best restore level.
 
     On a kink the two levels improve only together, so refining each alone gets stuck.

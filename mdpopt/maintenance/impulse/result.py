@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.answers import Answer, one_chunk
 from mdpopt.core.arrays import Vector
+from mdpopt.core.base_result import BaseResult, one_chunk
 from mdpopt.core.results import Certificate, LimitResult
 from mdpopt.maintenance.impulse.model import ImpulseModel
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ImpulseResult(Answer):
+class ImpulseResult(BaseResult):
     status: str
     objective: float
     method: str

@@ -41,7 +41,21 @@ class ImpulseProblem:
 
 @dataclass(frozen=True)
 class Levels(Rule):
-    """LEVELS"""
+    """A two-level rule for an `Impulse`. A level that is left out is tuned.
+
+    Parameters
+    ----------
+    repair_at, restore_to : float, optional
+        Repair when the level falls to the first, and restore it to the second.
+
+    Examples
+    --------
+    >>> from mdpopt.maintenance import Levels
+    >>> from mdpopt import copy_example, load
+    >>> study = load(copy_example("impulse")[0])
+    >>> study.evaluate(Levels(repair_at=4)).repair_at
+    4
+    """
 
     repair_at: float | None = None
     restore_to: float | None = None
@@ -59,7 +73,16 @@ class Levels(Rule):
 
 @dataclass(frozen=True)
 class IgnoreUncertainty(Rule):
-    """IGNORE"""
+    """For an `Impulse`, the rule that would be best if nothing were random.
+
+    Examples
+    --------
+    >>> from mdpopt.maintenance import IgnoreUncertainty
+    >>> from mdpopt import copy_example, load
+    >>> study = load(copy_example("impulse")[0])
+    >>> study.evaluate(IgnoreUncertainty()).objective > study.solve().objective
+    True
+    """
 
     suits = ImpulseModel
 

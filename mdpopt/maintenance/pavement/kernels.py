@@ -16,11 +16,12 @@ cover = compiled(zones.cover)
 
 @compiled
 def search_states(
-    part: int, parts: int, sections: int, grades: int, choice_costs: Vector, node_costs: Vector,
-    bills: Vector, bill_ceilings: Vector, node_levels: Vector, levels: Vector, best: Vector,
-    choices: Indices,
+    part: int, parts: int, sections: int, grades: int, action_costs: Vector,
+    post_state_costs: Vector,
+    bills: Vector, bill_ceilings: Vector, post_state_levels: Vector, levels: Vector, best: Vector,
+    actions: Indices,
 ) -> None:  # fmt: skip
-    """Each optional section doubles the list of choices, which stays in rising order."""
+    """Each optional section doubles the list of actions, which stays in rising order."""
     bits, gains = np.zeros(len(bills), np.uint32), np.zeros(len(bills), np.uint32)
     limited = len(bill_ceilings) > 0 or len(levels) > 0
     for first in range(part * STATES_PER_TASK, len(best), parts * STATES_PER_TASK):
@@ -39,16 +40,16 @@ def search_states(
                 stride *= grades - 1
             least, chosen = np.inf, np.uint64(forced)
             for i in range(np.uint64(count)):
-                choice, node = np.uint64(forced + bits[i]), np.uint64(kept - gains[i])
-                total = choice_costs[choice] + node_costs[node]
+                action, post_state = np.uint64(forced + bits[i]), np.uint64(kept - gains[i])
+                total = action_costs[action] + post_state_costs[post_state]
                 if total < least:
                     if limited and (
-                        (len(bill_ceilings) and bills[choice] > bill_ceilings[state])
-                        or (len(levels) and node_levels[node] > levels[state])
+                        (len(bill_ceilings) and bills[action] > bill_ceilings[state])
+                        or (len(levels) and post_state_levels[post_state] > levels[state])
                     ):
                         continue
-                    least, chosen = total, choice
-            best[state], choices[state] = least, chosen
+                    least, chosen = total, action
+            best[state], actions[state] = least, chosen
 
 
 @compiled

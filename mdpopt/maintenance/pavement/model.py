@@ -1,4 +1,9 @@
-"""The pavement model."""
+"""The pavement model.
+
+A state's digits are the grades, and an action's bits the repairs, section 1 first. The zones are
+then the cheapest; an action with other zones holds them in two more sets of bits: the closed
+sections, and those that begin a zone.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property, partial
@@ -26,15 +31,41 @@ from mdpopt.maintenance.pavement.zones import ZoneList, closed_by, cover, marks_
 MAX_SECTIONS = 100_000
 MOST_STATES = 5_000_000
 MOST_EXACT_SECTIONS = 20
-"""A choice with its zones must fit 63 bits."""
+"""An action with its zones must fit 63 bits."""
 
 
 class Pavement(AssetModel):
-    """Sections in a ring or a line. A repair makes one new, and must lie in a work zone.
+    """Road sections whose repairs can share work zones. A repair makes a section new.
 
-    A state's digits are the grades, and a choice's bits the repairs, section 1 first. The
-    zones are then the cheapest; a choice with other zones holds them in two more sets of
-    bits: the closed sections, and those that begin a zone.
+    A state such as "1,3,2" lists the grades. An action marks each section as open (0), closed (1)
+    or repaired (2).
+
+    Parameters
+    ----------
+    sections : int
+        How many there are. Up to about 14 the answer is exact.
+    deterioration : Deterioration or matrix
+        How one asset worsens in a period. Grade 1 is best, and the worst must be repaired.
+    max_zone_length : int
+        The most sections that one zone may close.
+    repair_cost, closure_cost, zone_cost : float
+        Per section repaired, per section in a zone, and per zone.
+    layout : {"ring", "line"}
+        On a ring the last section is next to the first.
+    risk_limit : float, optional
+        E*: in every period, at most this share of the assets may be expected in the worst grade
+        at the next inspection.
+    budget_cap : float, optional
+        The most that a period's bill may be, unless the forced repairs and `risk_limit` cost more.
+
+    Examples
+    --------
+    >>> from mdpopt import solve
+    >>> from mdpopt.maintenance import Pavement
+    >>> wear = [[0.7, 0.25, 0.05], [0, 0.75, 0.25], [0, 0, 1]]
+    >>> road = Pavement(3, wear, max_zone_length=2, repair_cost=1, closure_cost=1, zone_cost=10)
+    >>> solve(road).policy["1,3,2"]
+    {'0,2,2': 1.0}
     """
 
     too_large_advice = "Use fewer sections, or raise --max-memory."
@@ -64,8 +95,11 @@ class Pavement(AssetModel):
         self.closure_cost = checked_cost(closure_cost, "costs.closure")
         self.zone_cost = checked_cost(zone_cost, "costs.zone")
         self.repairable_grades = tuple(range(2, self.grades + 1))
-        self.n_states, self.n_nodes = self.grades**self.sections, (self.grades - 1) ** self.sections
-        self.n_choices, self.n_pairs = 2**self.sections, (2 * self.grades - 2) ** self.sections
+        self.n_states, self.n_post_states = (
+            self.grades**self.sections,
+            (self.grades - 1) ** self.sections,
+        )
+        self.n_actions, self.n_pairs = 2**self.sections, (2 * self.grades - 2) ** self.sections
         self.n_entries = ((self.grades - 1) * (self.grades + 2) // 2) ** self.sections
 
     @property
@@ -79,7 +113,7 @@ class Pavement(AssetModel):
         return f"A {layout} of {self.sections:,} pavement sections in {self.grades} grades"
 
     def working_bytes(self) -> float:
-        tables = 250 * self.n_states + (1700 + 8 * self.grades) * self.n_nodes
+        tables = 250 * self.n_states + (1700 + 8 * self.grades) * self.n_post_states
         return float(min(tables + BYTES_PER_PAIR * self.n_pairs * self.is_listed, 10**300))
 
     def require_room(self) -> None:
@@ -93,8 +127,8 @@ class Pavement(AssetModel):
     def expect(self, state_values: Vector) -> Vector:
         return each_section(self.deterioration.matrix[:-1], state_values, self.sections)
 
-    def push(self, node_mass: Vector) -> Vector:
-        return each_section(self.deterioration.matrix[:-1].T, node_mass, self.sections)
+    def push(self, post_state_mass: Vector) -> Vector:
+        return each_section(self.deterioration.matrix[:-1].T, post_state_mass, self.sections)
 
     def _sum_over_sections(self, table: np.ndarray, base: int) -> Any:
         """For every row of digits, the number whose digits in `base` are `table[digit]`."""
@@ -105,7 +139,7 @@ class Pavement(AssetModel):
 
     @cached_property
     def _halves(self) -> list[tuple[int, Indices]]:
-        """For each half of the road, its size and its node by its state and repairs."""
+        """For each half of the road, its size, and what each state and repair lead to."""
         halves = []
         for size in ((self.sections + 1) // 2, self.sections // 2):
             grades = digits_of(np.arange(self.grades**size), self.grades, size)
@@ -113,11 +147,11 @@ class Pavement(AssetModel):
             halves.append((size, (grades * (self.grades - 1) ** np.arange(size)[::-1]) @ kept.T))
         return halves
 
-    def nodes_after(self, states: Indices, choices: Indices) -> Indices:
+    def post_states_after(self, states: Indices, actions: Indices) -> Indices:
         (_, front), (size, back) = self._halves
-        repairs, (ahead, behind) = choices & (self.n_choices - 1), np.divmod(states, len(back))
-        front_nodes = front[ahead, repairs >> size] * (self.grades - 1) ** size
-        return front_nodes + back[behind, repairs & (2**size - 1)]
+        repairs, (ahead, behind) = actions & (self.n_actions - 1), np.divmod(states, len(back))
+        front_post_states = front[ahead, repairs >> size] * (self.grades - 1) ** size
+        return front_post_states + back[behind, repairs & (2**size - 1)]
 
     @property
     def zone_terms(self) -> tuple[int, bool, float, float]:
@@ -141,27 +175,27 @@ class Pavement(AssetModel):
 
     @cached_property
     def _covers(self) -> tuple[Mask, Indices]:
-        repairs = digits_of(np.arange(self.n_choices), 2, self.sections) > 0
+        repairs = digits_of(np.arange(self.n_actions), 2, self.sections) > 0
         return repairs, self.cheapest_zones(repairs)
 
     @cached_property
-    def choice_bills(self) -> Vector:
+    def action_bills(self) -> Vector:
         return self.bills_of(*self._covers)
 
-    def bills(self, choices: Indices) -> Vector:
-        if choices.max(initial=0) < self.n_choices:
-            return self.choice_bills[choices]
-        parts = [choices >> self.sections * part & (self.n_choices - 1) for part in range(3)]
+    def bills(self, actions: Indices) -> Vector:
+        if actions.max(initial=0) < self.n_actions:
+            return self.action_bills[actions]
+        parts = [actions >> self.sections * part & (self.n_actions - 1) for part in range(3)]
         costs = (self.repair_cost, self.closure_cost, self.zone_cost)
         own = sum(cost * np.bitwise_count(part) for cost, part in zip(costs, parts, strict=True))
-        return np.where(choices < self.n_choices, self.choice_bills[parts[0]], own)
+        return np.where(actions < self.n_actions, self.action_bills[parts[0]], own)
 
-    def choices_of(self, repairs: Mask, lengths: Indices) -> Indices:
-        """The choice for each row of repairs and zones."""
+    def actions_of(self, repairs: Mask, lengths: Indices) -> Indices:
+        """The action for each row of repairs and zones."""
         masks, starts = number_of(repairs, 2), number_of(lengths > 0, 2)
         ones = ((1 << lengths) - 1) << (self.sections - lengths)
         shifts = np.arange(self.sections)
-        closed = ((ones >> shifts | ones << (self.sections - shifts)) & (self.n_choices - 1)).sum(
+        closed = ((ones >> shifts | ones << (self.sections - shifts)) & (self.n_actions - 1)).sum(
             axis=1
         )
         cheapest = (self._covers[1][masks] == lengths).all(axis=1)
@@ -169,11 +203,11 @@ class Pavement(AssetModel):
             cheapest, masks, masks | (closed | starts << self.sections) << self.sections
         )
 
-    def work_of(self, choice: int) -> tuple[Mask, Indices]:
-        """A choice's repairs and zones."""
-        if choice < self.n_choices:
-            return self._covers[0][choice], self._covers[1][choice]
-        starts, closed, repairs = digits_of(np.array([choice]), 2, 3 * self.sections).reshape(3, -1)
+    def work_of(self, action: int) -> tuple[Mask, Indices]:
+        """An action's repairs and zones."""
+        if action < self.n_actions:
+            return self._covers[0][action], self._covers[1][action]
+        starts, closed, repairs = digits_of(np.array([action]), 2, 3 * self.sections).reshape(3, -1)
         lengths = np.zeros(self.sections, dtype=np.int64)
         for start in np.flatnonzero(starts):
             goes_on = np.roll(closed & ~starts, -start - 1)
@@ -181,61 +215,61 @@ class Pavement(AssetModel):
         return repairs > 0, lengths
 
     @cached_property
-    def node_shares(self) -> Vector:
+    def post_state_shares(self) -> Vector:
         is_grade = np.eye(self.grades, self.grades - 1)
         return (
             np.column_stack([self._sum_over_sections(row, 1) for row in is_grade]) / self.sections
         )
 
-    def list_choices(self) -> tuple[Indices, Indices]:
-        states, choices = np.arange(self.n_states), self.grade_choices(())
+    def list_actions(self) -> tuple[Indices, Indices]:
+        states, actions = np.arange(self.n_states), self.grade_actions(())
         for place in reversed(range(self.sections)):
             grades = states // self.grades**place % self.grades
             offsets = offsets_of(1 + ((grades > 0) & (grades < self.grades - 1)))
             parents = owners(offsets)
             repaired = np.arange(len(parents)) - offsets[parents]
-            states, choices = states[parents], choices[parents] + (repaired << place)
-        return offsets_of(np.bincount(states)), choices
+            states, actions = states[parents], actions[parents] + (repaired << place)
+        return offsets_of(np.bincount(states)), actions
 
     def compiled_search(
-        self, choice_costs: Vector, node_costs: Vector, ceilings: Ceilings
+        self, action_costs: Vector, post_state_costs: Vector, ceilings: Ceilings
     ) -> tuple[Vector, Indices]:
         from mdpopt.core.compiling import in_threads
         from mdpopt.maintenance.pavement.kernels import search_states
 
-        best, choices = np.empty(self.n_states), np.zeros(self.n_states, dtype=np.int64)
+        best, actions = np.empty(self.n_states), np.zeros(self.n_states, dtype=np.int64)
         in_threads(
-            search_states, self.sections, self.grades, choice_costs, node_costs, self.choice_bills,
-            *ceilings.as_arrays(), best, choices,
+            search_states, self.sections, self.grades, action_costs, post_state_costs,
+            self.action_bills, *ceilings.as_arrays(), best, actions,
         )  # fmt: skip
-        return best, choices
+        return best, actions
 
-    def grade_choices(self, grades: Collection[int]) -> Indices:
+    def grade_actions(self, grades: Collection[int]) -> Indices:
         repaired = np.isin(np.arange(1, self.grades + 1), [*grades, self.grades])
         return self._sum_over_sections(repaired.astype(np.int64), 2)
 
     def state_labels(self, states: Indices) -> list[str]:
         return join_counts(digits_of(states, self.grades, self.sections) + 1)
 
-    def node_labels(self, nodes: Indices) -> list[str]:
-        return join_counts(digits_of(nodes, self.grades - 1, self.sections) + 1)
+    def post_state_labels(self, post_states: Indices) -> list[str]:
+        return join_counts(digits_of(post_states, self.grades - 1, self.sections) + 1)
 
     @cached_property
     def _described(self) -> dict[int, tuple[str, ZoneList]]:
         return {}
 
-    def _describe_all(self, choices: Indices) -> list[tuple[str, ZoneList]]:
+    def _describe_all(self, actions: Indices) -> list[tuple[str, ZoneList]]:
         known = self._described
-        for choice in set(np.unique(choices).tolist()) - known.keys():
-            repairs, lengths = self.work_of(choice)
-            known[choice] = join_counts(marks_of(repairs, lengths)[None])[0], ZoneList.of(lengths)
-        return list(map(known.__getitem__, choices.tolist()))
+        for action in set(np.unique(actions).tolist()) - known.keys():
+            repairs, lengths = self.work_of(action)
+            known[action] = join_counts(marks_of(repairs, lengths)[None])[0], ZoneList.of(lengths)
+        return list(map(known.__getitem__, actions.tolist()))
 
-    def action_labels(self, states: Indices, choices: Indices) -> list[str]:
-        return [label for label, _ in self._describe_all(choices)]
+    def action_labels(self, states: Indices, actions: Indices) -> list[str]:
+        return [label for label, _ in self._describe_all(actions)]
 
-    def action_details(self, states: Indices, choices: Indices) -> Mapping[str, Sequence[Any]]:
-        return {"zones": [zones for _, zones in self._describe_all(choices)]}
+    def action_details(self, states: Indices, actions: Indices) -> Mapping[str, Sequence[Any]]:
+        return {"zones": [zones for _, zones in self._describe_all(actions)]}
 
     def parse_grades(self, label: str, after_repair: bool = False) -> Indices:
         """A road's grades, counted from 0."""
@@ -253,13 +287,13 @@ class Pavement(AssetModel):
     def find_state(self, label: str) -> int:
         return int(number_of(self.parse_grades(label), self.grades))
 
-    def find_node(self, label: str) -> int:
+    def find_post_state(self, label: str) -> int:
         return int(number_of(self.parse_grades(label, after_repair=True), self.grades - 1))
 
-    def find_choice(self, state: int, label: str) -> int:
-        return self.find_detailed_choice(state, label, "")
+    def find_action(self, state: int, label: str) -> int:
+        return self.find_detailed_action(state, label, "")
 
-    def find_detailed_choice(self, state: int, label: str, detail: str) -> int:
+    def find_detailed_action(self, state: int, label: str, detail: str) -> int:
         marks = np.array(parse_counts(label, self.sections, "A road's action"))
         grades, repairs = digits_of(np.array([state]), self.grades, self.sections)[0], marks == 2
         if (
@@ -275,4 +309,4 @@ class Pavement(AssetModel):
         lengths = self._covers[1][number_of(repairs, 2)]
         if detail or (closed_by(lengths) != (marks > 0)).any():
             lengths = parse_zones(detail, marks > 0, self.longest, self.ring)
-        return int(self.choices_of(repairs[None], lengths[None])[0])
+        return int(self.actions_of(repairs[None], lengths[None])[0])

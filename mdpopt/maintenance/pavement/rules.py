@@ -21,7 +21,25 @@ TUNING_SHARE = 0.2
 
 @dataclass(frozen=True)
 class Zones(Rule):
-    """ZONES"""
+    """A pavement's uniform rule: repair the worst sections, and worn ones near their zones.
+
+    Parameters that are left out are tuned.
+
+    Parameters
+    ----------
+    reach : int, optional
+        How many sections from a zone a worn one may lie, and still be taken in.
+    trigger : int, optional
+        The grade from which a section counts as worn.
+
+    Examples
+    --------
+    >>> from mdpopt import copy_example, load
+    >>> from mdpopt.maintenance import Zones
+    >>> study = load(copy_example("pavement")[0], {"sections": 4})
+    >>> study.evaluate(Zones(reach=1)).details["parameters"]
+    {'reach': 1, 'trigger': 2}
+    """
 
     reach: int | None = None
     trigger: int | None = None

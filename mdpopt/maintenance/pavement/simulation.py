@@ -34,12 +34,12 @@ def evaluate_rule(problem: Problem, rule: RoadRule, seed: int) -> Result:
     road, rules = rule.road, []
     for period in range(len(rule.as_found) if isinstance(rule, WindowRule) else 1):
         blocks = np.array_split(np.arange(road.n_states), -(-road.n_states // 50_000))
-        choices = []
+        actions = []
         for block in blocks:
             checkpoint()
             grades = digits_of(block, road.grades, road.sections)
-            choices.append(road.choices_of(*rule.decide(grades, period)))
-        rules.append(DecisionRule.pure(np.concatenate(choices)))
+            actions.append(road.actions_of(*rule.decide(grades, period)))
+        rules.append(DecisionRule.pure(np.concatenate(actions)))
     return evaluate_mixture(problem, ((1.0, tuple(rules)),))
 
 

@@ -25,7 +25,7 @@ def plan_for(road: Pavement, source: Source, solved: Callable[[], Result], seed:
     if chooser.policy is None:
         repairs, lengths = (each[0] for each in chooser.function.decide(grades[None], 0))
     else:
-        repairs, lengths = road.work_of(chooser.choice(int(number_of(grades, road.grades))))
+        repairs, lengths = road.work_of(chooser.action(int(number_of(grades, road.grades))))
     marks, zone_of = marks_of(repairs, lengths), dict[int, int]()
     for number, start in enumerate(np.flatnonzero(lengths).tolist(), 1):
         zone_of |= {(start + step) % road.sections: number for step in range(lengths[start])}

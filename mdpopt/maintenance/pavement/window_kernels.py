@@ -40,7 +40,7 @@ def zone_step(age: int, goes_on: bool, repaired: bool, terms: Terms) -> tuple[in
 
 @compiled
 def _quiet_cut(grades: Indices, worst: int, width: int) -> int:
-    """Where to open a ring: no zone wants to cross there, and few choices lie just behind."""
+    """Where to open a ring: no zone wants to cross there, and few actions lie just behind."""
     cut, least = 0, 10**9
     for section in range(len(grades)):
         score = 100 * (grades[section] > 0 and grades[section - 1] > 0)

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.answers import Answer, one_chunk, own_fields
+from mdpopt.core.base_result import BaseResult, one_chunk, own_fields
 from mdpopt.core.results import OPTIMAL_GAP, Certificate, LimitResult
 from mdpopt.core.settings import Settings
-from mdpopt.decomposition.found import FEASIBLE, disagree, only_to_rounding
+from mdpopt.decomposition.certified import FEASIBLE, disagree, only_to_rounding
 from mdpopt.errors import InfeasibleError, MdpoptError, SolverError
 from mdpopt.lp.solver import Solver
 from mdpopt.maintenance.portfolio.model import Portfolio
@@ -21,7 +21,7 @@ Rows = tuple[dict[str, Any], ...]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class PortfolioResult(Answer):
+class PortfolioResult(BaseResult):
     status: str
     objective: float
     method: str
@@ -126,25 +126,25 @@ def failed_check(solver: str, what: str) -> SolverError:
 def _accounts(lp: PlanLP, solved: Solved) -> dict[str, Any]:
     components, work, condition, closing, charges = [], [], [], 0.0, 0.0
     for part, shares in zip(lp.portfolio.parts, lp.by_component(solved.shares), strict=True):
-        choices, quantities, name = part.choices, part.stock.sum() * shares, part.name
-        stocks = np.vstack([part.stock, quantities @ np.eye(choices.grades)[choices.nodes]])
-        closing += float(stocks[-1] @ choices.reserves)
-        charges += float((quantities @ choices.penalties).sum())
+        actions, quantities, name = part.actions, part.stock.sum() * shares, part.name
+        stocks = np.vstack([part.stock, quantities @ np.eye(actions.grades)[actions.post_states]])
+        closing += float(stocks[-1] @ actions.reserves)
+        charges += float((quantities @ actions.penalties).sum())
         components.append({
             "component": name, "quantity": float(part.stock.sum()),
-            "annual_budget": float(part.stock @ choices.yearly),
-            "reserve": float(part.stock @ choices.reserves),
+            "annual_budget": float(part.stock @ actions.yearly),
+            "reserve": float(part.stock @ actions.reserves),
         })  # fmt: skip
         condition += [
             {"year": year, "component": name, **{f"grade_{g}": x for g, x in enumerate(stock, 1)}}
             for year, stock in enumerate(stocks.tolist())
         ]
         work += [
-            {"year": year + 1, "component": name, "grade": int(choices.states[pair]) + 1,
-             "method": choices.names[pair], "quantity": float(quantities[year, pair]),
-             "cost": float(quantities[year, pair] * choices.bills[pair])}
+            {"year": year + 1, "component": name, "grade": int(actions.states[pair]) + 1,
+             "method": actions.names[pair], "quantity": float(quantities[year, pair]),
+             "cost": float(quantities[year, pair] * actions.bills[pair])}
             for year, pair in np.argwhere(shares > 1e-13).tolist()
-            if choices.names[pair]
+            if actions.names[pair]
         ]  # fmt: skip
     return {
         "components": tuple(components),

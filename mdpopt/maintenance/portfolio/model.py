@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mdpopt.core.arrays import (
-    LARGEST_FIGURE,
+    LARGEST_METRIC,
     Vector,
     float_array,
     non_negative,
@@ -30,19 +30,22 @@ WAIT = "overdue"
 T = TypeVar("T")
 
 
-class Choices:
-    """A bridge model with one more node: the worst grade, found again at the next inspection."""
+class Actions:
+    """A bridge model in which the worst grade may wait, and is found again a year later."""
 
     def __init__(self, bridge: Bridge, overdue_cost: float | None) -> None:
         worst, pairs = bridge.grades - 1, bridge.pairs
         self.grades = bridge.grades
         self.kernel = np.vstack([bridge.kernel, np.eye(1, bridge.n_states, worst)])
-        self.states, self.nodes = pairs.states, bridge.nodes_after(pairs.states, pairs.choices)
-        self.bills, self.penalties = bridge.bills(pairs.choices), np.zeros(len(pairs))
+        self.states, self.post_states = (
+            pairs.states,
+            bridge.post_states_after(pairs.states, pairs.actions),
+        )
+        self.bills, self.penalties = bridge.bills(pairs.actions), np.zeros(len(pairs))
         self.names = [
             n if c else ""
             for n, c in zip(
-                bridge.action_labels(pairs.states, pairs.choices), pairs.choices, strict=True
+                bridge.action_labels(pairs.states, pairs.actions), pairs.actions, strict=True
             )
         ]
         steady = solve_problem(Problem(bridge), Settings("pi"))
@@ -50,14 +53,14 @@ class Choices:
         gains = np.full(worst, steady.objective) if steady.gains is None else steady.gains
         # The worst grade costs its replacement, which takes the place of one steady year.
         forced = np.flatnonzero(self.states == worst)
-        totals = self.bills[forced] + steady.values[self.nodes[forced]]
-        best = np.lexsort((totals, gains[self.nodes[forced]].round(12)))[0]
-        self.yearly = np.append(gains, gains[self.nodes[forced[best]]])
+        totals = self.bills[forced] + steady.values[self.post_states[forced]]
+        best = np.lexsort((totals, gains[self.post_states[forced]].round(12)))[0]
+        self.yearly = np.append(gains, gains[self.post_states[forced[best]]])
         self.reserves = np.append(steady.values, totals[best] - self.yearly[-1])
         if overdue_cost is not None:
             at = int(forced[-1]) + 1
             self.states = np.insert(self.states, at, worst)
-            self.nodes = np.insert(self.nodes, at, worst)
+            self.post_states = np.insert(self.post_states, at, worst)
             self.bills = np.insert(self.bills, at, 0)
             self.penalties = np.insert(self.penalties, at, overdue_cost)
             self.names.insert(at, WAIT)
@@ -67,7 +70,7 @@ class Choices:
         """Backward induction: from each grade, the least sum of costs given by year and pair."""
         values = np.zeros(self.grades)
         for costs in pair_costs[::-1]:
-            values = self.kernel @ segment_argmin(costs + values[self.nodes], self.offsets)[0]
+            values = self.kernel @ segment_argmin(costs + values[self.post_states], self.offsets)[0]
         return values
 
     def followed(self, stock: Vector, proposal: Vector) -> Vector:
@@ -77,13 +80,31 @@ class Choices:
             wanted[first] += np.add.reduceat(wanted, first) == 0
             split = wanted / np.add.reduceat(wanted, first)[self.states]
             quantities[year] = (stock @ self.kernel)[self.states] * split
-            stock = np.bincount(self.nodes, quantities[year], self.grades).astype(float)
+            stock = np.bincount(self.post_states, quantities[year], self.grades).astype(float)
         return quantities
 
 
 @dataclass(frozen=True, eq=False)
 class Component:
-    """COMPONENT"""
+    """A stock of like bridge components in a `Portfolio`.
+
+    Parameters
+    ----------
+    name : str
+        What the plan calls it.
+    model : Bridge
+        How one unit worsens in a year, and what its repairs cost.
+    stock : list of float
+        Today's quantity in each grade.
+
+    Examples
+    --------
+    >>> from mdpopt.maintenance import Bridge, Component, Repair
+    >>> wear = [[0.9, 0.1, 0], [0, 0.8, 0.2], [0, 0, 1]]
+    >>> deck = Bridge(wear, [Repair("seal", 2, 1, 10), Repair("replace", 3, 1, 300)])
+    >>> Component("decks", deck, stock=[800, 150, 50]).name
+    'decks'
+    """
 
     name: str
     model: Bridge
@@ -92,7 +113,25 @@ class Component:
 
 @dataclass(frozen=True)
 class Target:
-    """TARGET"""
+    """A condition target in a `Portfolio`.
+
+    Parameters
+    ----------
+    grade, at_most
+        After repair, at most this share of the stock is in this grade or worse.
+    from_year : int
+        The first year in which it holds.
+    component : str, optional
+        The component that it holds for. The default is the whole stock.
+    name : str, optional
+        What results call it.
+
+    Examples
+    --------
+    >>> from mdpopt.maintenance import Target
+    >>> Target(grade=4, at_most=0.15, from_year=10).label
+    'grade 4 or worse'
+    """
 
     grade: int
     at_most: float
@@ -110,13 +149,37 @@ class Part:
     """A component as the plan sees it."""
 
     name: str
-    choices: Choices
+    actions: Actions
     stock: Vector
 
 
 @dataclass(frozen=True, eq=False)
 class Portfolio:
-    """PORTFOLIO"""
+    """Stocks of bridge components that share a yearly budget, which holds in expectation.
+
+    The plan minimises its spending, plus the reserve that it leaves for deferred maintenance.
+
+    Parameters
+    ----------
+    components : list of Component
+    years : int
+        The length of the plan.
+    budget : float, or a list with one for each year, optional
+        By default there is no limit.
+    targets : list of Target
+    overdue_cost : float, optional
+        Per unit and year. It lets forced replacements wait for money.
+
+    Examples
+    --------
+    >>> from mdpopt import Study
+    >>> from mdpopt.maintenance import Bridge, Component, Portfolio, Repair
+    >>> wear = [[0.9, 0.1, 0], [0, 0.8, 0.2], [0, 0, 1]]
+    >>> deck = Bridge(wear, [Repair("seal", 2, 1, 10), Repair("replace", 3, 1, 300)])
+    >>> stock = Portfolio([Component("decks", deck, [800, 150, 0])], years=10, budget=12_000)
+    >>> Study(stock).solve().status
+    'optimal'
+    """
 
     components: Sequence[Component]
     _: KW_ONLY
@@ -175,16 +238,16 @@ class Portfolio:
     @cached_property
     def parts(self) -> tuple[Part, ...]:
         bridges = dict.fromkeys(each.model for each in self.components)
-        choices = {bridge: Choices(bridge, self.overdue_cost) for bridge in bridges}
-        return tuple(Part(each.name, choices[each.model], each.stock) for each in self.components)
+        actions = {bridge: Actions(bridge, self.overdue_cost) for bridge in bridges}
+        return tuple(Part(each.name, actions[each.model], each.stock) for each in self.components)
 
     @cached_property
     def annual_budget(self) -> float:
-        return float(sum(each.stock @ each.choices.yearly for each in self.parts))
+        return float(sum(each.stock @ each.actions.yearly for each in self.parts))
 
     @cached_property
     def reserve(self) -> float:
-        return float(sum(each.stock @ each.choices.reserves for each in self.parts))
+        return float(sum(each.stock @ each.actions.reserves for each in self.parts))
 
 
 def _listed(items: Any, name: str, kind: type[T], example: str) -> tuple[T, ...]:
@@ -196,8 +259,8 @@ def _listed(items: Any, name: str, kind: type[T], example: str) -> tuple[T, ...]
 
 def _amounts(values: Any, name: str) -> Vector:
     amounts = float_array(values, name)
-    if not ((amounts >= 0) & (amounts <= LARGEST_FIGURE)).all():
-        raise ModelError(f"{name} must hold numbers from 0 to {LARGEST_FIGURE:g}.")
+    if not ((amounts >= 0) & (amounts <= LARGEST_METRIC)).all():
+        raise ModelError(f"{name} must hold numbers from 0 to {LARGEST_METRIC:g}.")
     return amounts
 
 

@@ -42,13 +42,13 @@ class PlanLP:
     ) -> None:
         self.portfolio, years = portfolio, portfolio.years
         parts = portfolio.parts
-        self.offsets = offsets_of(np.array([years * len(part.choices.states) for part in parts]))
+        self.offsets = offsets_of(np.array([years * len(part.actions.states) for part in parts]))
         require_memory(
             BYTES_PER_COLUMN * float(self.offsets[-1]),
             f"A plan for {len(parts):,} components over {years:,} years",
             "Plan fewer years, or merge components that share a model.",
         )
-        self.spending = self._by_year([part.stock.sum() * part.choices.bills for part in parts])
+        self.spending = self._by_year([part.stock.sum() * part.actions.bills for part in parts])
         self.costs = np.concatenate([self._costs(part).ravel() for part in parts])
         self._link(stretch)
         model = self.model = pyo.ConcreteModel(name="portfolio")
@@ -72,15 +72,15 @@ class PlanLP:
 
     def _costs(self, part: Part) -> Vector:
         """Spending and overdue charges in every year, and the closing reserve in the last."""
-        choices = part.choices
-        costs = np.tile(choices.bills + choices.penalties, (self.portfolio.years, 1))
-        costs[-1] += choices.reserves[choices.nodes]
+        actions = part.actions
+        costs = np.tile(actions.bills + actions.penalties, (self.portfolio.years, 1))
+        costs[-1] += actions.reserves[actions.post_states]
         return part.stock.sum() * costs
 
     def _target_rows(self, target: Target) -> Sparse:
         parts = self.portfolio.parts
         sizes = np.array([p.stock.sum() * (target.component in (None, p.name)) for p in parts])
-        poor = [part.choices.nodes >= target.grade - 1 for part in parts]
+        poor = [part.actions.post_states >= target.grade - 1 for part in parts]
         shares = [size / (sizes.sum() or 1) * each for size, each in zip(sizes, poor, strict=True)]
         return self._by_year(shares)[target.from_year - 1 :]
 
@@ -103,17 +103,17 @@ class PlanLP:
         """What is found in a state in a year is what deteriorates into it from the year before."""
         years, blocks, supplies = self.portfolio.years, [], []
         for part in self.portfolio.parts:
-            choices = part.choices
-            taken = np.eye(choices.kernel.shape[1])[choices.states].T
+            actions = part.actions
+            taken = np.eye(actions.kernel.shape[1])[actions.states].T
             blocks.append(
                 sparse.kron(sparse.eye_array(years), sparse.csr_array(taken), format="csr")
                 - sparse.kron(
                     sparse.eye_array(years, k=-1),
-                    sparse.csr_array(choices.kernel[choices.nodes].T),
+                    sparse.csr_array(actions.kernel[actions.post_states].T),
                     format="csr",
                 )
             )
-            supplies.append(np.kron(np.eye(1, years)[0], _shares(part) @ choices.kernel))
+            supplies.append(np.kron(np.eye(1, years)[0], _shares(part) @ actions.kernel))
         supply = np.concatenate(supplies)
         self.model.stock_balance = rows(sparse.block_diag(blocks), columns, supply, supply)
 
@@ -129,7 +129,7 @@ class PlanLP:
     def rounding(self) -> float:
         """The share of its terms' sizes by which a sum over the plan may be off."""
         parts = self.portfolio.parts
-        widest = max(len(part.choices.states) for part in parts)
+        widest = max(len(part.actions.states) for part in parts)
         return 4 * EPSILON * ((self.portfolio.years + 10) * (widest + 4) + len(parts))
 
     def solve(self, solver: Solver, refine: bool) -> Solved | str:
@@ -145,10 +145,10 @@ class PlanLP:
         charges = -prices @ self.links
         lowered = self.costs + charges - self.rounding * (np.abs(self.costs) + charges)
         priced = zip(parts, self.by_component(lowered), strict=True)
-        lower = sum(_shares(p) @ p.choices.least_costs(c) for p, c in priced)
+        lower = sum(_shares(p) @ p.actions.least_costs(c) for p, c in priced)
         lower += (1 + self.rounding) * (prices @ self.bounds)
         proposed = zip(parts, self.by_component(found.values(self.model.work)), strict=True)
-        shares = np.concatenate([p.choices.followed(_shares(p), x).ravel() for p, x in proposed])
+        shares = np.concatenate([p.actions.followed(_shares(p), x).ravel() for p, x in proposed])
         needed = (
             ((self.links @ shares - self.bounds) * self.gives).max(initial=0) if stretches else 0
         )

@@ -21,10 +21,10 @@ def test_thinnings_keep_every_chance_and_every_zero(seed):
     grades = 2 + seed % 5
     matrix = random_law(rng, grades)
     group = Group(int(rng.integers(1, 5)), matrix, [Repair("new", grades, 1, 1)])
-    expected = np.zeros((group.n_nodes, group.n_states))
-    for node, counts in enumerate(group.vectors.counts[: group.n_nodes].tolist()):
+    expected = np.zeros((group.n_post_states, group.n_states))
+    for post_state, counts in enumerate(group.vectors.counts[: group.n_post_states].tolist()):
         for found, chance in brute.group_next(tuple(counts), matrix).items():
-            expected[node, group.find_state(",".join(map(str, found)))] = chance
+            expected[post_state, group.find_state(",".join(map(str, found)))] = chance
     values = rng.random(group.n_states)
     assert group.expect(values) == pytest.approx(expected @ values, rel=1e-13)
     assert group.expect(values.astype(np.float32)) == pytest.approx(expected @ values, rel=1e-5)
@@ -42,9 +42,9 @@ def test_the_compiled_search_finds_the_first_best_choice(seed):
     ]
     group = Group(facilities, random_law(rng, grades), repairs)
     costs, ahead = (
-        rng.integers(30, size=n).astype(float) for n in (group.n_choices, group.n_nodes)
+        rng.integers(30, size=n).astype(float) for n in (group.n_actions, group.n_post_states)
     )
-    least_bills = group.bills(group.default_choices())
+    least_bills = group.bills(group.default_actions())
     for ceilings in (NO_CEILINGS, Ceilings(least_bills + rng.integers(20, size=group.n_states))):
         listed = group.search(costs, ahead, ceilings)
         assert np.array_equal(group.compiled_search(costs, ahead, ceilings), listed)

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mdpopt.core.arrays import Mask, Vector, typical_size
-from mdpopt.core.features import Feature, Goal
-from mdpopt.core.limits import Sides
-from mdpopt.core.optimum import Values
+from mdpopt.core.features import Feature, LinearCost
+from mdpopt.core.limits import Constraints
 from mdpopt.core.problem import Problem
 from mdpopt.core.results import OPTIMAL_GAP
-from mdpopt.dp.evaluation import Blend, Usage
+from mdpopt.core.values import Values
+from mdpopt.dp.evaluation import MixedOccupation, Occupation
 from mdpopt.errors import PrecisionError, SolverError
 from mdpopt.monitor import notice
 
@@ -21,52 +21,63 @@ QUICK_LP_STATES = 500
 
 
 @dataclass(frozen=True)
-class Found:
-    """A policy and bounds on the least value of `goal`."""
+class CertifiedPolicy:
+    """A policy and bounds on the least value of `linear_cost`."""
 
-    goal: Goal
-    blend: Blend
+    linear_cost: LinearCost
+    mixed: MixedOccupation
     objective: float
     lower: float
     upper: float
     values: Values | None = None
     reference: float | None = None
-    prices: Vector | None = None
+    multipliers: Vector | None = None
     extras: Vector = field(default_factory=lambda: np.zeros(0))
     certified: bool = True
     """False where the bounds do not speak of the problem that was asked."""
 
 
-def near_zero(blend: Blend, goal: Goal) -> float:
+def near_zero(mixed: MixedOccupation, linear_cost: LinearCost) -> float:
     """Where terms of both signs cancel to less than this, the gap is relative to it."""
-    size = OPTIMAL_GAP * blend.value(goal.magnitude())
-    for feature, weight in goal.total:
+    size = OPTIMAL_GAP * mixed.value(linear_cost.magnitude())
+    for feature, weight in linear_cost.total:
         if isinstance(feature, Feature) and feature.centre is not None:
             size += weight * (1e-11 * feature.centre) ** 2  # the centre is rounded too
     return size
 
 
-def row_averages(usage: Usage | Blend, sides: Sides) -> Vector:
-    return np.array([usage.average(row.feature) for row in sides.rows])
+def row_averages(occupation: Occupation | MixedOccupation, constraints: Constraints) -> Vector:
+    return np.array([occupation.average(row.feature) for row in constraints.rows])
 
 
-def row_scales(usage: Usage, sides: Sides) -> Vector:
+def row_scales(occupation: Occupation, constraints: Constraints) -> Vector:
     """Units in which a search weighs one row's excess against another's."""
-    rule, model = usage.schedule[-1], usage.model
-    last = len(usage.schedule) - 1
-    figures = [model.figure(row.feature.at(last), rule.states, rule.choices) for row in sides.rows]
+    rule, model = occupation.schedule[-1], occupation.model
+    last = len(occupation.schedule) - 1
+    figures = [
+        model.feature_values(row.feature.at(last), rule.states, rule.actions)
+        for row in constraints.rows
+    ]
     typical = np.array([typical_size(figure) for figure in figures])
-    return np.where(sides.sizes > 0, np.maximum(sides.sizes, 1e-6 * typical), 1e-3 * typical)
+    return np.where(
+        constraints.sizes > 0, np.maximum(constraints.sizes, 1e-6 * typical), 1e-3 * typical
+    )
 
 
-def broken_rows(blend: Blend, sides: Sides, extras: Vector, leeway: float = 100 * FEASIBLE) -> Mask:
+def broken_rows(
+    mixed: MixedOccupation, constraints: Constraints, extras: Vector, leeway: float = 100 * FEASIBLE
+) -> Mask:
     """The rows that are missed by more than a share of their bound, or of their own terms."""
-    excess = sides.excess(row_averages(blend, sides) + sides.extras.matrix @ extras)
-    broken = excess > leeway * np.maximum(sides.sizes, np.abs(sides.extras.matrix) @ np.abs(extras))
+    excess = constraints.excess(
+        row_averages(mixed, constraints) + constraints.extras.matrix @ extras
+    )
+    broken = excess > leeway * np.maximum(
+        constraints.sizes, np.abs(constraints.extras.matrix) @ np.abs(extras)
+    )
     for index in np.flatnonzero(broken):
-        feature = sides.rows[index].feature
-        noise = sum(usage.noise(feature) for _, usage in blend.parts)
-        broken[index] = excess[index] > leeway * blend.average(feature.unsigned()) + noise
+        feature = constraints.rows[index].feature
+        noise = sum(occupation.noise(feature) for _, occupation in mixed.parts)
+        broken[index] = excess[index] > leeway * mixed.average(feature.unsigned()) + noise
     return broken
 
 
@@ -94,7 +105,7 @@ def spread_of(problem: Problem) -> float:
     if model.has_chance_step and model.n_entries > 1e6:
         return np.inf  # a product of that many chances has tiny entries
     figures = [model.kernel if model.has_chance_step else model.pairs.successors.data]
-    figures += [model.pair_figure(Feature(metric)) for metric in model.metrics]
+    figures += [model.pair_values(Feature(metric)) for metric in model.metrics]
     sizes = [np.abs(each[each != 0]) for each in figures]
     spread = max(float(each.max()) / float(each.min()) for each in sizes if len(each))
     return max(

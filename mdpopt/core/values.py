@@ -9,7 +9,7 @@ from mdpopt.core.policy import Schedule
 
 @dataclass(frozen=True)
 class Values:
-    """A value for each node; under the average criterion relative values, with `gains`."""
+    """By post-decision state. Under the average criterion `values` is the bias, beside `gains`."""
 
     values: Vector
     gains: Vector | None = None
@@ -35,7 +35,7 @@ class Values:
 
     @property
     def worth(self) -> Vector:
-        """The objective from each node."""
+        """The objective from each post-decision state."""
         return self.values if self.gains is None else self.gains
 
     @cached_property
@@ -50,14 +50,14 @@ class Values:
 
     @property
     def varying_gains(self) -> Vector | None:
-        """The gains, if they differ between nodes by more than rounding."""
+        """The gains, if they differ between post-decision states by more than rounding."""
         least, most = self.gain_range
         return self.gains if most - least > self.gain_slack else None
 
 
 @dataclass(frozen=True)
-class Optimum:
-    """The best policy found for a goal without limits, and bounds on that goal's minimum."""
+class PolicyValue:
+    """The best policy found without limits, its values, and bounds on the optimum."""
 
     schedule: Schedule
     values: Values
@@ -66,5 +66,5 @@ class Optimum:
     upper: float
 
     @property
-    def choices(self) -> Indices:
-        return self.schedule[0].choices
+    def actions(self) -> Indices:
+        return self.schedule[0].actions

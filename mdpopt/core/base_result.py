@@ -17,7 +17,7 @@ RESULT_FORMAT = 1
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Answer:
+class BaseResult:
     """What every kind of result can do."""
 
     seconds: float = 0.0
@@ -41,7 +41,13 @@ class Answer:
         return _plain(document_of(self))
 
     def to_frame(self, table: str | None = None) -> "pd.DataFrame":
-        """The main table, or the one that `--out` writes under the given name."""
+        """Give one of the result's tables as a DataFrame.
+
+        Parameters
+        ----------
+        table : str, optional
+            The name under which `--out` writes it, such as "values". The default is the main one.
+        """
         import pandas as pd
 
         tables = self.tables()
@@ -63,20 +69,20 @@ class Answer:
         return f"{told}<table>{rows}</table>" + "".join(f.to_html(max_rows=40) for f in frames)
 
 
-def require_answer(given: object, call: str) -> None:
-    if not isinstance(given, Answer):
+def require_result(given: object, call: str) -> None:
+    if not isinstance(given, BaseResult):
         raise ModelError(f"Expected a result, as in {call}, not {type(given).__name__}.")
 
 
-def closing_keys(answer: Answer) -> dict[str, Any]:
+def closing_keys(answer: BaseResult) -> dict[str, Any]:
     return {"seconds": answer.seconds, "notices": list(answer.notices)}
 
 
-def document_of(answer: Answer) -> dict[str, Any]:
+def document_of(answer: BaseResult) -> dict[str, Any]:
     return {"format": RESULT_FORMAT, **answer.document(), **closing_keys(answer)}
 
 
-def scalars_of(answer: Answer) -> dict[str, Any]:
+def scalars_of(answer: BaseResult) -> dict[str, Any]:
     """The keys of the JSON that hold one value, with the certificate's among them."""
     document = document_of(answer)
     document |= document.get("certificate") or {}
@@ -84,9 +90,11 @@ def scalars_of(answer: Answer) -> dict[str, Any]:
     return {k: v for k, v in document.items() if isinstance(v, scalar) and k != "format"}
 
 
-def own_fields(answer: Answer) -> dict[str, Any]:
+def own_fields(answer: BaseResult) -> dict[str, Any]:
     """The fields that a kind adds to those of every answer."""
-    return {each.name: getattr(answer, each.name) for each in fields(answer)[len(fields(Answer)) :]}
+    return {
+        each.name: getattr(answer, each.name) for each in fields(answer)[len(fields(BaseResult)) :]
+    }
 
 
 def flattened(row: Mapping[str, Any]) -> dict[str, Any]:
@@ -97,7 +105,7 @@ def flattened(row: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def one_chunk(rows: Sequence[Mapping[str, Any]]) -> Callable[[], Iterator[dict[str, list[Any]]]]:
-    """A small table, given by rows, in the form that `Answer.tables` returns."""
+    """A small table, given by rows, in the form that `BaseResult.tables` returns."""
     flat = list(map(flattened, rows))
     keys = dict.fromkeys(key for row in flat for key in row)
 
