@@ -16,13 +16,24 @@ if TYPE_CHECKING:
 RESULT_FORMAT = 1
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class BaseResult:
     """What every kind of result can do."""
 
     seconds: float = 0.0
     notices: tuple[str, ...] = ()
-    inputs: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    inputs: Mapping[str, Any] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        shown = {**self.gist(), **({"notices": self.notices} if self.notices else {})}
+        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in shown.items())})"
+
+    def gist(self) -> Mapping[str, object]:
+        """What `repr` shows."""
+        raise NotImplementedError
+
+    def _fields(self, *names: str) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in names}
 
     def document(self) -> dict[str, Any]:
         """The JSON keys of this kind. Large mappings may be lazy."""

@@ -154,9 +154,9 @@ class Result(BaseResult):
             if array is not None:
                 array.flags.writeable = False
 
-    def __repr__(self) -> str:
-        shown = ("status", "objective", "method", *["notices"] * bool(self.notices))
-        return f"Result({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
+    def gist(self) -> dict[str, Any]:
+        broken = ["violations"] if self.violations else []
+        return self._fields("status", "objective", "method", *broken)
 
     @property
     def sense(self) -> float:

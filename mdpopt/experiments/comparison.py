@@ -18,13 +18,17 @@ from mdpopt.report.results import draw, parameter_text, summarise
 from mdpopt.report.summary import Grid, Summary, figure
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Comparison(BaseResult):
     optimal: Any
     """The result of `solve`, or None where the model is too large for one."""
     policies: tuple[dict[str, Any], ...]
     results: Mapping[str, Any]
     """Each policy's whole result, by name."""
+
+    def gist(self) -> dict[str, Any]:
+        objectives = {row["name"]: row["objective"] for row in self.policies}
+        return {"optimal": self.optimal and self.optimal.objective, "policies": objectives}
 
     def document(self) -> dict[str, Any]:
         return {

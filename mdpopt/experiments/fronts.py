@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mdpopt.core.base_result import BaseResult, one_chunk
@@ -26,14 +26,17 @@ Curve = tuple[str, list[tuple[float, float]], dict[str, Any]]
 """A name, its means and variances, and how to draw them."""
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Frontier(BaseResult):
     points: tuple[Point, ...]
     rule: tuple[Point, ...] | None = None
     aggregated: tuple[Point, ...] | None = None
     """The fronts of a kind's approximations, where it has them."""
-    ends: Mapping[str, Result] = field(repr=False)
+    ends: Mapping[str, Result]
     """The results with the least and the most levelling, for the plot of their bills."""
+
+    def gist(self) -> dict[str, Any]:
+        return {name: len(front) for name, front in self._fronts().items()}
 
     def document(self) -> dict[str, Any]:
         proven = self.points and all(point["status"] == "optimal" for point in self.points)

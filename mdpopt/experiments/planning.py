@@ -13,7 +13,7 @@ PLAN_ROWS = 200
 """A plan is a work order, so far more of it is shown than of a policy."""
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Plan(BaseResult):
     bill: float
     work: tuple[dict[str, Any], ...]
@@ -21,6 +21,9 @@ class Plan(BaseResult):
     details: dict[str, Any]
     basis: Result
     """The policy that the plan follows."""
+
+    def gist(self) -> dict[str, Any]:
+        return {"bill": self.bill, "rows_of_work": len(self.work), "status": self.basis.status}
 
     def document(self) -> dict[str, Any]:
         return {"status": self.basis.status, "bill": self.bill, **self.details, "work": self.work}

@@ -26,7 +26,7 @@ SHOWN = (
 MOST_LINES, MOST_BARS, MOST_TICKS = 7, 40, 12
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Sweep(BaseResult):
     runs: tuple[Row, ...]
     resumed: int
@@ -34,6 +34,10 @@ class Sweep(BaseResult):
     @property
     def keys(self) -> list[str]:
         return list(self.runs[0]["set"])
+
+    def gist(self) -> dict[str, Any]:
+        statuses = Counter(run["status"] for run in self.runs)
+        return {"keys": self.keys, "runs": len(self.runs), **statuses, "resumed": self.resumed}
 
     def document(self) -> dict[str, Any]:
         return {"resumed": self.resumed, "runs": self.runs}

@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from mdpopt.maintenance.assets.rules import Grades
     from mdpopt.maintenance.bridge.model import Bridge
     from mdpopt.maintenance.group.model import Group
-    from mdpopt.maintenance.group.rules import Aggregated, Preventive
+    from mdpopt.maintenance.group.rules import Preventive, Units
     from mdpopt.maintenance.impulse.kind import Impulse
     from mdpopt.maintenance.impulse.model import RepairCost, UserCost
     from mdpopt.maintenance.impulse.rules import IgnoreUncertainty, Levels
@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from mdpopt.maintenance.portfolio.model import Component, Portfolio, Target
 
 _HOMES = {
-    "Aggregated": "group.rules",
     "Bridge": "bridge.model",
     "Component": "portfolio.model",
     "Deterioration": "assets.deterioration",
@@ -33,12 +32,12 @@ _HOMES = {
     "Repair": "assets.repairs",
     "RepairCost": "impulse.model",
     "Target": "portfolio.model",
+    "Units": "group.rules",
     "UserCost": "impulse.model",
     "Zones": "pavement.rules",
 }
 
 __all__ = [
-    "Aggregated",
     "Bridge",
     "Component",
     "Deterioration",
@@ -53,6 +52,7 @@ __all__ = [
     "Repair",
     "RepairCost",
     "Target",
+    "Units",
     "UserCost",
     "Zones",
 ]

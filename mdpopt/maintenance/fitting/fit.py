@@ -1,7 +1,7 @@
 """Fit deterioration to inspections, and what comes of it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from mdpopt.monitor import notice
 Figures = tuple[float | None, ...]
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Fit(BaseResult):
     """A rate that the data cannot determine is None, with its reason in `undetermined`."""
 
@@ -35,11 +35,14 @@ class Fit(BaseResult):
     stock_quantity: list[float] | None
     quantity_name: str | None
     classes: Mapping[str, "Fit"] | None = None
-    limiting_rates: Vector = field(repr=False)
+    limiting_rates: Vector
 
     @property
     def expected_years(self) -> Figures:
         return tuple(rate and 1 / rate for rate in self.rates)
+
+    def gist(self) -> dict[str, Any]:
+        return self._fields("rates", "pairs_used", "log_likelihood")
 
     def document(self) -> dict[str, Any]:
         keys = {

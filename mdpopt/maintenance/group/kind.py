@@ -15,7 +15,7 @@ from mdpopt.experiments.rules import Rule
 from mdpopt.maintenance.assets.kind import AssetKind
 from mdpopt.maintenance.group.model import Group
 from mdpopt.maintenance.group.report import GroupFrontier
-from mdpopt.maintenance.group.rules import Aggregated, Preventive, StoredGroupPolicy
+from mdpopt.maintenance.group.rules import Preventive, StoredGroupPolicy, Units
 from mdpopt.maintenance.group.separable import solve_if_separable
 from mdpopt.maintenance.group.simulation import simulated_group
 from mdpopt.monitor import collect_notices, if_time_allows, notice, progress
@@ -24,7 +24,7 @@ from mdpopt.solving.run import fits
 
 class GroupKind(AssetKind):
     name, model_type = "group", Group
-    default_policies: ClassVar = {"preventive rule": Preventive(), "aggregation": Aggregated()}
+    default_policies: ClassVar = {"preventive rule": Preventive(), "aggregation": Units()}
 
     def solve(self, problem: Problem, settings: Settings) -> Result:
         from_one = solve_if_separable(cast(Group, problem.model), problem, settings)
@@ -62,7 +62,7 @@ class GroupKind(AssetKind):
                 notice("No preventive rule on the grid keeps the limits.")
         weights = weights or [point["weight"] for point in exact.points]
         weights = weights or default_weights(rules[0].variance if rules else None)
-        units = next((p for p in policies.values() if isinstance(p, Aggregated)), Aggregated())
+        units = next((p for p in policies.values() if isinstance(p, Units)), Units())
         extremes = {"cheapest rule": rules[0], "most level rule": rules[-1]} if rules else {}
         return GroupFrontier(
             points=exact.points,
@@ -73,7 +73,7 @@ class GroupKind(AssetKind):
 
 
 def _aggregated_front(
-    units: Aggregated, problem: Problem, weights: Sequence[float], settings: Settings
+    units: Units, problem: Problem, weights: Sequence[float], settings: Settings
 ) -> tuple[Point, ...]:
     points = []
     for done, weight in enumerate(weights):

@@ -18,7 +18,7 @@ from mdpopt.maintenance.group.model import Group
 from mdpopt.maintenance.group.preventive import Parameters, best_rule, front_of, rules_to_try
 from mdpopt.maintenance.group.separable import evaluate_per_grade
 from mdpopt.maintenance.group.simulation import simulated_group
-from mdpopt.maintenance.group.units import Units, default_unit, suits_lp
+from mdpopt.maintenance.group.units import GroupInUnits, default_unit, suits_lp
 from mdpopt.monitor import notice
 from mdpopt.report.summary import figure
 from mdpopt.solving.coarse import solve_coarse
@@ -78,7 +78,7 @@ class Preventive(Rule):
 
 
 @dataclass(frozen=True)
-class Aggregated(Rule):
+class Units(Rule):
     """State aggregation for a group: solve a small model whose facilities each stand for several.
 
     Parameters
@@ -90,10 +90,10 @@ class Aggregated(Rule):
     Examples
     --------
     >>> from mdpopt import Study
-    >>> from mdpopt.maintenance import Aggregated, Group, Repair
+    >>> from mdpopt.maintenance import Units, Group, Repair
     >>> wear = [[0.7, 0.25, 0.05], [0, 0.8, 0.2], [0, 0, 1]]
     >>> group = Group(10, wear, [Repair("patch", 2, 1, 300), Repair("renew", 3, 1, 1000)])
-    >>> Study(group).evaluate(Aggregated(unit=5)).details["parameters"]
+    >>> Study(group).evaluate(Units(5)).details["parameters"]
     {'unit': 5}
     """
 
@@ -107,7 +107,7 @@ class Aggregated(Rule):
     def evaluate(self, problem: Problem, settings: Settings) -> Result:
         assert isinstance(problem.model, Group)
         unit = self.unit or default_unit(problem.model)
-        units = Units(problem, unit)
+        units = GroupInUnits(problem, unit)
         require_room(units.coarse)
         coarse, solver = None, make_solver(settings)
         with suppress(TooLargeError):

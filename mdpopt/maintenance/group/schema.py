@@ -8,7 +8,7 @@ from mdpopt.files.schema import NonNegative, Share
 from mdpopt.files.sections import FiniteFile, PolicyEntry, PolicyTypes, TableEntry
 from mdpopt.maintenance.assets.schema import DeteriorationSection, GradesEntry, RepairSection
 from mdpopt.maintenance.group.model import Group
-from mdpopt.maintenance.group.rules import Aggregated, Preventive, StoredGroupPolicy
+from mdpopt.maintenance.group.rules import Preventive, StoredGroupPolicy, Units
 
 
 class GroupTableEntry(TableEntry):
@@ -24,7 +24,7 @@ class PreventiveEntry(PolicyEntry):
 
 class AggregatedEntry(PolicyEntry):
     unit: int | None = None
-    rule = Aggregated
+    rule = Units
 
 
 class File(FiniteFile):

@@ -30,7 +30,7 @@ def default_unit(group: Group) -> int:
     return max(PAPER_UNIT, -(-group.facilities // units))
 
 
-class Units:
+class GroupInUnits:
     """Where N is no multiple of the unit, a unit is N / round(N / unit) facilities."""
 
     def __init__(self, problem: Problem, unit: int) -> None:

@@ -12,7 +12,7 @@ from mdpopt.core.results import Certificate, LimitResult
 from mdpopt.maintenance.impulse.model import ImpulseModel
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class ImpulseResult(BaseResult):
     status: str
     objective: float
@@ -21,9 +21,9 @@ class ImpulseResult(BaseResult):
     restore_to: float | None
     """Both are None where the rule never repairs."""
     start: float
-    levels: Vector = field(repr=False)
-    values: Vector = field(repr=False)
-    model: ImpulseModel = field(repr=False)
+    levels: Vector
+    values: Vector
+    model: ImpulseModel
     solver: str | None = None
     certificate: Certificate | None = None
     limits: tuple[LimitResult, ...] = ()
@@ -38,6 +38,9 @@ class ImpulseResult(BaseResult):
         if self.repair_at is None or self.restore_to is None:
             return None
         return float(np.log(self.restore_to / self.repair_at) / self.model.dynamics().fall)
+
+    def gist(self) -> dict[str, Any]:
+        return self._fields("status", "objective", "repair_at", "restore_to", "start")
 
     def document(self) -> dict[str, Any]:
         keys = ("status", "objective", "repair_at", "restore_to", "time_between_repairs", "start")

@@ -28,7 +28,7 @@ class Zones(Rule):
     Parameters
     ----------
     reach : int, optional
-        How many sections from a zone a worn one may lie, and still be taken in.
+        How many sections ahead of a zone, and behind it, the rule looks for a worn one.
     trigger : int, optional
         The grade from which a section counts as worn.
 

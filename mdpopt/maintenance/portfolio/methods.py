@@ -1,7 +1,7 @@
 """Solve a portfolio's plan, check it, and set out its accounts."""
 
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from mdpopt.solving.run import make_solver
 Rows = tuple[dict[str, Any], ...]
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class PortfolioResult(BaseResult):
     status: str
     objective: float
@@ -35,10 +35,13 @@ class PortfolioResult(BaseResult):
     budget: list[float] | None
     shadow_prices: list[float]
     certificate: Certificate
-    limits: tuple[LimitResult, ...] = field(repr=False)
-    components: Rows = field(repr=False)
-    work: Rows = field(repr=False)
-    condition: Rows = field(repr=False)
+    limits: tuple[LimitResult, ...]
+    components: Rows
+    work: Rows
+    condition: Rows
+
+    def gist(self) -> dict[str, Any]:
+        return self._fields("status", "objective", "annual_budget", "reserve")
 
     def document(self) -> dict[str, Any]:
         return own_fields(self) | {
