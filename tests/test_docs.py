@@ -1,8 +1,10 @@
 """Run the code in the manual. An `output` block holds lines that the block before it prints."""
 
+import io
 import re
 import shlex
 import shutil
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import pytest
@@ -21,7 +23,9 @@ def run_page(page, cli, with_slow):
         if slow and not with_slow:
             printed = None
         elif language == "python":
-            exec(compile(code, page.name, "exec"), names)
+            with redirect_stdout(io.StringIO()) as out:
+                exec(compile(code, page.name, "exec"), names)
+            printed = out.getvalue()
         elif language == "sh":
             printed = "".join(run_line(line, cli) for line in code.replace("\\\n", "").splitlines())
         elif language == "toml" and code.startswith("# "):
