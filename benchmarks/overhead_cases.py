@@ -77,6 +77,57 @@ def reading(scratch: Path) -> Rows:
         )
 
 
+def _stock(size: int = 300) -> tuple[Any, ...]:
+    demands = [(demand, 1 / 8) for demand in range(8)]
+
+    def outcomes(stock: int, order: int) -> Any:
+        for demand, chance in demands:
+            left = max(stock + order - demand, 0)
+            yield (
+                chance,
+                left,
+                {"cost": 8 * (order > 0) + left, "lost": max(demand - stock - order, 0)},
+            )
+
+    return [0], lambda stock: range(size + 1 - stock), outcomes
+
+
+def _queues(size: int = 300) -> tuple[Any, ...]:
+    def outcomes(state: tuple[int, int], server: int) -> Any:
+        first, second = state
+        cost = first + 2 * second
+        yield 0.2, (min(first + 1, size), second), cost
+        yield 0.2, (first, min(second + 1, size)), cost
+        yield 0.6, (max(first - 1, 0), second) if server else (first, max(second - 1, 0)), cost
+
+    return [(0, 0)], lambda state: (0, 1), outcomes
+
+
+def _walk(start: list[Any], actions: Any, outcomes: Any) -> None:
+    """The user's own functions, and a dict lookup per outcome."""
+    states, index = list(start), dict.fromkeys(start, 0)
+    for state in states:
+        for action in actions(state):
+            for _, following, _ in outcomes(state, action):
+                if index.get(following) is None:
+                    index[following] = len(states)
+                    states.append(following)
+
+
+def exploring() -> Rows:
+    for name, model in (("stock keeping, with dicts", _stock()), ("two queues", _queues())):
+        ours = best_of_three(
+            lambda model=model: mdpopt.MDP.from_function(*model), lambda mdp: mdp.n_entries
+        )
+        ratio = ours.total / best_of_three(lambda model=model: _walk(*model)).total
+        yield Row(
+            f"`from_function` on {name}, {ours.answer or 0:,} outcomes",
+            "At most 2 times the functions themselves and a dict lookup",
+            f"{ratio:.1f} times: {shown(ours)}",
+            verdict(ratio <= 2, ours),
+        )
+
+
 def sweep() -> Rows:
     arrays = sparse_models.random(100_000)
     bellman = bellman_of(

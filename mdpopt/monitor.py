@@ -135,8 +135,12 @@ def progress(
         sink(task, detail, done, total)
 
 
+def is_watched() -> bool:
+    return _progress.get() is not None
+
+
 @contextmanager
-def watch_progress(sink: ProgressSink | None) -> Iterator[None]:
+def watch_progress(sink: ProgressSink) -> Iterator[None]:
     with _setting(_progress, sink):
         yield
 

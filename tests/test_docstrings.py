@@ -16,7 +16,9 @@ from mdpopt.solving.editable_lp import LinearProgram
 
 NAMED = {name: getattr(module, name) for module in (mdpopt, maintenance) for name in module.__all__}
 METHODS = {
-    mdpopt.MDP: "from_arrays from_pairs from_table from_quantecon from_gymnasium",
+    mdpopt.MDP: """from_function from_arrays from_pairs from_table from_quantecon from_gymnasium
+        from_networkx from_storm to_networkx actions""",
+    mdpopt.Result: "action value to_networkx",
     mdpopt.Study: "solve evaluate build_lp",
     maintenance.Impulse: "solve evaluate",
     LinearProgram: "metric occupancy solve write",
@@ -30,6 +32,8 @@ PUBLIC = {
 @pytest.mark.parametrize("name", PUBLIC)
 def test_docstring(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if "storm" in name:
+        pytest.importorskip("stormpy")
     text = inspect.getdoc(PUBLIC[name])
     if name not in ("MDP", "Result"):  # which users do not call
         parameters = inspect.signature(PUBLIC[name]).parameters

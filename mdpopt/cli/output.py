@@ -10,14 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 from mdpopt.cli import process
 from mdpopt.cli.options import Options
-from mdpopt.cli.progress import ProgressDisplay
+from mdpopt.display import showing_progress
 from mdpopt.errors import ModelError
 from mdpopt.monitor import (
     NO_ANSWER,
     allowance,
     collect_notices,
     if_time_allows,
-    watch_progress,
     writing,
 )
 
@@ -62,8 +61,7 @@ def deliver(options: Options, work: Callable[[], "BaseResult"], per_run: bool = 
     with ExitStack() as files:
         with (
             allowance(limit, spent=process.seconds(), copies=copies) as deadline,
-            ProgressDisplay() as display,
-            watch_progress(display),
+            showing_progress(),
             collect_notices() as notices,
         ):
             with process.watchdog(deadline, lambda: tell_failure("error", NO_ANSWER, options.json)):

@@ -1,6 +1,7 @@
 """Array types, and operations on arrays that are cut into consecutive segments."""
 
 import math
+from collections.abc import Mapping
 from fractions import Fraction
 from functools import lru_cache
 from numbers import Integral, Real
@@ -130,6 +131,17 @@ def float_array(values: object, name: str) -> Vector:
         return np.array(values, dtype=float)
     except (TypeError, ValueError):
         raise ModelError(f"{name} must be a rectangular array of real numbers.") from None
+
+
+def checked_weights(weights: Vector) -> Vector:
+    if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.sum() > 0):
+        raise ModelError("The weights in start must be finite, not negative, and not all zero.")
+    return weights
+
+
+def start_weights(start: Mapping[Any, object]) -> Vector:
+    weights = [finite_number(w, f"The start weight of {state!r}") for state, w in start.items()]
+    return checked_weights(np.array(weights))
 
 
 def count_text(count: int) -> str:

@@ -10,6 +10,7 @@ from mdpopt.core.arrays import (
     Indices,
     Vector,
 )
+from mdpopt.core.naming import label_of
 
 
 class Labels(ABC):
@@ -46,6 +47,29 @@ class Labels(ABC):
 
     def find_post_state(self, label: str) -> int:
         return self.find_state(label)
+
+    def state_values(self, states: Indices) -> list[Any]:
+        """The states as Python values, which are their labels unless the model has better."""
+        return self.state_labels(states)
+
+    def post_state_values(self, post_states: Indices) -> list[Any]:
+        return self.state_values(post_states)
+
+    def action_values(self, states: Indices, actions: Indices) -> list[Any]:
+        return self.action_labels(states, actions)
+
+    def state_label(self, state: object) -> str:
+        """Of a state that is given as a Python value, or as its label."""
+        return label_of(state)
+
+    def action_label(self, action: object) -> str:
+        return label_of(action)
+
+    def locate(self, state: object) -> int:
+        return self.find_state(self.state_label(state))
+
+    def locate_post_state(self, state: object) -> int:
+        return self.find_post_state(self.state_label(state))
 
     def listed_states(self) -> Indices:
         """The states that users see in a policy."""

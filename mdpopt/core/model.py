@@ -2,6 +2,8 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +24,8 @@ BYTES_PER_PAIR = 120
 class Model(Dynamics, Labels):
     budget_cap: float | None = None
     notices: tuple[str, ...] = ()
+    added_states = 0
+    """How many of the last states a converter added. An array by state may leave them out."""
     too_large_advice = "Raise --max-memory, or make the model smaller."
 
     @property
@@ -39,7 +43,40 @@ class Model(Dynamics, Labels):
     def durations(self) -> Vector | None:
         return None
 
+    @property
+    def jump_rates(self) -> Vector | None:
+        """In continuous time, each pair's total rate."""
+        return None
+
+    @cached_property
+    def states(self) -> list[Any]:
+        """The states in which decisions are made, as Python values."""
+        if self.has_chance_step:
+            require_memory(
+                200.0 * self.n_states, f"{self.sized()} as a list,", "Make the model smaller."
+            )
+        return self.state_values(self.listed_states())
+
+    def actions(self, state: object) -> list[Any]:
+        """List the actions that are allowed in a state.
+
+        Parameters
+        ----------
+        state
+            One of `states`, or its label.
+
+        Examples
+        --------
+        >>> from mdpopt import copy_example, load
+        >>> load(copy_example("bridge")[0]).model.actions(2)
+        ['none', 'surface coating']
+        """
+        pairs, index = self.pairs, self.locate(state)
+        own = pairs.actions[pairs.offsets[index] : pairs.offsets[index + 1]]
+        return self.action_values(np.full(len(own), index), own)
+
     def default_start(self) -> Vector:
+        """Weights, whose sum need not be one."""
         return np.full(self.n_post_states, 1 / self.n_post_states)
 
     def breaches(self, states: Indices, actions: Indices) -> Mapping[str, Mask]:

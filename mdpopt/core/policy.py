@@ -120,15 +120,26 @@ class Policy(Mapping[str, dict[str, float]]):
         for start in range(0, len(self), CHUNK):
             yield from self.model.state_labels(self.listed[start : start + CHUNK])
 
-    def __getitem__(self, state: str) -> dict[str, float]:
+    def __getitem__(self, state: object) -> dict[str, float]:
         try:
-            index = self.model.find_state(str(state))
+            index = self.model.locate(state)
         except ModelError:
             raise KeyError(state) from None
         rule = self.rule
         span = slice(*np.searchsorted(rule.states, [index, index + 1]))
         actions = self.model.action_labels(rule.states[span], rule.actions[span])
         return dict(zip(actions, rule.chances[span].tolist(), strict=True))
+
+    def action(self, state: object) -> Any:
+        rule, index = self.rule, self.model.locate(state)
+        span = slice(*np.searchsorted(rule.states, [index, index + 1]))
+        action, *others = self.model.action_values(rule.states[span], rule.actions[span])
+        if others:
+            raise ModelError(
+                f"In state {state!r} the policy randomises: {self[state]}. Read result.policy, or "
+                "solve with deterministic=True."
+            )
+        return action
 
     def __repr__(self) -> str:
         return repr(dict(self)) if len(self) <= 50 else f"<Policy for {len(self):,} states>"

@@ -59,11 +59,11 @@ def as_rule(model: Model, policy: object, details: Any = None) -> DecisionRule:
         )
     states, actions, chances = [], [], []
     for label, given in policy.items():
-        state = model.find_state(str(label))
-        for action, chance in (given if isinstance(given, Mapping) else {given: 1}).items():
+        state = model.locate(label)
+        for action, chance in given.items() if isinstance(given, Mapping) else [(given, 1)]:
             states.append(state)
-            detail = str(told.get((label, action)) or "")
-            actions.append(model.find_detailed_action(state, str(action), detail))
+            detail = str(told.get((str(label), str(action))) or "")
+            actions.append(model.find_detailed_action(state, model.action_label(action), detail))
             chances.append(finite_number(chance, f"The probability of {action!r} in {label!r}"))
     entries = np.array([states, actions], dtype=np.int64)
     return rule_from_entries(model, entries[0], entries[1], np.array(chances), "The policy")

@@ -1,19 +1,20 @@
 """A model together with all that is asked of it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import Vector, finite_number, float_array
+from mdpopt.core.arrays import Vector, checked_weights, finite_number, float_array, start_weights
 from mdpopt.core.criteria import Average, Criterion, FiniteHorizon
 from mdpopt.core.features import Feature, LinearCost
 from mdpopt.core.limits import Constraints, Limit, Row
 from mdpopt.core.model import Model
 from mdpopt.errors import ModelError
 
-Start = str | int | Mapping[str, float] | Sequence[float] | Vector | None
+Start = Hashable | Mapping[Any, float] | Sequence[float] | Vector
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,11 @@ class Problem:
         if weight and timed:
             raise ModelError(
                 "variance_weight cannot be used with durations: periods must be equal."
+            )
+        if finite and self.model.jump_rates is not None:
+            raise ModelError(
+                "A finite horizon counts periods, and continuous time has none. Use Average(), "
+                "Discounted(...) or Total()."
             )
         if self.limits and finite and timed:
             raise ModelError(
@@ -90,40 +96,39 @@ class Problem:
         model, start = self.model, self.start
         if start is None:
             return model.default_start()
-        if isinstance(start, str | int | np.integer | Mapping):
-            weights = np.zeros(model.n_post_states)
-            for label, weight in _labelled(start).items():
-                try:
-                    weights[model.find_post_state(label)] += weight
-                except ModelError as error:
-                    raise ModelError(f"start: {error}") from None
-            return weights
-        weights = float_array(start, "start")
-        if weights.shape != (model.n_post_states,):
-            raise ModelError(
-                f"start needs {model.n_post_states:,} weights, and has shape {weights.shape}."
-            )
-        return _checked(weights)
+        if isinstance(start, Mapping):
+            return _by_state(model, start, start_weights(start), "start")
+        if isinstance(start, Hashable) and not isinstance(start, range):
+            try:
+                return _by_state(model, [start], [1.0], "start")
+            except ModelError:
+                if not (isinstance(start, tuple) and _has_a_number_per_state(model, len(start))):
+                    raise
+        return checked_weights(_per_state(model, start, "start", "weights"))
 
     @cached_property
     def start_distribution(self) -> Vector:
-        weights = self.start_weights
-        return weights if self.start is None else weights / weights.sum()
+        return self.start_weights / self.start_weights.sum()
 
 
-def _labelled(start: object) -> dict[str, float]:
-    table = start if isinstance(start, Mapping) else {start: 1.0}
-    weights = [finite_number(w, f"The start weight of {label!r}") for label, w in table.items()]
-    return dict(zip(map(str, table), _checked(np.array(weights)).tolist(), strict=True))
+def _by_state(model: Model, states: Iterable[Any], numbers: Iterable[float], name: str) -> Vector:
+    array = np.zeros(model.n_post_states)
+    try:
+        for state, number in zip(states, numbers, strict=True):
+            array[model.locate_post_state(state)] += number
+    except ModelError as error:
+        raise ModelError(f"{name}: {error}") from None
+    return array
 
 
-def start_chances(start: object) -> dict[str, float]:
-    """A start that is given by labels."""
-    total = sum((weights := _labelled(start)).values())
-    return {label: weight / total for label, weight in weights.items()}
+def _has_a_number_per_state(model: Model, count: int) -> bool:
+    return count in (model.n_post_states, model.n_post_states - model.added_states)
 
 
-def _checked(weights: Vector) -> Vector:
-    if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.sum() > 0):
-        raise ModelError("The weights in start must be finite, not negative, and not all zero.")
-    return weights
+def _per_state(model: Model, given: object, name: str, what: str) -> Vector:
+    array = float_array(given, name)
+    if array.ndim != 1 or not _has_a_number_per_state(model, len(array)):
+        raise ModelError(
+            f"{name} needs {model.n_post_states:,} {what}, and has shape {array.shape}."
+        )
+    return np.append(array, np.zeros(model.n_post_states - len(array)))

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import Vector
+from mdpopt.core.arrays import Vector, whole_number
 from mdpopt.core.base_result import BaseResult, LazyMapping, one_chunk, scalars_of
+from mdpopt.core.chain_graph import chain_graph
 from mdpopt.core.features import Feature
 from mdpopt.core.policy import CHUNK, Mixture, Policy, policy_columns
 from mdpopt.core.problem import Problem
+from mdpopt.errors import ModelError
 from mdpopt.monitor import Caution
 
 OPTIMAL_GAP = 1e-6
@@ -187,6 +189,83 @@ class Result(BaseResult):
     def states(self) -> list[str]:
         """The labels that go with `values` and `gains`."""
         return [label for chunk in self._value_chunks() for label in chunk["state"]]
+
+    def _policy_in(self, period: int) -> Policy:
+        if self.policy is None:
+            kind = (
+                "a mixture of policies; see `mixture`" if self.mixture else "a function; see `plan`"
+            )
+            raise ModelError(f"This result has no table of actions. Its answer is {kind}.")
+        policies = self.policy_by_period or (self.policy,)
+        return policies[self._period_index(period)]
+
+    def _period_index(self, period: int) -> int:
+        if not self.policy_by_period:
+            return 0
+        return whole_number(period, "period", 1, len(self.policy_by_period)) - 1
+
+    def _values_in(self, period: int) -> Vector:
+        if self.values is None:
+            raise ModelError(
+                "This result was simulated from the start, and has no values by state."
+            )
+        return self.values
+
+    def action(self, state: object, period: int = 1) -> Any:
+        """Give the action that the policy takes. It refuses where the policy randomises.
+
+        Parameters
+        ----------
+        state
+            One of the model's `states`, or its label.
+        period : int
+            From 1, over a finite horizon.
+
+        Examples
+        --------
+        >>> from mdpopt import copy_example, load
+        >>> load(copy_example("bridge")[0]).solve().action(3)
+        'crack injection'
+        """
+        return self._policy_in(period).action(state)
+
+    def value(self, state: object, period: int = 1) -> float:
+        """Give the policy's value of a state, which under `Average` is its bias.
+
+        Parameters
+        ----------
+        state
+            A state or its label. In a maintenance model it is the state just after repair.
+        period : int
+            From 1, over a finite horizon.
+
+        Examples
+        --------
+        >>> from mdpopt import copy_example, load
+        >>> round(load(copy_example("bridge")[0]).solve().value(2), 2)
+        202.96
+        """
+        values = self._values_in(period)
+        return float(values[(self.shown or self.problem).model.locate_post_state(state)])
+
+    def to_networkx(self, period: int = 1) -> Any:
+        """Give the policy's Markov chain over every state, as a `networkx.DiGraph`.
+
+        Nodes have a `value`, and edges a `probability`. In a maintenance model the nodes are the
+        states just after repair. In continuous time this is the chain of jumps, with their `rate`.
+
+        Parameters
+        ----------
+        period : int
+            From 1, over a finite horizon.
+
+        Examples
+        --------
+        >>> from mdpopt import copy_example, load
+        >>> list(load(copy_example("bridge")[0]).solve().to_networkx())
+        [1, 2, 3, 4]
+        """
+        return chain_graph(self._policy_in(period), self._values_in(period))
 
     def _by_state(self, column: str) -> LazyMapping:
         return LazyMapping(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,8 @@ class TableModel(Model):
         return {"transitions": self.data}
 
     def describe(self) -> str:
+        if self.data.rates is not None:
+            return "An MDP in continuous time"
         return "An MDP" if self.durations is None else "A semi-Markov decision process"
 
     @cached_property
@@ -37,7 +40,17 @@ class TableModel(Model):
     @cached_property
     def durations(self) -> Vector | None:  # type: ignore[override]
         figures = self.data.figures
+        if self.jump_rates is not None:
+            return 1 / self.jump_rates
         return self.data.pair_mean(figures["duration"]) if "duration" in figures else None
+
+    @cached_property
+    def jump_rates(self) -> Vector | None:  # type: ignore[override]
+        rates = self.data.rates
+        return None if rates is None else np.add.reduceat(rates, self.data.matrix.indptr[:-1])
+
+    def default_start(self) -> Vector:
+        return super().default_start() if self.data.start is None else self.data.start
 
     @cached_property
     def rounding(self) -> float:  # type: ignore[override]
@@ -85,13 +98,34 @@ class TableModel(Model):
         names = self.data.action_names
         return [names[code] for code in self.data.actions[actions].tolist()]
 
+    def state_values(self, states: Indices) -> list[Any]:
+        own = self.data.state_values or self.data.state_names
+        return states.tolist() if own is None else [own[state] for state in states.tolist()]
+
+    def action_values(self, states: Indices, actions: Indices) -> list[Any]:
+        own = self.data.action_values or self.data.action_names
+        return [own[code] for code in self.data.actions[actions].tolist()]
+
+    @cached_property
+    def _codes(self) -> tuple[dict[Any, int], ...]:
+        both = (self.data.state_values, self.data.action_values)
+        return tuple({value: code for code, value in enumerate(each or ())} for each in both)
+
+    def state_label(self, state: object) -> str:
+        return _label(state, self._codes[0], self.data.state_names or ())
+
+    def action_label(self, action: object) -> str:
+        return _label(action, self._codes[1], self.data.action_names)
+
     @cached_property
     def _state_index(self) -> dict[str, int]:
         return _index(self.state_labels(np.arange(self.n_states)))
 
     def find_state(self, label: str) -> int:
         if label not in self._state_index:
-            raise ModelError(f"There is no state {label!r}.")
+            some = ", ".join(map(repr, self.state_values(np.arange(min(self.n_states, 4)))))
+            more = " and more" * (self.n_states > 4)
+            raise ModelError(f"There is no state {label!r}. The states are {some}{more}.")
         return self._state_index[label]
 
     def find_action(self, state: int, label: str) -> int:
@@ -108,6 +142,13 @@ class TableModel(Model):
     def default_actions(self) -> Indices:
         offsets = self.data.offsets
         return np.where(np.diff(offsets) == 1, offsets[:-1], -1)
+
+
+def _label(value: object, codes: Mapping[Any, int], names: Sequence[str]) -> str:
+    try:
+        return names[codes[value]]
+    except (KeyError, TypeError):
+        return str(value)
 
 
 def _index(labels: list[str]) -> dict[str, int]:

@@ -1,9 +1,10 @@
 """The checked data of a model that lists its transitions."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,15 @@ class Transitions:
     """Each is given per pair, or per entry of `matrix`; the objective's comes first."""
     unscaled: Sparse | None = None
     """The probabilities before their rows were scaled to sum to one."""
+    state_values: Sequence[Any] | None = field(default=None, compare=False)
+    action_values: Sequence[Any] | None = field(default=None, compare=False)
+    """The user's own values that the names stand for, where they are not text."""
+    start: Vector | None = None
+    """The weights of the default start, unless it is uniform."""
+    rates: Vector | None = None
+    """In continuous time, each entry's rate. `figures` are then paid at the jump."""
+    running: Mapping[str, Vector] = field(default_factory=dict)
+    """In continuous time, each pair's metrics per unit of time."""
 
     @property
     def as_given(self) -> Sparse:
@@ -76,6 +86,19 @@ class Transitions:
     def per_entry(self, figure: Vector) -> Vector:
         matrix = self.matrix
         return figure if len(figure) == matrix.nnz else np.repeat(figure, np.diff(matrix.indptr))
+
+    def compressed(self) -> "Transitions":
+        """With a figure for each pair, where none differs between a pair's entries."""
+        first = self.matrix.indptr[:-1]
+
+        def per_pair_if_equal(figure: Vector) -> Vector:
+            if len(figure) == len(first):
+                return np.require(figure, requirements="O")
+            differs = figure[1:] != figure[:-1]
+            differs[first[1:] - 1] = False
+            return np.require(figure, requirements="O") if differs.any() else figure[first]
+
+        return replace(self, figures={k: per_pair_if_equal(f) for k, f in self.figures.items()})
 
     def pair_mean(self, figure: Vector) -> Vector:
         # Every pair has an entry, so equal lengths mean one entry each, with probability 1.

@@ -120,6 +120,7 @@ def _pieces(value: Any) -> Iterator[bytes]:
     elif isinstance(value, Model):
         yield from _pieces((kind.__name__, value.definition))
     elif is_dataclass(value):
-        yield from _pieces((kind.__name__, [getattr(value, each.name) for each in fields(value)]))
+        telling = [getattr(value, each.name) for each in fields(value) if each.compare]
+        yield from _pieces((kind.__name__, telling))
     else:
         raise _Opaque

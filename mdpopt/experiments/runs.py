@@ -88,7 +88,7 @@ def run_one(job: Job, changes: Changes) -> Row:
     try:
         began, settings = now(), job.settings_for(changes)
         limited = allowance(settings.time_limit)
-        with collect_notices() as told, watch_progress(None), limited:
+        with collect_notices() as told, watch_progress(lambda *_: None), limited:
             study = job.study_for(changes)
             stamp["fingerprint"] = job.fingerprint(study)
             result = study.solve(**vars(settings))

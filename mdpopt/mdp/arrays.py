@@ -1,14 +1,12 @@
-"""How arrays become the checked data of an MDP."""
+"""A model from a row for each state-action pair, and what all arrays and labels must pass."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from mdpopt.core.arrays import (
-    LARGEST_METRIC,
     Indices,
     Sparse,
     Vector,
@@ -17,51 +15,15 @@ from mdpopt.core.arrays import (
     offsets_of,
     owners,
 )
-from mdpopt.core.probabilities import ROW_TOLERANCE, rescale_rows
+from mdpopt.core.naming import plain
+from mdpopt.core.probabilities import ROW_TOLERANCE
 from mdpopt.core.transitions import Transitions
 from mdpopt.errors import ModelError
+from mdpopt.mdp.checks import checked
 from mdpopt.monitor import notice
 
-KEPT_AS_GIVEN = 100_000
-"""Up to this many probabilities are also kept unscaled, for exact arithmetic."""
 
-
-def checked(data: Transitions, place: Callable[[int, int | None], str]) -> Transitions:
-    """Validate and rescale. `place(pair, entry)` names a pair, or one entry of its row."""
-    matrix, n_pairs = data.matrix, data.matrix.shape[0]
-
-    def at(entry: int) -> str:
-        return place(int(np.searchsorted(matrix.indptr, entry, side="right")) - 1, entry)
-
-    if not (matrix.data.min(initial=0) >= 0 and matrix.data.max(initial=0) < np.inf):
-        entry = int(np.argmax(~np.isfinite(matrix.data) | (matrix.data < 0)))
-        raise ModelError(
-            f"{at(entry)}: the probability {matrix.data[entry]:g} must be finite and not negative."
-        )
-    factors = rescale_rows(matrix @ np.ones(matrix.shape[1]), lambda pair: place(pair, None))
-    if np.abs(factors - 1).max() > 1e-15:
-        if matrix.nnz <= KEPT_AS_GIVEN:
-            data = replace(data, unscaled=matrix.copy())
-        matrix.data *= np.repeat(factors, np.diff(matrix.indptr))
-    for name, figure in data.figures.items():
-        bad = ~(np.abs(figure) <= LARGEST_METRIC) | ((figure < 0) & (name == "duration"))
-        if bad.any():
-            index = int(np.argmax(bad))
-            where = place(index, None) if len(figure) == n_pairs else at(index)
-            need = "not negative" if name == "duration" else f"at most {LARGEST_METRIC:g} in size"
-            raise ModelError(f"{where}: {name} is {figure[index]:g}; it must be finite and {need}.")
-    if "duration" in data.figures and not (mean := data.pair_mean(data.figures["duration"])).all():
-        raise ModelError(f"{place(int(np.argmin(mean)), None)}: the duration must be positive.")
-    if not matrix.data.all():
-        kept = matrix.data > 0
-        figures = {k: f if len(f) == n_pairs else f[kept] for k, f in data.figures.items()}
-        matrix.eliminate_zeros()
-        data.as_given.eliminate_zeros()
-        return replace(data, figures=figures)
-    return data
-
-
-def _as_sparse(matrix: Any, name: str) -> Sparse:
+def as_sparse(matrix: Any, name: str) -> Sparse:
     if not sparse.issparse(matrix):
         matrix = float_array(matrix, name)
     if matrix.ndim != 2 or 0 in matrix.shape or matrix.dtype.kind == "c":
@@ -74,13 +36,23 @@ def _as_sparse(matrix: Any, name: str) -> Sparse:
     return result
 
 
-def _names(labels: Sequence[object] | None, count: int, what: str) -> list[str] | None:
+def named(
+    labels: Sequence[object] | None, count: int, what: str
+) -> tuple[list[str] | None, list[Any] | None]:
+    """The labels as text, and as the user's own values if those can be told apart."""
     if labels is None:
-        return None
-    names = [str(label) for label in labels]
+        return None, None
+    names, values = list(map(str, labels)), list(map(plain, labels))
     if len(names) != count or len(set(names)) != count:
         raise ModelError(f"{what} must hold {count:,} different labels.")
-    return names
+    return names, _if_distinct(values) or names
+
+
+def _if_distinct(values: list[Any]) -> list[Any] | None:
+    try:
+        return values if len(set(values)) == len(values) else None
+    except TypeError:
+        return None
 
 
 def _shaped(figures: Mapping[str, Any], shape: tuple[int, ...], axes: str) -> dict[str, Vector]:
@@ -91,45 +63,25 @@ def _shaped(figures: Mapping[str, Any], shape: tuple[int, ...], axes: str) -> di
     return {name: array.ravel() for name, array in arrays.items()}
 
 
-def from_arrays(
-    P: Any,
-    figures: Mapping[str, Any],
-    state_labels: Sequence[object] | None,
-    action_labels: Sequence[object] | None,
-) -> Transitions:
-    if sparse.issparse(P) or not hasattr(P, "__len__") or not len(P):
-        raise ModelError("P must have shape (A, S, S), or be a list of A sparse matrices.")
-    blocks = [_as_sparse(block, f"P[{action}]") for action, block in enumerate(P)]
-    n_actions, n_states = len(blocks), blocks[0].shape[0]
-    for action, block in enumerate(blocks):
-        if block.shape != (n_states, n_states):
-            raise ModelError(
-                f"P[{action}] has shape {block.shape}, not {(n_states, n_states)}. "
-                "P is indexed by action, state and next state."
-            )
-    by_state = np.arange(n_states * n_actions).reshape(n_actions, n_states).T.ravel()
-    data = Transitions(
-        compact(sparse.vstack(blocks, format="csr")[by_state]),
-        np.arange(n_states + 1) * n_actions,
-        np.tile(np.arange(n_actions), n_states),
-        _names(action_labels, n_actions, "action_labels") or [str(a) for a in range(n_actions)],
-        _names(state_labels, n_states, "state_labels"),
-        _shaped(figures, (n_states, n_actions), "states by actions"),
-    )
-    return checked(data, lambda pair, entry: data.pair_name(pair))
-
-
-def _coded(labels: Any, count: int, what: str) -> tuple[Indices, list[str]]:
-    """Codes for labels: whole numbers in their own order, others by first appearance."""
+def _coded(labels: Any, count: int, what: str) -> tuple[Indices, list[str], Sequence[Any] | None]:
+    """Codes, names and values: whole numbers in their own order, others by first appearance."""
     if not hasattr(labels, "__len__") or len(labels) != count:
         raise ModelError(f"{what} needs an entry for each of the {count:,} rows of Q.")
     if (numbers := _integers(labels)) is not None:
         if numbers.min() >= 0 and numbers.max() < count:
-            return numbers, [str(code) for code in range(numbers.max() + 1)]
-        distinct, codes = np.unique(numbers, return_inverse=True)
-        return codes, [str(number) for number in distinct.tolist()]
-    index: dict[str, int] = {}
-    return np.array([index.setdefault(str(x), len(index)) for x in labels]), list(index)
+            codes, values = numbers, list(range(numbers.max() + 1))
+        else:
+            distinct, codes = np.unique(numbers, return_inverse=True)
+            values = distinct.tolist()
+        return codes, list(map(str, values)), values
+    firsts = _by_name(labels)
+    index = {name: code for code, name in enumerate(firsts)}
+    codes = np.array([index[str(label)] for label in labels])
+    return codes, list(firsts), _if_distinct(list(firsts.values()))
+
+
+def _by_name(labels: Any) -> dict[str, Any]:
+    return {name: plain(label) for name, label in {str(x): x for x in labels}.items()}
 
 
 def _integers(labels: Any) -> Indices | None:
@@ -141,19 +93,21 @@ def _integers(labels: Any) -> Indices | None:
 
 
 def _state_codes(
-    states: Any, shape: tuple[int, int], names: list[str] | None
-) -> tuple[Indices, list[str] | None]:
+    states: Any, shape: tuple[int, int], labels: Sequence[object] | None
+) -> tuple[Indices, list[str] | None, list[Any] | None]:
+    names, values = named(labels, shape[1], "state_labels")
     if not hasattr(states, "__len__") or len(states) != shape[0]:
         raise ModelError(f"states needs an entry for each of the {shape[0]:,} rows of Q.")
     if (numbers := _integers(states)) is not None:
-        return numbers, names
+        return numbers, names, values
     if names is None:
-        names = list(dict.fromkeys(map(str, states)))
+        firsts = _by_name(states)
+        names, values = list(firsts), _if_distinct(list(firsts.values()))
         if len(names) != shape[1]:
             raise ModelError(f"Q has {shape[1]:,} columns, but {len(names):,} states have actions.")
         notice("The columns of Q were taken in the order in which the states first appear.")
     index = {name: code for code, name in enumerate(names)}
-    return np.array([index.get(str(state), -1) for state in states]), names
+    return np.array([index.get(str(state), -1) for state in states]), names, values
 
 
 def from_pairs(
@@ -163,12 +117,10 @@ def from_pairs(
     figures: Mapping[str, Any],
     state_labels: Sequence[object] | None,
 ) -> Transitions:
-    matrix = _as_sparse(Q, "Q")
+    matrix = as_sparse(Q, "Q")
     n_rows, n_states = matrix.shape
-    codes, names = _state_codes(
-        states, matrix.shape, _names(state_labels, n_states, "state_labels")
-    )
-    action_codes, action_names = _coded(actions, n_rows, "actions")
+    codes, names, state_values = _state_codes(states, matrix.shape, state_labels)
+    action_codes, action_names, action_values = _coded(actions, n_rows, "actions")
     values = _shaped(figures, (n_rows,), "one per row of Q")
     if (outside := (codes < 0) | (codes >= n_states)).any():
         row = int(np.argmax(outside))
@@ -199,8 +151,9 @@ def from_pairs(
         codes, action_codes = codes[rows], action_codes[rows]
     counts = np.bincount(codes, minlength=n_states)
     data = Transitions(
-        compact(matrix), offsets_of(counts), action_codes, action_names, names, values
-    )
+        compact(matrix), offsets_of(counts), action_codes, action_names, names, values,
+        state_values=state_values, action_values=action_values,
+    )  # fmt: skip
     if not counts.all():
         idle = int(np.argmin(counts))
         sources = owners(matrix.indptr)[matrix.indices == idle]

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mdpopt.core.naming import plain
 from mdpopt.errors import ModelError
 
 if TYPE_CHECKING:
@@ -25,8 +26,11 @@ def quantecon_pairs(ddp: Any) -> tuple[Any, Any, Any, Any]:
     return ddp.s_indices[rows], ddp.a_indices[rows], ddp.Q[rows], rewards[rows]
 
 
-def gymnasium_table(source: Any) -> "pd.DataFrame":
-    """A transition that ends the episode leads to one more state, in which nothing happens."""
+def gymnasium_table(source: Any) -> tuple["pd.DataFrame", dict[str, Any], dict[str, Any]]:
+    """The transitions, and the states and actions by their labels.
+
+    A transition that ends the episode leads to one more state, in which nothing happens.
+    """
     import pandas as pd
 
     table = (
@@ -36,13 +40,14 @@ def gymnasium_table(source: Any) -> "pd.DataFrame":
     )
     if not isinstance(table, Mapping) or not table:
         raise ModelError("Expected {state: {action: [(probability, next_state, reward, done)]}}.")
-    end, rows = TERMINAL, []
+    end, rows, named = TERMINAL, [], {}
     while end in table:
         end += "_"
     for state, actions in table.items():
         for action, outcomes in (
             actions.items() if isinstance(actions, Mapping) else enumerate(actions)
         ):
+            named[str(action)] = plain(action)
             if not outcomes or not all(
                 hasattr(each, "__len__") and len(each) in (3, 4) for each in outcomes
             ):
@@ -56,4 +61,5 @@ def gymnasium_table(source: Any) -> "pd.DataFrame":
             ]
     if any(row[2] == end for row in rows):
         rows.append((end, "stay", end, 1.0, 0.0))
-    return pd.DataFrame(rows, columns=["state", "action", "next_state", "probability", "reward"])
+    frame = pd.DataFrame(rows, columns=["state", "action", "next_state", "probability", "reward"])
+    return frame, {str(state): plain(state) for state in table}, named

@@ -8,7 +8,7 @@ from mdpopt.core.arrays import Indices, Vector, compact, offsets_of
 from mdpopt.core.probabilities import ROW_TOLERANCE
 from mdpopt.core.transitions import Transitions
 from mdpopt.errors import ModelError
-from mdpopt.mdp.arrays import checked
+from mdpopt.mdp.checks import checked
 from mdpopt.tables.coding import Integers, run_starts
 from mdpopt.tables.layout import Layout
 from mdpopt.tables.reader import Source, read_table
@@ -88,17 +88,12 @@ def read_transitions(source: Source) -> Transitions:
                 )
         return f"{table.name}, {table.line(row)}: {pair_of(row)}{repeats}"
 
-    def per_pair_if_equal(figure: Vector) -> Vector:
-        differs = figure[1:] != figure[:-1]
-        differs[first[1:] - 1] = False
-        return figure.copy() if differs.any() else figure[first]
-
     data = Transitions(
         compact(matrix),
         offsets_of(np.bincount(states[order][first], minlength=len(state_names))),
         actions[order][first].astype(np.int64),
         action_names,
         state_names,
-        {name: per_pair_if_equal(numbers(name)[order]) for name in objective + others},
-    )
+        {name: numbers(name)[order] for name in objective + others},
+    ).compressed()
     return checked(data, place)

@@ -1,12 +1,19 @@
 """The general sparse MDP, and the ways to build one."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 from mdpopt.core.table_model import TableModel
+from mdpopt.display import showing_progress
 from mdpopt.errors import ModelError
-from mdpopt.mdp.arrays import from_arrays, from_pairs
+from mdpopt.mdp import graphs
+from mdpopt.mdp.arrays import from_pairs
 from mdpopt.mdp.converters import gymnasium_table, quantecon_pairs
+from mdpopt.mdp.from_arrays import from_arrays
+from mdpopt.mdp.from_function import from_function
+from mdpopt.mdp.storm import from_storm
 from mdpopt.monitor import collect_notices
 
 if TYPE_CHECKING:
@@ -16,8 +23,17 @@ if TYPE_CHECKING:
 class MDP(TableModel):
     """A Markov decision process with finitely many states and actions.
 
-    Build one with `from_arrays`, `from_pairs`, `from_table`, `from_quantecon` or
-    `from_gymnasium`. It is kept sparse, and each row of probabilities is checked.
+    Build one with `from_function`, `from_arrays`, `from_pairs` or `from_table`, or from another
+    library's model. It is kept sparse, and each row of probabilities is checked.
+
+    Attributes
+    ----------
+    states : list
+        Your own values, or integers where you gave none. `actions(state)` lists a state's actions.
+    metrics : tuple of str
+        The objective comes first.
+    labels : mapping
+        From Storm, the states that carry each of its labels.
 
     Examples
     --------
@@ -27,6 +43,57 @@ class MDP(TableModel):
     >>> machine
     <MDP states=2, pairs=4; metrics: cost, down>
     """
+
+    labels: Mapping[str, list[int]] = MappingProxyType({})
+
+    @classmethod
+    def from_function(
+        cls,
+        start: Iterable[Any],
+        actions: Callable[[Any], Iterable[Any]],
+        outcomes: Callable[[Any, Any], Iterable[Any]],
+        *,
+        objective: str = "cost",
+        max_states: int = 1_000_000,
+        continuous: bool = False,
+        running: Callable[[Any, Any], Any] | None = None,
+    ) -> "MDP":
+        """Build from plain Python functions, by exploring every state that the start can reach.
+
+        States and actions are any hashable values, and equal values are one state.
+
+        Parameters
+        ----------
+        start : list of states, or a mapping of states to weights
+            Where exploring begins. It is also the default start.
+        actions : function of a state
+            Gives the actions allowed there. A state with none is absorbing and free.
+        outcomes : function of a state and an action
+            Yields `(probability, next_state, cost)`. In place of the cost there may be a dict of
+            metrics, such as `{"cost": 3, "lost": 1}`. What is left out is 0.
+        objective : {"cost", "reward"}
+            A cost is minimised, and a reward maximised.
+        max_states : int
+            A model with more is refused, as its states may have no end.
+        continuous : bool
+            The outcomes have rates in place of probabilities, and are paid at the jump.
+        running : function of a state and an action, optional
+            In continuous time, the cost or the dict of metrics per unit of time.
+
+        Examples
+        --------
+        >>> from mdpopt import MDP, Average, solve
+        >>> def outcomes(age, action):
+        ...     age = 0 if action == "replace" else age
+        ...     yield 1, min(age + 1, 9), 10 * (action == "replace") + 2 * age
+        >>> machine = MDP.from_function([0], lambda age: ["keep", "replace"], outcomes)
+        >>> result = solve(machine, Average())
+        >>> [result.action(age) for age in (2, 3)]
+        ['keep', 'replace']
+        """
+        with collect_notices() as notices, showing_progress():
+            asked = (objective, max_states, continuous, running)
+            return cls(from_function(start, actions, outcomes, *asked), notices)
 
     @classmethod
     def from_arrays(
@@ -39,21 +106,31 @@ class MDP(TableModel):
         durations: Any = None,
         state_labels: Sequence[object] | None = None,
         action_labels: Sequence[object] | None = None,
+        allowed: Any = None,
+        continuous: bool = False,
     ) -> "MDP":
-        """Build from arrays, in which every action is allowed in every state.
+        """Build from a transition matrix for each action.
+
+        An action is forbidden in a state where its cost is `inf`, its reward is `-inf`, or its row
+        of `P` is all zero.
 
         Parameters
         ----------
         P : array of shape (A, S, S), or a list of A sparse matrices
             `P[a][s, j]` is the chance of moving from state s to j under action a.
-        cost, reward : array of shape (S, A)
-            Give one of them. A cost is minimised, and a reward maximised.
-        metrics : mapping of names to arrays of that shape, optional
+        cost, reward : array of shape (S, A), (S,) or (A, S, S), or a list of A sparse matrices
+            By state and action, by state, or by transition. Give one of them: a cost is
+            minimised, and a reward maximised.
+        metrics : mapping of names to such arrays, optional
             Further quantities, which limits can bound.
-        durations : array of that shape, optional
+        durations : such an array, optional
             The mean length of each step, which makes a semi-Markov decision process.
         state_labels, action_labels : list, optional
             By default states and actions are numbered from 0.
+        allowed : array of booleans of shape (S, A), optional
+            False forbids an action in a state.
+        continuous : bool
+            `P` holds rates, and its diagonal is ignored. All metrics are per unit of time.
 
         Examples
         --------
@@ -64,7 +141,8 @@ class MDP(TableModel):
         """
         with collect_notices() as notices:
             figures = _figures(cost, reward, metrics, durations)
-            return cls(from_arrays(P, figures, state_labels, action_labels), notices)
+            labels = (state_labels, action_labels)
+            return cls(from_arrays(P, figures, labels, allowed, continuous), notices)
 
     @classmethod
     def from_pairs(
@@ -155,7 +233,7 @@ class MDP(TableModel):
         ----------
         transitions : environment, or its `P`
             `{state: {action: [(probability, next_state, reward, done)]}}`. An episode that ends
-            goes to one more state, "terminal".
+            goes to one more state, "terminal", which an array such as `start` may leave out.
 
         Examples
         --------
@@ -163,7 +241,81 @@ class MDP(TableModel):
         >>> MDP.from_gymnasium({0: {0: [(0.5, 0, 1, False), (0.5, 0, 0, True)]}})
         <MDP states=2, pairs=2; metrics: reward>
         """
-        return cls.from_table(gymnasium_table(transitions))
+        table, states, actions = gymnasium_table(transitions)
+        read = cls.from_table(table)
+        names = read.data.state_names or ()
+        data = replace(
+            read.data,
+            state_values=[states.get(name, name) for name in names],
+            action_values=[actions.get(name, name) for name in read.data.action_names],
+        )
+        model = cls(data, read.notices)
+        model.added_states = len(names) - len(states)
+        return model
+
+    @classmethod
+    def from_networkx(cls, graph: Any) -> "MDP":
+        """Build from a graph whose nodes are the states.
+
+        Parameters
+        ----------
+        graph : networkx.MultiDiGraph, or any other graph
+            An edge has an `action`, a `probability`, and a `cost` or `reward`. Its other numbers
+            are metrics. An edge with no action and no probability is a sure move, named by where
+            it leads. A node with no way out is absorbing and free.
+
+        Examples
+        --------
+        >>> import networkx as nx
+        >>> from mdpopt import MDP
+        >>> graph = nx.MultiDiGraph()
+        >>> _ = graph.add_edge("home", "work", action="bus", probability=0.8, cost=20)
+        >>> _ = graph.add_edge("home", "home", action="bus", probability=0.2, cost=10)
+        >>> MDP.from_networkx(graph).actions("home")
+        ['bus']
+        """
+        with collect_notices() as notices:
+            return cls(graphs.from_networkx(graph), notices)
+
+    def to_networkx(self) -> Any:
+        """Give the model as a `networkx.MultiDiGraph`, which `from_networkx` reads back.
+
+        Examples
+        --------
+        >>> from mdpopt import MDP
+        >>> list(MDP.from_arrays([[[1]]], cost=[[3]]).to_networkx().edges(data=True))
+        [(0, 0, {'action': 0, 'probability': 1.0, 'cost': 3.0})]
+        """
+        return graphs.to_networkx(self)
+
+    @classmethod
+    def from_storm(cls, model: Any, *, cost: str | None = None, reward: str | None = None) -> "MDP":
+        """Build from a PRISM or JANI model, through stormpy.
+
+        States keep Storm's numbers, and its initial states are the default start.
+
+        Parameters
+        ----------
+        model : a sparse MDP, DTMC or CTMC of stormpy's
+        cost, reward : str
+            Give one of them: the reward model to minimise or maximise. The others become metrics.
+            It may also be a label. Those states then end the run, and the `Total` is the chance
+            of reaching one.
+
+        Examples
+        --------
+        >>> import stormpy, stormpy.examples.files as files
+        >>> from mdpopt import MDP
+        >>> built = stormpy.build_model(stormpy.parse_prism_program(files.prism_dtmc_die))
+        >>> MDP.from_storm(built, cost="coin_flips").labels["six"]
+        [12]
+        """
+        ((objective, name),) = _figures(cost, reward, None, None).items()
+        with collect_notices() as notices:
+            data, labels = from_storm(model, objective, name)
+            built = cls(data, notices)
+        built.labels = labels
+        return built
 
 
 def _figures(

@@ -1,9 +1,6 @@
-"""Turn a semi-Markov model into an ordinary one, and its answers back.
+"""Turn a model with durations or rates into an ordinary one, and its answers back.
 
-Each pair is cut into steps of one common length: in a step it is completed with
-chance `pace`, and otherwise goes on. Costs are spread in the same way. States,
-actions, gains and discounted values are unchanged; the chances in a randomised
-rule and the relative values are rescaled.
+States, actions, gains and discounted values are unchanged.
 """
 
 from dataclasses import replace
@@ -12,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import EPSILON, Indices, Sparse, Vector, sum_by
+from mdpopt.core.arrays import EPSILON, Indices, Sparse, Vector, compact, owners, sum_by
 from mdpopt.core.criteria import Average, Criterion, Discounted, FiniteHorizon
 from mdpopt.core.features import AnyFeature, Feature
 from mdpopt.core.policy import DecisionRule
@@ -22,18 +19,98 @@ from mdpopt.core.transitions import Transitions
 from mdpopt.errors import ModelError
 
 
-class EvenSteps(TableModel):
+class Steps(TableModel):
+    """A model whose steps are all alike, standing for one in which time passes otherwise."""
+
+    criterion: Criterion
+    value_scale = 1.0
+    """Turns its bias into the user's."""
+
+    @property
+    def durations(self) -> None:  # type: ignore[override]
+        return None
+
+    def metric_values(self, feature: Feature, states: Indices, actions: Indices) -> Vector:
+        return self.pair_values(feature)[actions]
+
+    def to_steps(self, rule: DecisionRule) -> DecisionRule:
+        return rule
+
+    def from_steps(self, rule: DecisionRule) -> DecisionRule:
+        return rule
+
+
+class Uniformised(Steps):
+    """Continuous time, watched at the ticks of one clock that is as fast as the fastest state.
+
+    A randomised rule mixes its actions' rates, so its chances are shares of time.
+    """
+
+    def __init__(self, source: TableModel, criterion: Criterion) -> None:
+        data = self._timed = source.data
+        assert data.rates is not None and source.jump_rates is not None
+        pairs, self._jump_rates = owners(data.matrix.indptr), source.jump_rates
+        origins = source.pairs.states
+        away = data.rates * (data.matrix.indices != origins[pairs])
+        leaving = sum_by(pairs, away, source.n_pairs)
+        clock = float(leaving.max()) or 1.0
+        self.criterion, self.value_scale, self._tick = criterion, 1 / clock, 1 / clock
+        if isinstance(criterion, Average):
+            self._tick = 1.0
+        elif isinstance(criterion, Discounted):
+            force = -_log_factor(criterion) if criterion.factor else np.inf
+            if not 2 * EPSILON < force / clock < np.inf:
+                raise ModelError(
+                    f"At rates of up to {clock:g}, a discount factor of {criterion.factor:.17g} is "
+                    'beyond double precision. Use one further from 0 and 1, or "average".'
+                )
+            self.criterion, self._tick = Discounted(rate=force / clock), 1 / (clock + force)
+        entries = np.append(away, clock - leaving) / clock
+        places = np.append(pairs, np.arange(len(origins))), np.append(data.matrix.indices, origins)
+        matrix = compact(sparse.csr_array((entries, places), data.matrix.shape))
+        matrix.eliminate_zeros()
+        super().__init__(replace(data, matrix=matrix, unscaled=None, rates=None), source.notices)
+
+    @cached_property
+    def rounding(self) -> float:  # type: ignore[override]
+        return (4 * int(np.diff(self._timed.matrix.indptr).max()) + 32) * EPSILON
+
+    @property
+    def given(self) -> None:
+        return None
+
+    def pair_values(self, feature: AnyFeature) -> Vector:
+        if not isinstance(feature, Feature):
+            return feature.dense
+        data = self._timed
+        paid, rate = data.figures[feature.metric], feature.of(data.running[feature.metric])
+        if feature.threshold is None:
+            rate = rate + self._jump_rates * data.pair_mean(feature.of(paid))
+        elif paid.any():
+            raise ModelError(
+                f"In continuous time a threshold is on a running metric, and {feature.metric!r} is "
+                "paid at jumps. Count the jumps in a metric of their own, and limit that."
+            )
+        return rate if feature.per_period else rate * self._tick
+
+
+class EvenSteps(Steps):
+    """Each pair is cut into steps of one common length.
+
+    In a step it is completed with chance `pace`, and otherwise goes on. Costs are spread in the
+    same way. The chances in a randomised rule are rescaled.
+    """
+
     def __init__(self, source: TableModel, criterion: Criterion) -> None:
         data = self._timed = source.data
         durations = data.per_entry(data.figures["duration"])
         moves = data.matrix.copy()
-        self.value_scale = 1.0
         if isinstance(criterion, Average):
             self._time = durations
             length = data.pair_mean(durations)
             self.value_scale = float(length.min())
             self.pace, self._rate = self.value_scale / length, 1 / length
-            self.criterion: Criterion = criterion
+            self.criterion = criterion
         elif isinstance(criterion, FiniteHorizon):
             if criterion.factor:
                 logs = durations * _log_factor(criterion)
@@ -82,19 +159,12 @@ class EvenSteps(TableModel):
         """Discounting over a duration takes an exponential, which no fraction holds."""
         return self._timed if isinstance(self.criterion, Average) else None
 
-    def metric_values(self, feature: Feature, states: Indices, actions: Indices) -> Vector:
-        return self.pair_values(feature)[actions]
-
     def _paced(self, moves: Sparse, stay: Vector, source: TableModel) -> Sparse:
         own_state = (np.arange(source.n_pairs), source.pairs.states)
         matrix = sparse.diags_array(self.pace) @ moves
         matrix = (matrix + sparse.csr_array((stay, own_state), shape=moves.shape)).tocsr()
         matrix.eliminate_zeros()
         return matrix
-
-    @property
-    def durations(self) -> None:  # type: ignore[override]
-        return None
 
     def pair_values(self, feature: AnyFeature) -> Vector:
         if not isinstance(feature, Feature):
@@ -129,5 +199,6 @@ def in_even_steps(problem: Problem) -> Problem:
     """The same problem without durations."""
     if problem.model.durations is None or not isinstance(problem.model, TableModel):
         return problem
-    model = EvenSteps(problem.model, problem.criterion)
+    kind = EvenSteps if problem.model.jump_rates is None else Uniformised
+    model = kind(problem.model, problem.criterion)
     return replace(problem, model=model, criterion=model.criterion)

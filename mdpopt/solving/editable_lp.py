@@ -77,7 +77,7 @@ class LinearProgram:
         Parameters
         ----------
         state, action
-            Their labels.
+            As Python values, or their labels.
         period : int
             From 1, over a finite horizon.
 
@@ -88,9 +88,9 @@ class LinearProgram:
         >>> lp.occupancy("2", "surface coating").fix(0)
         """
         model, pairs = self._even.model, self._lp.network.pairs
-        index = model.find_state(str(state))
+        index = model.locate(state)
         actions = pairs.actions[pairs.offsets[index] : pairs.offsets[index + 1]]
-        found = np.flatnonzero(actions == model.find_action(index, str(action)))
+        found = np.flatnonzero(actions == model.find_action(index, model.action_label(action)))
         if not len(found):
             raise ModelError(f"risk_limit or budget_cap rules out {action!r} in state {state!r}.")
         if not 1 <= period <= self._even.criterion.periods:

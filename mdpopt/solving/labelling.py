@@ -20,13 +20,13 @@ from mdpopt.decomposition.certified import CertifiedPolicy, broken_rows, near_ze
 from mdpopt.dp.evaluation import MixedOccupation, Occupation
 from mdpopt.errors import OutOfTimeError, SolverError
 from mdpopt.monitor import caution, left_out, notice, out_of_time
-from mdpopt.solving.durations import EvenSteps, in_even_steps
+from mdpopt.solving.durations import Steps, in_even_steps
 
 
 def stepped(mixture: Mixture, even: Problem, back: bool = False) -> Mixture:
     """A mixture for the problem without durations, or `back` from it."""
     model = even.model
-    if not isinstance(model, EvenSteps):
+    if not isinstance(model, Steps):
         return mixture
     convert = model.from_steps if back else model.to_steps
     return tuple((chance, tuple(map(convert, rules))) for chance, rules in mixture)
@@ -117,7 +117,7 @@ def _described(
         caution(f"The {what} are approximate: they may be off by {values.error:.2g} or more.")
     quoted = values.values
     if values.gains is not None:
-        scale = even.model.value_scale if isinstance(even.model, EvenSteps) else 1.0
+        scale = even.model.value_scale if isinstance(even.model, Steps) else 1.0
         quoted = scale * (quoted - quoted[0])
         if not model.has_chance_step or values.varying_gains is not None:
             fields["gains"] = sign * values.gains + 0.0

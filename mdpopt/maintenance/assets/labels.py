@@ -8,8 +8,10 @@ import numpy as np
 from mdpopt.core.arrays import (
     Indices,
     Vector,
+    start_weights,
 )
-from mdpopt.core.problem import Problem, start_chances
+from mdpopt.core.naming import label_of
+from mdpopt.core.problem import Problem
 from mdpopt.errors import ModelError
 
 
@@ -36,10 +38,11 @@ def labelled_start(
     """The start as parsed labels and their chances, for a model too large to list."""
     if problem.start is None:
         return all_new[None], np.ones(1)
-    if not isinstance(problem.start, str | Mapping):
+    start = problem.start if isinstance(problem.start, Mapping) else None
+    if start is None and not isinstance(problem.start, str | tuple):
         raise ModelError("start: a model this large needs its start as labels, not an array.")
-    weights = start_chances(problem.start)
-    return np.array(list(map(parse, weights))), np.array(list(weights.values()))
+    weights = start_weights(start := {problem.start: 1} if start is None else start)
+    return np.array([parse(label_of(state)) for state in start]), weights / weights.sum()
 
 
 def refuse_worst_grade(label: str) -> ModelError:

@@ -32,6 +32,18 @@ class AssetModel(AssetActions):
     def values_beside(self, states: Indices, values: Vector) -> tuple[str, list[Any]] | None:
         return None
 
+    def _parsed(self, labels: list[str]) -> list[Any]:
+        return [tuple(map(int, label.split(","))) for label in labels]
+
+    def state_values(self, states: Indices) -> list[Any]:
+        return self._parsed(self.state_labels(states))
+
+    def post_state_values(self, post_states: Indices) -> list[Any]:
+        return self._parsed(self.post_state_labels(post_states))
+
+    def action_values(self, states: Indices, actions: Indices) -> list[Any]:
+        return self._parsed(self.action_labels(states, actions))
+
     @abstractmethod
     def grade_actions(self, grades: Collection[int]) -> Indices:
         """Repair all that is found in these grades, and in the worst."""

@@ -130,6 +130,12 @@ class Bridge(AssetModel):
         names: Sequence[str] = [NO_REPAIR, *(repair.name for repair in self.repairs)]
         return [names[action] for action in actions.tolist()]
 
+    def _parsed(self, labels: list[str]) -> list[Any]:
+        return list(map(int, labels))
+
+    def action_values(self, states: Indices, actions: Indices) -> list[Any]:
+        return self.action_labels(states, actions)
+
     def find_state(self, label: str) -> int:
         labels = self.state_labels(self.listed_states())
         if label.strip() not in labels:

@@ -6,6 +6,7 @@ and every limit are sums over facilities. One facility's answer is then the grou
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -40,6 +41,12 @@ class Facility(Group):
 
     def action_labels(self, states: Indices, actions: Indices) -> list[str]:
         return [self._names[action] for action in actions.tolist()]
+
+    def _parsed(self, labels: list[str]) -> list[Any]:
+        return list(map(int, labels))
+
+    def action_values(self, states: Indices, actions: Indices) -> list[Any]:
+        return self.action_labels(states, actions)
 
     def find_state(self, label: str) -> int:
         if label not in (labels := self.state_labels(np.arange(self.grades))):

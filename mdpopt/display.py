@@ -3,8 +3,12 @@
 import sys
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import TracebackType
 from typing import Any
+
+from mdpopt.monitor import is_watched, watch_progress
 
 QUIET_SECONDS = 1.5
 LINE_EVERY = 5.0
@@ -78,3 +82,13 @@ class ProgressDisplay:
             bar = ProgressBar(total=total, completed=done or 0, width=20)
             grid.add_row(elapsed, bar, Text(text + f" ({done}/{total})" * bool(total)))
         return grid
+
+
+@contextmanager
+def showing_progress() -> Iterator[None]:
+    """Unless a caller watches it already."""
+    if is_watched():
+        yield
+        return
+    with ProgressDisplay() as display, watch_progress(display):
+        yield

@@ -1,0 +1,46 @@
+"""A policy's Markov chain as a NetworkX graph."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mdpopt.core.arrays import Vector
+from mdpopt.core.policy import Policy
+from mdpopt.monitor import require_memory
+
+BYTES_PER_EDGE = 400
+
+
+def chain_graph(policy: Policy, values: Vector) -> Any:
+    """Over the post-decision states, where the values are."""
+    import networkx as nx
+
+    model, rule = policy.model, policy.rule
+    if model.has_chance_step:
+        need = BYTES_PER_EDGE * model.n_post_states**2 + 8 * model.n_post_states * model.n_states
+        require_memory(need, f"{model.sized()} as a graph,", "Make the model smaller.")
+    if (rates := model.jump_rates) is not None:
+        rule = replace(rule, chances=rule.chances * rates[rule.actions])
+    mixing = sparse.csr_array((rule.chances, (rule.states, np.arange(len(rule.states)))))
+    moves = mixing @ model.successors(rule.states, rule.actions)
+    if model.has_chance_step:
+        moves = (moves.T @ model.kernel.T).T
+    edges = sparse.coo_array(moves)
+    edges.sum_duplicates()
+    states = model.post_state_values(np.arange(model.n_post_states))
+    graph = nx.DiGraph()
+    graph.add_nodes_from((s, {"value": v}) for s, v in zip(states, values.tolist(), strict=True))
+    if rule.is_pure and not model.has_chance_step:
+        actions = model.action_values(rule.states, rule.actions)
+        nx.set_node_attributes(graph, dict(zip(states, actions, strict=True)), "action")
+    entries = zip(edges.row.tolist(), edges.col.tolist(), edges.data.tolist(), strict=True)
+    if rates is None:
+        graph.add_edges_from((states[i], states[j], {"probability": p}) for i, j, p in entries)
+        return graph
+    totals = moves.sum(axis=1).tolist()
+    graph.add_edges_from(
+        (states[i], states[j], {"probability": q / totals[i], "rate": q}) for i, j, q in entries
+    )
+    return graph

@@ -1,0 +1,173 @@
+"""A model from a matrix for each action."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mdpopt.core.arrays import (
+    Indices,
+    Mask,
+    Sparse,
+    Vector,
+    compact,
+    float_array,
+    offsets_of,
+    owners,
+)
+from mdpopt.core.transitions import Transitions
+from mdpopt.errors import ModelError
+from mdpopt.mdp.arrays import as_sparse, named
+from mdpopt.mdp.checks import checked, checked_rates
+from mdpopt.monitor import notice
+
+
+def _has_sparse_blocks(values: Any) -> bool:
+    listed = isinstance(values, Sequence) or getattr(values, "dtype", None) == np.dtype(object)
+    return listed and any(map(sparse.issparse, values))
+
+
+def _stacked(blocks: list[Sparse]) -> Sparse:
+    """A row for each state and action, by state."""
+    n_actions, n_states = len(blocks), blocks[0].shape[0]
+    by_state = np.arange(n_states * n_actions).reshape(n_actions, n_states).T.ravel()
+    return compact(sparse.vstack(blocks, format="csr")[by_state])
+
+
+class _Layout:
+    """Reads a metric in any of its shapes, as a figure for each pair or for each entry of P."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        self.matrix, self.n_states = matrix, matrix.shape[1]
+        self.n_actions = matrix.shape[0] // self.n_states
+        self.by_entry: set[str] = set()
+
+    def read(self, name: str, values: Any) -> Vector:
+        states, actions = self.n_states, self.n_actions
+        if _has_sparse_blocks(values):
+            blocks = [as_sparse(block, f"{name}[{a}]") for a, block in enumerate(values)]
+            if len(blocks) != actions or any(b.shape != (states, states) for b in blocks):
+                raise ModelError(f"{name} must be {actions} matrices of shape {(states, states)}.")
+            self.by_entry.add(name)
+            return _stacked(blocks)[owners(self.matrix.indptr), self.matrix.indices]
+        if sparse.issparse(values) and values.shape != (states, actions):
+            raise self._refusal(name, values.shape)
+        array = float_array(values.toarray() if sparse.issparse(values) else values, name)
+        if array.shape == (states, actions):
+            return array.ravel()
+        if array.shape not in ((states,), (actions, states, states)):
+            raise self._refusal(name, array.shape)
+        if states == actions > 1:
+            axes = "by state" if array.ndim == 1 else "by action, state and next state, as P is"
+            notice(
+                f"There are as many states as actions, so the shape of {name} is ambiguous. It "
+                f"was read {axes}."
+            )
+        if array.ndim == 1:
+            return np.repeat(array, actions)
+        self.by_entry.add(name)
+        state, action = np.divmod(owners(self.matrix.indptr), actions)
+        return array[action, state, self.matrix.indices]
+
+    def _refusal(self, name: str, shape: tuple[int, ...]) -> ModelError:
+        states, actions = self.n_states, self.n_actions
+        swapped = shape in ((actions, states), (states, actions, states))
+        return ModelError(
+            f"{name} must have shape {(states, actions)} (states by actions), {(states,)} or "
+            f"{(actions, states, states)}, not {shape}." + " Swap its first two axes." * swapped
+        )
+
+    def pairs_with(self, name: str, flags: Mask) -> Mask:
+        if name not in self.by_entry:
+            return flags
+        return np.bincount(owners(self.matrix.indptr)[flags], minlength=self.matrix.shape[0]) > 0
+
+
+def _moves(P: Any, continuous: bool) -> Sparse:
+    if sparse.issparse(P) or not hasattr(P, "__len__") or not len(P):
+        raise ModelError("P must have shape (A, S, S), or be a list of A sparse matrices.")
+    blocks = [as_sparse(block, f"P[{action}]") for action, block in enumerate(P)]
+    size = blocks[0].shape[0]
+    for action, block in enumerate(blocks):
+        if block.shape != (size, size):
+            raise ModelError(
+                f"P[{action}] has shape {block.shape}, not {(size, size)}. "
+                "P is indexed by action, state and next state."
+            )
+        if continuous:
+            block.data[block.indices == owners(block.indptr)] = 0
+        block.eliminate_zeros()
+    return _stacked(blocks)
+
+
+def _allowed(given: Any, shape: tuple[int, int]) -> Mask:
+    if given is None:
+        return np.ones(shape[0] * shape[1], dtype=bool)
+    mask = float_array(given, "allowed")
+    if mask.shape != shape or not np.isin(mask, (0, 1)).all():
+        raise ModelError(
+            f"allowed must hold True or False, in the shape {shape} (states by actions)."
+        )
+    return mask.ravel() > 0
+
+
+def from_arrays(
+    P: Any,
+    figures: Mapping[str, Any],
+    labels: tuple[Sequence[object] | None, Sequence[object] | None],
+    allowed: Any,
+    continuous: bool,
+) -> Transitions:
+    layout = _Layout(matrix := _moves(P, continuous))
+    n_states, n_actions = layout.n_states, layout.n_actions
+    values = {name: layout.read(name, given) for name, given in figures.items()}
+    if continuous and layout.by_entry:
+        raise ModelError(
+            f"In continuous time {min(layout.by_entry)} is per unit of time, so give it by state "
+            "and action. MDP.from_function takes payments at a jump."
+        )
+    state_names, states = named(labels[0], n_states, "state_labels")
+    action_names, actions = named(labels[1], n_actions, "action_labels")
+    data = Transitions(
+        matrix,
+        np.arange(n_states + 1) * n_actions,
+        np.tile(np.arange(n_actions), n_states),
+        action_names or [str(action) for action in range(n_actions)],
+        state_names,
+        values,
+        state_values=states,
+        action_values=actions or range(n_actions),
+    )
+    objective = next(iter(values))
+    worst = np.inf if objective == "cost" else -np.inf
+    kept = _allowed(allowed, (n_states, n_actions))
+    kept &= ~layout.pairs_with(objective, values[objective] == worst)
+    if not continuous and len(empty := np.flatnonzero(kept & (np.diff(matrix.indptr) == 0))):
+        kept[empty] = False
+        notice(
+            f"{len(empty):,} of the rows of P are all zero, so those actions are forbidden "
+            f"(first: {data.pair_name(int(empty[0]))})."
+        )
+    if not kept.all():
+        data = _only(data, np.flatnonzero(kept), layout.by_entry)
+    if continuous:
+        data = replace(data, figures={}, running=data.figures)
+    return (checked_rates if continuous else checked)(data, lambda pair, _: data.pair_name(pair))
+
+
+def _only(data: Transitions, pairs: Indices, by_entry: set[str]) -> Transitions:
+    counts = np.bincount(owners(data.offsets)[pairs], minlength=data.matrix.shape[1])
+    if not counts.all():
+        raise ModelError(
+            f"State {data.state_name(int(counts.argmin()))!r} has no allowed action: each has a "
+            "row whose probabilities sum to 0, or is forbidden. To make a state final, give it an "
+            "action that stays there."
+        )
+    entries = np.isin(owners(data.matrix.indptr), pairs) if by_entry else None
+    figures = {k: each[entries if k in by_entry else pairs] for k, each in data.figures.items()}
+    matrix, actions = compact(data.matrix[pairs]), data.actions[pairs]
+    return replace(
+        data, matrix=matrix, offsets=offsets_of(counts), actions=actions, figures=figures
+    )
