@@ -18,6 +18,7 @@ from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
 from mdpopt.experiments import comparison
+from mdpopt.experiments.calls import explaining_misuse
 from mdpopt.experiments.comparison import Comparison
 from mdpopt.experiments.fronts import Frontier, require_weights
 from mdpopt.experiments.functions import RIGHT_CALL, FunctionJob
@@ -38,6 +39,7 @@ MAX_WORKERS = 256
 FilePath = str | os.PathLike[str]
 
 
+@explaining_misuse
 def solve(
     model: Any,
     criterion: Criterion | None = None,
@@ -129,6 +131,7 @@ def solve(
     return study.solve(**vars(settings))
 
 
+@explaining_misuse
 def evaluate(
     model: Any,
     criterion: Criterion | None,
@@ -167,6 +170,7 @@ def evaluate(
     return study.evaluate(policy, max_memory=max_memory)
 
 
+@explaining_misuse
 def build_lp(
     model: Any,
     criterion: Criterion | None = None,
@@ -202,6 +206,7 @@ def build_lp(
     return Study(model, criterion, limits=limits, start=start).build_lp(max_memory=max_memory)
 
 
+@explaining_misuse
 def compare(
     model: Study | FilePath,
     *,
@@ -243,6 +248,7 @@ def compare(
     return monitored(settings, (), lambda: comparison.compare(study, settings), **study.inputs)
 
 
+@explaining_misuse
 def frontier(
     model: Study | FilePath,
     weights: Iterable[float] | None = None,
@@ -297,6 +303,7 @@ def frontier(
     return monitored(settings, study.notices, run, **study.inputs)
 
 
+@explaining_misuse
 def plan(
     model: Study | FilePath,
     survey: Any,
@@ -314,8 +321,8 @@ def plan(
     Parameters
     ----------
     model : Study of a bridge, group or pavement, or the path of its file
-    survey : path, DataFrame or str
-        A table with a `grade` column, or a state such as "5,4,1".
+    survey : path, DataFrame or state
+        A table with a `grade` column, or a state such as (5, 4, 1) or "5,4,1".
     policy : optional
         Anything that `Study.evaluate` takes. The default is the optimal policy.
     method, solver, solver_options, time_limit, max_memory, seed
@@ -338,6 +345,8 @@ def plan(
     from mdpopt.tables.reader import source_name  # loads pandas
 
     study = _as_study(model, 'plan({}, "survey.csv")')
+    if isinstance(survey, tuple | list | np.ndarray):
+        survey = ",".join(map(str, survey))
     settings = Settings(method, solver, solver_options, time_limit, max_memory, seed)
 
     def basis() -> Result:
@@ -351,6 +360,7 @@ def plan(
     return monitored(settings, (), run, survey=source_name(survey), **study.inputs)
 
 
+@explaining_misuse
 def sweep(
     model: Callable[..., Study] | Study | FilePath,
     vary: Mapping[str, Iterable[Any]],
@@ -374,7 +384,8 @@ def sweep(
         A function takes the varied keys by name, and returns a `Study`. It may be a lambda, or
         come from a notebook. For a model file, the keys are its dotted keys.
     vary : mapping of keys to lists of values
-        The last key varies fastest. "solver", "method" and "seed" vary those settings.
+        The last key varies fastest. "solver", "method" and "seed" vary those settings. Text
+        in place of a list is read as on the command line, as in "0:1:11".
     overrides : mapping, optional
         Keys of the model file to set in every run.
     out : path, optional
@@ -404,9 +415,10 @@ def sweep(
     """
     settings = Settings(method, solver, solver_options, time_limit, max_memory, seed)
     if whole_number(workers, "workers", 1, MAX_WORKERS) > 1 and scheduler:
-        raise ModelError("Give --workers or --scheduler, not both.")
-    if not (isinstance(vary, Mapping) and all(isinstance(v, Iterable) for v in vary.values())):
-        raise ModelError(f"vary maps each key to a list of its values, as in {RIGHT_CALL}.")
+        raise ModelError("Give workers or a scheduler, not both.")
+    for key, values in vary.items() if isinstance(vary, Mapping) else [("vary", None)]:
+        if not isinstance(values, Iterable):
+            raise ModelError(f"{key}: vary maps each key to a list of values, as in {RIGHT_CALL}.")
     axes = {key: parse_values(key, v) if isinstance(v, str) else v for key, v in vary.items()}
     combinations = combinations_of(axes)
     job = _job(model, overrides or {}, settings, combinations)
@@ -447,12 +459,13 @@ def _job(
         return _file_job(model, overrides, settings, combinations)
     if overrides:
         raise ModelError(f"overrides are for model files. Give a function instead: {RIGHT_CALL}.")
-    if not callable(model) and (not isinstance(model, Study) or without_settings(combinations[0])):
+    if not callable(model) and without_settings(combinations[0]):
         raise ModelError(
             "To vary more than solver, method and seed, give a model file, or a function that "
             f"makes the Study: {RIGHT_CALL}."
         )
-    job = FunctionJob(settings, model if callable(model) else model.replaced)
+    function = model if callable(model) else _as_study(model, "sweep({}, vary)").replaced
+    job = FunctionJob(settings, function)
     job.require_sound_start(combinations)
     return job
 

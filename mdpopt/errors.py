@@ -18,6 +18,10 @@ class ModelError(MdpoptError, ValueError):
     exit_code = 2
 
 
+class CallError(ModelError, TypeError):
+    """The arguments do not fit the function."""
+
+
 class TooLargeError(ModelError):
     """The model is sound, but too large for the method or the memory allowed."""
 

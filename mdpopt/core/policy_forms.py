@@ -54,8 +54,9 @@ def as_rule(model: Model, policy: object, details: Any = None) -> DecisionRule:
         told = {(state, action): x for state, each in nested for action, x in each.items()}
     if not isinstance(policy, Mapping):
         raise ModelError(
-            "A policy is a mapping from each state to an action or to {action: probability}, "
-            f"not {type(policy).__name__}."
+            "A policy is a mapping from each state to an action or to {action: probability}, or a "
+            f"list of such mappings by period, not {type(policy).__name__}. For a list of actions, "
+            "write dict(zip(model.states, actions))."
         )
     states, actions, chances = [], [], []
     for label, given in policy.items():

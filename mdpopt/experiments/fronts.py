@@ -60,8 +60,9 @@ class Frontier(BaseResult):
         return [cut("Exact front", keys, rows, most_rows)] * bool(rows)
 
     def curves(self) -> list[Curve]:
-        style = {"marker": "o", "color": COLOURS[0], "zorder": 3}
-        return [("Exact optimum", moments_of(self.points), style)]
+        # The true front sags between the weights that were solved, so the line is only a guide.
+        style = {"marker": "o", "color": COLOURS[0], "zorder": 3, "linestyle": ":"}
+        return [("Exact optimum, at the dots", moments_of(self.points), style)]
 
 
 def moments_of(points: Sequence[Point], prefix: str = "") -> list[tuple[float, float]]:

@@ -11,6 +11,7 @@ from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cached_property
 from importlib.metadata import version
 from numbers import Number
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from scipy import sparse
 
 from mdpopt.core.model import Model
 from mdpopt.errors import MdpoptError, ModelError
-from mdpopt.experiments.runs import Changes, Job, without_settings
+from mdpopt.experiments.runs import SETTING_KEYS, Changes, Job, without_settings
 from mdpopt.experiments.study import Study
 
 RIGHT_CALL = 'sweep(lambda cap: Study(Group(..., budget_cap=cap)), {"cap": [2000, 2500]})'
@@ -39,6 +40,11 @@ class FunctionJob(Job):
 
     def require_sound_start(self, combinations: Sequence[Changes]) -> None:
         signature = inspect.signature(self._function)
+        for key in combinations[0].keys() & set(SETTING_KEYS) & signature.parameters.keys():
+            raise ModelError(
+                f"{key} is a setting of the solve, so it would not reach the function's argument "
+                f"of that name. Rename the argument and the key, say to model_{key}."
+            )
         try:
             signature.bind(**without_settings(combinations[0]))
         except TypeError as error:
@@ -79,15 +85,11 @@ class FunctionJob(Job):
         return [self.fingerprint(self.study_for(changes))]
 
     def portable(self) -> Job:
-        """The user's own module travels too, as a worker may be unable to import it."""
+        """The user's own modules travel too, as they stand now."""
         import cloudpickle
 
-        module = sys.modules.get(getattr(self.function, "__module__", ""))
-        installed = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
         with ExitStack() as undo:
-            if module and not (getattr(module, "__file__", None) or installed[0]).startswith(
-                installed
-            ):
+            for module in _own_modules():
                 cloudpickle.register_pickle_by_value(module)
                 undo.callback(cloudpickle.unregister_pickle_by_value, module)
             try:
@@ -97,6 +99,17 @@ class FunctionJob(Job):
                     f"The function cannot be sent to workers: {error}. Make that object inside "
                     "the function, or use one worker."
                 ) from error
+
+
+def _own_modules() -> Iterator[ModuleType]:
+    """Those that are not installed, and so may be absent or otherwise on a worker."""
+    standard = sysconfig.get_path("stdlib")
+    for name, module in list(sys.modules.items()):
+        file = str(vars(module).get("__file__")) if isinstance(module, ModuleType) else ""
+        installed = file.startswith(standard) or "-packages" in file
+        ours = name.partition(".")[0] == "mdpopt"
+        if file.endswith(".py") and not (installed or ours) and module.__name__ == name:
+            yield module
 
 
 class _Opaque(Exception):

@@ -76,6 +76,15 @@ def without_settings(changes: Changes) -> Changes:
     return {key: value for key, value in changes.items() if key not in SETTING_KEYS}
 
 
+def as_json(value: Any) -> Any:
+    """A varied value may be any object, which is then shown as text."""
+    if isinstance(value, Mapping):
+        return {str(key): as_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(as_json, value))
+    return value if isinstance(value, str | int | float | None) else str(value)
+
+
 def failed(message: str, status: str = "error") -> Row:
     return {"status": status, "objective": None, "message": message}
 

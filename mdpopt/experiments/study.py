@@ -13,6 +13,7 @@ from mdpopt.core.criteria import Criterion
 from mdpopt.core.limits import Limit, as_limits
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
+from mdpopt.experiments.calls import explaining_misuse
 from mdpopt.experiments.kind import Kind
 from mdpopt.experiments.rules import Rule
 from mdpopt.solving.run import A, monitored
@@ -48,6 +49,7 @@ class Study:
     """A model with all that is asked of it, and the policies to set beside its optimum.
 
     `compare`, `frontier`, `plan` and `sweep` take studies, and `load` makes one from a file.
+    A study is frozen. For variants of one, write a function that makes them, as `sweep` takes.
 
     Parameters
     ----------
@@ -79,6 +81,7 @@ class Study:
     problem: Any
     origin: Origin
 
+    @explaining_misuse
     def __init__(
         self,
         model: Any,
@@ -115,6 +118,7 @@ class Study:
         """The names of the policies."""
         return tuple(self.rules)
 
+    @explaining_misuse
     def solve(
         self,
         *,
@@ -141,6 +145,7 @@ class Study:
         settings = Settings(method, solver, solver_options, time_limit, max_memory, seed)
         return self._run(settings, lambda: Kind.of(self.model).solve(self.problem, settings))
 
+    @explaining_misuse
     def evaluate(
         self,
         policy: object,
@@ -215,6 +220,8 @@ class Study:
                     f"{str(policy)!r} is neither a file nor a policy of "
                     f"{self.origin.name or 'this study'}, which has: "
                     f"{', '.join(map(repr, self.policies)) or 'none'}."
+                    + ' Name each policy, as in policies={"mine": {state: action}}.'
+                    * any(policy is each for each in self.rules.values())
                 )
             policy = stored
         self._require_suitable(policy)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mdpopt.core.base_result import BaseResult, flattened, one_chunk
-from mdpopt.experiments.runs import Row
+from mdpopt.experiments.runs import Row, as_json
 from mdpopt.report.canvas import COLOURS, label, new_figure
 from mdpopt.report.results import draw, summarise
 from mdpopt.report.summary import Summary, cut, figure
@@ -23,6 +23,18 @@ SHOWN = (
     "agrees",
     "seconds",
 )
+FIGURES = {
+    *SHOWN,
+    "mean",
+    "variance",
+    "lower",
+    "upper",
+    "gap",
+    "reference",
+    "message",
+    "difference",
+}
+FIGURES.remove("restore_to")  # a key of a model file, which its result only repeats
 MOST_LINES, MOST_BARS, MOST_TICKS = 7, 40, 12
 
 
@@ -40,10 +52,16 @@ class Sweep(BaseResult):
         return {"keys": self.keys, "runs": len(self.runs), **statuses, "resumed": self.resumed}
 
     def document(self) -> dict[str, Any]:
-        return {"resumed": self.resumed, "runs": self.runs}
+        runs = [run | {"set": as_json(run["set"])} for run in self.runs]
+        return {"resumed": self.resumed, "runs": runs}
 
     def tables(self) -> dict[str, Any]:
         return {"sweep": one_chunk(list(map(flat_row, self.runs)))}
+
+
+def column_of(key: str) -> str:
+    """A varied key must not hide a figure of the result."""
+    return f"set_{key}" if key in FIGURES else key
 
 
 def flat_row(run: Row) -> Row:
@@ -54,7 +72,8 @@ def flat_row(run: Row) -> Row:
         for number, limit in enumerate(limits[:10])
         for key, field in (("limit_value", "value"), ("shadow_price", "shadow_price"))
     }
-    return {**run["set"], **flattened(own), **prices, **run["set"]}
+    varied = {column_of(key): value for key, value in run["set"].items()}
+    return {**varied, **flattened(own), **prices, **varied}
 
 
 @summarise.register
@@ -71,14 +90,16 @@ def _summarise(sweep: Sweep, most_rows: int) -> Summary:
             if differ
             else "The runs that ended agree within 1e-6."
         )
-    keys = [*sweep.keys, *(key for key in SHOWN if any(key in row for row in rows))]
+    keys = [*map(column_of, sweep.keys), *(key for key in SHOWN if any(key in row for row in rows))]
     table = [
         [round(row[k], 2) if k == "seconds" and k in row else row.get(k) for k in keys]
         for row in rows
     ]
     messages = list(dict.fromkeys(row["message"] for row in rows if "message" in row))
-    notices = list(dict.fromkeys(text for run in sweep.runs for text in run.get("notices", ())))
-    checks = [*messages[:3], *notices[:3], f"Took {sweep.seconds:.1f} s."]
+    told = {text: run for run in sweep.runs[::-1] for text in run.get("notices", ())[::-1]}
+    notices = [f"At {_name(run, sweep.keys)}: {text}" for text, run in reversed(told.items())]
+    more = ["The JSON has the other runs' notices."] * (len(notices) > 3)
+    checks = [*messages[:3], *notices[:3], *more, f"Took {sweep.seconds:.1f} s."]
     return Summary(
         f"A sweep of {', '.join(sweep.keys)}",
         findings,
@@ -87,8 +108,12 @@ def _summarise(sweep: Sweep, most_rows: int) -> Summary:
     )
 
 
+def _text(value: object) -> str:
+    return "none" if value is None else figure(value)
+
+
 def _texts(sweep: Sweep, key: str) -> list[str]:
-    return [figure(run["set"][key]) for run in sweep.runs]
+    return [_text(run["set"][key]) for run in sweep.runs]
 
 
 def _objectives(runs: Any) -> np.ndarray:
@@ -105,7 +130,7 @@ def _draw(sweep: Sweep) -> dict[str, Any]:
 
 
 def _name(run: Row, keys: list[str]) -> str:
-    return label(", ".join(figure(run["set"][key]) for key in keys))
+    return label(", ".join(_text(run["set"][key]) for key in keys))
 
 
 def _lines(sweep: Sweep, key: str, varying: list[str]) -> Any:

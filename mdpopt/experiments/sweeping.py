@@ -1,7 +1,6 @@
 """Solve a study once for each combination of values."""
 
 import itertools
-import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing, suppress
@@ -14,7 +13,7 @@ from mdpopt.errors import ModelError
 from mdpopt.experiments import workers as where
 from mdpopt.experiments.runs import Changes, Job, Row, without_settings
 from mdpopt.experiments.sweep_result import Sweep
-from mdpopt.monitor import collect_notices, notice, progress
+from mdpopt.monitor import caution, collect_notices, notice, progress
 
 MAX_RUNS = 100_000
 
@@ -65,6 +64,16 @@ def _finished_already(
     return rows
 
 
+def _check_same_model(job: Job, changes: Changes, fingerprint: str) -> None:
+    with collect_notices():
+        same = fingerprint in job.fingerprints(changes)
+    if not same:
+        caution(
+            f"With {dict(changes)!s:.200}, a worker made another model than this process does. The "
+            "function draws random numbers, or reads a file or a module that differs there."
+        )
+
+
 def run_sweep(
     job: Job,
     combinations: Sequence[Changes],
@@ -80,9 +89,13 @@ def run_sweep(
     elif workers > 1:
         finished = where.in_processes(job.portable(), tasks, workers)
     progress("Sweep", "", len(rows), len(combinations))
+    unchecked = bool(scheduler) or workers > 1
     with closing(finished):
         for index, row in finished:
             rows[index], fingerprint = row, row.pop("fingerprint", None)
+            if unchecked and fingerprint:
+                _check_same_model(job, combinations[index], fingerprint)
+                unchecked = False
             if journal is not None and row["status"] != "error":  # its cause may be gone next time
                 if fingerprint:
                     journal.record(_shown(combinations[index]), fingerprint, row)
@@ -91,15 +104,19 @@ def run_sweep(
             progress("Sweep", "", len(rows), len(combinations))
     runs = [{"set": _shown(each), **rows[i]} for i, each in enumerate(combinations)]
     if {"solver", "method"} & set(combinations[0]):
-        _mark_agreement(runs)
+        _mark_agreement(runs, combinations)
+    if count := sum(bool((run.get("cap_overrun") or {}).get("share")) for run in runs):
+        caution(f"The bill exceeds budget_cap in {count:,} of the runs; see cap_overrun_share.")
     return Sweep(runs=tuple(runs), resumed=resumed)
 
 
-def _mark_agreement(runs: list[Row]) -> None:
+def _mark_agreement(runs: list[Row], combinations: Sequence[Changes]) -> None:
     """Compare each run with the first that solved the same model."""
-    firsts: dict[str, Row] = {}
-    for run in (run for run in runs if run["status"] != "error"):
-        model = json.dumps(without_settings(run["set"]), default=str)
+    firsts: dict[tuple[int, ...], Row] = {}
+    for run, changes in zip(runs, combinations, strict=True):
+        if run["status"] == "error":
+            continue
+        model = tuple(map(id, without_settings(changes).values()))  # a value may be any object
         one, other = firsts.setdefault(model, run)["objective"], run["objective"]
         if one is None or other is None:
             run["agrees"] = one is other

@@ -15,7 +15,7 @@ import numpy as np
 
 from mdpopt.core.arrays import whole_number
 from mdpopt.errors import ModelError
-from mdpopt.experiments.runs import Changes, Job, Row
+from mdpopt.experiments.runs import Changes, Job, Row, as_json
 from mdpopt.experiments.study import Study
 from mdpopt.experiments.sweeping import MAX_RUNS
 from mdpopt.files.documents import Document, Folder, overridden, parse_setting, parse_value
@@ -114,8 +114,8 @@ class SweepLog:
             raise ModelError(f"Cannot write {self.path}: {error.strerror}.") from error
 
     def stored(self, changes: Changes) -> Mapping[str, Row]:
-        return self.rows.get(json.dumps(changes, default=str), {})
+        return self.rows.get(json.dumps(as_json(changes)), {})
 
     def record(self, changes: Changes, fingerprint: str, row: Row) -> None:
-        entry = {"format": 1, "model": fingerprint, "set": changes, "run": row}
+        entry = {"format": 1, "model": fingerprint, "set": as_json(changes), "run": row}
         self._append(json.dumps(entry, default=str) + "\n")

@@ -47,6 +47,10 @@ class LinearProgram:
         self._snapshot = Snapshot(self._lp, problem.constraints)
         self.model: Any = self._lp.pyomo
 
+    def __repr__(self) -> str:
+        sizes = f"{self.model.nvariables():,} variables, {self.model.nconstraints():,} rows"
+        return f"<LinearProgram of {self.problem.model!r}: {sizes} in `model`>"
+
     def metric(self, name: str, threshold: float | None = None) -> Any:
         """Give the Pyomo expression for a metric's average per period.
 

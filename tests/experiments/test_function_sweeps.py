@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 import threading
@@ -67,16 +68,37 @@ def test_a_model_that_holds_a_function_is_never_resumed(tmp_path):
 
 
 def test_a_script_with_no_guard_runs_once_on_two_workers(tmp_path):
+    (tmp_path / "helper.py").write_text(f"""
+from mdpopt import MDP
+RENEWAL = 99
+def model():
+    return MDP.from_arrays({P}, cost=[[0, 5], [2, RENEWAL]], metrics={{"down": [[0, 0], [1, 1]]}})
+""")
     (tmp_path / "script.py").write_text(f"""
-import json
-from mdpopt import MDP, Limit, Study, sweep
+import json, helper
+from mdpopt import Limit, Study, sweep
 print("[")
-model = MDP.from_arrays({P}, cost=[[0, 5], [2, 33]], metrics={{"down": [[0, 0], [1, 1]]}})
-build = lambda share: Study(model, limits=[Limit("down", at_most=share)], start=0)
+helper.RENEWAL = 33
+build = lambda share: Study(helper.model(), limits=[Limit("down", at_most=share)], start=0)
 print(json.dumps([run["objective"] for run in sweep(build, {SHARES}, workers=2).runs]), "]")
 """)
     done = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True)
     assert json.loads(done.stdout) == [OBJECTIVES], done.stderr
+
+
+@pytest.mark.slow
+def test_workers_take_a_study_and_tell_of_a_model_that_differs_there():
+    assert objectives(sweep(Study(machine()), {"method": ["lp", "pi"]}, workers=2)) == [2, 2]
+    swept = sweep(lambda n: Study(machine(os.getpid())), {"n": [1, 2]}, workers=2)
+    assert "a worker made another model" in swept.notices[0]
+
+
+def test_any_object_may_be_varied_under_any_name(tmp_path):
+    vary = {"mean": [machine(11), machine(33)], "table": [{(1, 2): 5}], "method": ["lp", "pi"]}
+    swept = sweep(lambda mean, table: Study(mean), vary, out=tmp_path)
+    assert [run["agrees"] for run in swept.runs] == [True] * 4
+    assert swept.to_frame()["mean"].tolist() == pytest.approx([1, 1, 2, 2])
+    assert json.loads(json.dumps(swept.to_dict()))["runs"][0]["set"]["table"] == {"(1, 2)": 5}
 
 
 def test_a_function_that_cannot_travel_says_so():

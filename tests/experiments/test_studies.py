@@ -115,6 +115,13 @@ def test_experiments_agree_with_the_file(tmp_path):
         (lambda: sweep(lambda n: SMALL, {"n": [1]}), "must return a Study"),
         (lambda: sweep(lambda n: Study(SMALL), {"m": [1]}), "arguments (n)"),
         (lambda: sweep(lambda n: Study(SMALL), {"n": 1}), '{"cap": [2000, 2500]}'),
+        (lambda: sweep(SMALL, {"method": ["pi"]}), "sweep(Study(model, Average()), vary)"),
+        (lambda: sweep(lambda seed=0: Study(SMALL), {"seed": [1]}), "say to model_seed"),
+        (lambda: Study(SMALL, solver="glpk"), "study.solve(solver=...)"),
+        (lambda: Study(SMALL).solve(variance_weight=1), "Study(model, variance_weight=...)"),
+        (lambda: compare(Study(SMALL), {}), "compare(model, policies=..., "),
+        (lambda: compare(Study(SMALL), policies={"4,0,0,0": "0,0,0,0"}), 'policies={"mine": {'),
+        (lambda: plan(Study(SMALL), (1, 2, 5, 0)), "The survey 1,2,5,0 has 8 facilities"),
         (lambda: write_report(Study(SMALL), "page.html"), "write_report(compare(study)"),
     ],
 )

@@ -2,7 +2,7 @@
 
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -35,7 +35,7 @@ class Survey:
         if count != size:
             raise ModelError(
                 f"{self.source} has {count:,} {key}, and the model {size:,}. "
-                f"If the survey is right, add --set {key}={count}."
+                f"If the survey is right, change the model, as with --set {key}={count}."
             )
 
 
@@ -53,11 +53,14 @@ def _grades(table: Table, column: str, worst: int) -> Indices:
 def read_survey(source: Source, worst: int, by_grade: bool = False) -> Survey:
     """A state such as 2,12,4,2 may stand in for a file: grades or, `by_grade`, their counts."""
     listed = isinstance(source, str) and re.fullmatch(r"[0-9]+(,[0-9]+)*", source)
+    name = None
     if listed and not os.path.exists(listed[0]):
+        name = f"The survey {listed[0]:.60}"
         given = [float(part) for part in listed[0].split(",")]
         counts = {"grade": range(1, len(given) + 1), "count": given}
         source = pd.DataFrame(counts if by_grade else {"grade": given})
     table = read_table(source, Layout(("grade",), (*NAME_COLUMNS, *NUMBERS[1:]), NUMBERS))
+    table = replace(table, name=name or table.name)
     names, numbers = [str(row) for row in range(1, len(table) + 1)], None
     if column := next((name for name in NAME_COLUMNS if name in table.columns), None):
         codes, texts = table.labels(column)

@@ -89,7 +89,9 @@ def rules_to_try(
         ("slack", slack, slack_grid),
     ):
         if given is not None and len(given) != count:
-            raise ModelError(f"{name} needs {count} shares: one for each grade from 2 to M - 1.")
+            raise ModelError(
+                f"{name} needs {count} shares: one for each grade from 2 to {count + 1}."
+            )
         axes += grid if given is None else [[share] for share in given]
     if math.prod(map(len, axes)) <= MOST_RULES:
         table = np.array(list(itertools.product(*axes)))
