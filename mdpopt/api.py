@@ -68,7 +68,8 @@ def solve(
     Parameters
     ----------
     model : MDP, or a model of `mdpopt.maintenance`
-        Costs are minimised, and rewards maximised.
+        Costs are minimised, and rewards maximised. Over a finite horizon it may be a list with an
+        MDP for each period, on the same states.
     criterion : Average, Discounted or FiniteHorizon, default Average()
         What is summed.
     limits : list of Limit

@@ -1,11 +1,13 @@
 """What is optimised: the long-run average, a discounted sum, or a sum over a horizon."""
 
+import reprlib
 from dataclasses import dataclass, field
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import Vector, finite_number, non_negative, whole_number
+from mdpopt.core.arrays import Vector, finite_number, float_array, non_negative, whole_number
 from mdpopt.errors import ModelError
 
 MAX_HORIZON = 100_000
@@ -109,9 +111,9 @@ class Discounted:
         return np.array([1 / self.leak])
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True, init=False, repr=False)
 class FiniteHorizon:
-    """The expected sum over some periods. The result has a policy for each, in `policy_by_period`.
+    """The expected sum over some periods. The result has `policy_by_period` and `values_by_period`.
 
     Parameters
     ----------
@@ -122,6 +124,9 @@ class FiniteHorizon:
     rate : float, optional
         Or the discount rate, for a factor of 1 / (1 + rate).
         With neither, nothing is discounted.
+    terminal : array, mapping or function of a state, optional
+        The cost, or the reward, of the state that is left after the last period. It is discounted
+        by `factor ** horizon`. A state that a mapping leaves out has 0.
 
     Examples
     --------
@@ -134,13 +139,29 @@ class FiniteHorizon:
     factor: float
     notices: tuple[str, ...] = field(repr=False)
     exact_factor: Fraction = field(repr=False, compare=False)
+    terminal: Any = field(hash=False)
     name = "finite"
 
     def __init__(
-        self, horizon: int, *, factor: float | None = None, rate: float | None = None
+        self,
+        horizon: int,
+        *,
+        factor: float | None = None,
+        rate: float | None = None,
+        terminal: Any = None,
     ) -> None:
         object.__setattr__(self, "horizon", whole_number(horizon, "The horizon", 1, MAX_HORIZON))
         _set_factor(self, factor, rate)
+        if hasattr(terminal, "items"):
+            terminal = dict(terminal.items())
+        elif terminal is not None and not callable(terminal):
+            array = float_array(terminal, "terminal, unless it is a mapping or a function,")
+            terminal = array.tolist()
+        object.__setattr__(self, "terminal", terminal)
+
+    def __repr__(self) -> str:
+        terminal = f", terminal={reprlib.repr(self.terminal)}" * (self.terminal is not None)
+        return f"FiniteHorizon(horizon={self.horizon}, factor={self.factor}{terminal})"
 
     @property
     def periods(self) -> int:

@@ -18,7 +18,7 @@ model to list its actions or its transitions.
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -88,6 +88,12 @@ class Dynamics(ABC):
     metrics: tuple[str, ...]
     """The first is the objective's: `cost` or `reward`."""
     has_chance_step = False
+    n_stages = 1
+    """More than one where the model has its own numbers for each period of a finite horizon."""
+
+    def at(self, period: int) -> Self:
+        """The model of one period, counted from 0."""
+        return self
 
     @property
     def sign(self) -> float:

@@ -1,12 +1,14 @@
 """The quantities that methods price: functions of a metric, and weighted sums of them."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from mdpopt.core.arrays import Sparse, Vector
 from mdpopt.core.criteria import Criterion, FiniteHorizon
+
+F = TypeVar("F", bound=Any)
 
 
 def exceeds(values: Vector, threshold: float | Vector) -> np.ndarray:
@@ -26,6 +28,8 @@ class Feature:
     absolute: bool = False
     excess: bool = False
     """By how much it exceeds the threshold, and not just whether."""
+    total: bool = False
+    """Whether a limit sums it as the objective is summed, where it would otherwise average it."""
 
     def of(self, values: Vector) -> Vector:
         if self.threshold is not None:
@@ -48,6 +52,7 @@ class PairFeature:
     """A number for each period and state-action pair: the left side of a user's own row."""
 
     weights: Sparse
+    total = False
 
     def at(self, period: int) -> "PairFeature":
         return PairFeature(self.weights[[period]])
@@ -60,12 +65,22 @@ class PairFeature:
         return self.weights.toarray()[0]
 
 
+@dataclass(frozen=True, eq=False)
+class Terminal:
+    """A value for each post-decision state that the last period may leave."""
+
+    values: Vector
+
+    def unsigned(self) -> "Terminal":
+        return Terminal(np.abs(self.values))
+
+
 AnyFeature = Feature | PairFeature
 Stage = tuple[tuple[AnyFeature, Any], ...]
 """The cost of one period, as features with their weights: floats, or fractions in exact work."""
 
 
-def magnitude(stage: Stage, times: Any = 1) -> Stage:
+def magnitude(stage: tuple[tuple[F, Any], ...], times: Any = 1) -> tuple[tuple[F, Any], ...]:
     """The sum of the terms' sizes, to which rounding errors are proportional."""
     return tuple((feature.unsigned(), times * abs(weight)) for feature, weight in stage)
 
@@ -76,18 +91,34 @@ class LinearCost:
 
     total: Stage = ()
     average: Stage = ()
+    terminal: tuple[tuple[Terminal, Any], ...] = ()
 
-    def plus(self, average: Stage) -> "LinearCost":
-        return LinearCost(self.total, self.average + tuple((f, w) for f, w in average if w))
+    @classmethod
+    def of(cls, feature: AnyFeature, weight: Any = 1) -> "LinearCost":
+        """What a limit on the feature measures."""
+        return cls().plus(((feature, weight),))
+
+    def plus(self, priced: Stage) -> "LinearCost":
+        """With the features of limits, each as its limit measures it."""
+        sums, means = (
+            tuple((f, w) for f, w in priced if w and f.total is x) for x in (True, False)
+        )
+        return LinearCost(self.total + sums, self.average + means, self.terminal)
 
     def magnitude(self) -> "LinearCost":
-        return LinearCost(magnitude(self.total), magnitude(self.average))
+        return LinearCost(magnitude(self.total), magnitude(self.average), magnitude(self.terminal))
 
     def less(self, share: Any) -> "LinearCost":
         """With each term lowered by a share of its size."""
         if not share:
             return self
-        return LinearCost(*(part + magnitude(part, -share) for part in (self.total, self.average)))
+        parts: Any = (self.total, self.average, self.terminal)
+        return LinearCost(*(part + magnitude(part, -share) for part in parts))
+
+    def final_values(self, criterion: Criterion, size: int) -> Vector:
+        """The terminal values, in the money that `stage` and `discount` count in."""
+        present = criterion.factor**criterion.periods if self.average else 1.0
+        return sum((present * w * each.values for each, w in self.terminal), np.zeros(size))
 
     def discount(self, criterion: Criterion) -> float:
         """The factor between the periods of `stage`."""

@@ -8,13 +8,14 @@ from fractions import Fraction
 import numpy as np
 
 from mdpopt.core.arrays import Mask, Vector, finite_number
+from mdpopt.core.criteria import Criterion
 from mdpopt.core.features import AnyFeature, Feature, Stage
 from mdpopt.errors import ModelError
 
 
 @dataclass(frozen=True)
 class Limit:
-    """A constraint on a metric's average per period.
+    """A constraint on a metric's average per period, or on its total.
 
     Under discounting the average is discounted too: (1 - factor) times the discounted sum.
 
@@ -28,6 +29,8 @@ class Limit:
         Bound the share of periods in which the metric exceeds this: a chance constraint.
     name : str, optional
         What results call it.
+    total : bool
+        Bound the expected sum, discounted as the objective is. Under `Total` every limit does.
 
     Examples
     --------
@@ -42,6 +45,7 @@ class Limit:
     at_least: float | None = None
     threshold: float | None = None
     name: str | None = None
+    total: bool = False
 
     def __post_init__(self) -> None:
         if (self.at_most is None) == (self.at_least is None):
@@ -52,10 +56,12 @@ class Limit:
         for key in ("at_most", "at_least", "threshold"):
             if getattr(self, key) is not None:
                 finite_number(getattr(self, key), f"{key} in the limit on {self.metric!r}")
-        if self.threshold is not None and self.bound > 1:
+        if self.total not in (True, False):
+            raise ModelError(f"total is True or False, not {self.total!r}. The bound is at_most.")
+        if self.threshold is not None and self.bound > 1 and not self.total:
             raise ModelError(
                 f"The limit {self.label!r} bounds a share of periods, so {self.bound:g} is too "
-                "large. Write 2% as 0.02."
+                "large. Write 2% as 0.02, or bound their number with total=True."
             )
 
     @property
@@ -71,7 +77,7 @@ class Limit:
 
 @dataclass(frozen=True)
 class Row:
-    """lower <= the feature's average per period <= upper."""
+    """lower <= the feature's average per period, or its total <= upper."""
 
     name: str
     feature: AnyFeature
@@ -79,8 +85,9 @@ class Row:
     upper: float = math.inf
 
     @classmethod
-    def of(cls, limit: Limit, metric: str) -> "Row":
-        feature = Feature(metric, limit.threshold, per_period=True)
+    def of(cls, limit: Limit, metric: str, criterion: Criterion) -> "Row":
+        total = bool(limit.total)
+        feature = Feature(metric, limit.threshold, per_period=not total, total=total)
         if limit.at_most is None:
             return cls(limit.label, feature, lower=limit.bound)
         return cls(limit.label, feature, upper=limit.bound)

@@ -47,14 +47,16 @@ class Network:
         entries = (np.ones(self.n_columns), (self.origins, np.arange(self.n_columns)))
         return sparse.csr_array(entries, shape=(self.n_rows, self.n_columns))
 
-    def balance_over(self, periods: int, discount: float) -> Sparse:
+    def balance_over(self, periods: range, discount: float) -> Sparse:
         """The same, period by period: an action feeds the next period's rows."""
         later = (sparse.diags_array(self.is_pair.astype(float)) @ self.moves).T
-        now = self.outflow - (self.moves.T - later)
-        return (
-            sparse.kron(sparse.eye_array(periods), now, format="csr")
-            - discount * sparse.kron(sparse.eye_array(periods, k=-1), later, format="csr")
-        ).tocsr()
+        now, each = self.outflow - (self.moves.T - later), sparse.eye_array(len(periods))
+        if self.model.n_stages > 1:
+            later = sparse.block_diag([self.model.at(t).pairs.successors.T for t in periods])
+        else:
+            later = sparse.kron(each, later, format="csr")
+        feeding = sparse.eye_array(later.shape[0], k=-self.n_rows, format="csr") @ later
+        return (sparse.kron(each, now, format="csr") - discount * feeding).tocsr()
 
     @cached_property
     def _end_components(self) -> tuple[Indices, Mask]:

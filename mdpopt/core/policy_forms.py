@@ -70,11 +70,21 @@ def as_rule(model: Model, policy: object, details: Any = None) -> DecisionRule:
     return rule_from_entries(model, entries[0], entries[1], np.array(chances), "The policy")
 
 
+def _in_period(model: Model, period: int, policy: object, details: Any) -> DecisionRule:
+    try:
+        return as_rule(model.at(period), policy, details)
+    except ModelError as error:
+        if model.n_stages == 1 and not period:
+            raise
+        raise ModelError(f"Period {period + 1}: {error}") from None
+
+
 def as_mixture(model: Model, policy: object, details: Any = None) -> Mixture:
     if isinstance(policy, Result):
         policy = policy.mixture or policy.policy_by_period or policy.policy
     if isinstance(policy, str) or not isinstance(policy, Sequence) or not policy:
-        return ((1.0, (as_rule(model, policy, details),)),)
+        policy = [policy]
+    assert isinstance(policy, Sequence)
     entries = [
         {"probability": each.probability, "policy": each.policy}
         if isinstance(each, MixtureEntry)
@@ -82,9 +92,11 @@ def as_mixture(model: Model, policy: object, details: Any = None) -> Mixture:
         for each in policy
     ]
     if not all(isinstance(e, dict) and set(e) == {"probability", "policy"} for e in entries):
-        return ((1.0, tuple(as_rule(model, each, details) for each in policy)),)
+        if len(policy) == 1:
+            policy = [policy[0]] * model.n_stages
+        return ((1.0, tuple(_in_period(model, t, each, details) for t, each in enumerate(policy))),)
     chances = [non_negative(entry["probability"], "A mixture's probability") for entry in entries]
-    return normalised(chances, [(as_rule(model, entry["policy"]),) for entry in entries])
+    return normalised(chances, [as_mixture(model, [entry["policy"]])[0][1] for entry in entries])
 
 
 def normalised(chances: Sequence[float], schedules: Sequence[tuple[DecisionRule, ...]]) -> Mixture:

@@ -1,15 +1,22 @@
 """A model together with all that is asked of it."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import Vector, checked_weights, finite_number, float_array, start_weights
+from mdpopt.core.arrays import (
+    LARGEST_METRIC,
+    Vector,
+    checked_weights,
+    finite_number,
+    float_array,
+    start_weights,
+)
 from mdpopt.core.criteria import Average, Criterion, FiniteHorizon
-from mdpopt.core.features import Feature, LinearCost
+from mdpopt.core.features import Feature, LinearCost, Terminal
 from mdpopt.core.limits import Constraints, Limit, Row
 from mdpopt.core.model import Model
 from mdpopt.errors import ModelError
@@ -38,6 +45,11 @@ class Problem:
             if not isinstance(limit, Limit):
                 raise ModelError(f"limits must hold Limit objects, not {limit!r}.")
             self.model.find_metric(limit.metric)
+            if limit.total and isinstance(self.criterion, Average):
+                raise ModelError(
+                    f"The limit {limit.label!r} is on a total, which has no end under the average "
+                    "criterion. Bound the average per period, or use another criterion."
+                )
         weight = finite_number(self.variance_weight, "variance_weight")
         finite, timed = isinstance(self.criterion, FiniteHorizon), self.model.durations is not None
         if not 0 <= weight <= 1:
@@ -53,10 +65,10 @@ class Problem:
                 "A finite horizon counts periods, and continuous time has none. Use Average(), "
                 "Discounted(...) or Total()."
             )
-        if self.limits and finite and timed:
+        if finite and timed and not all(limit.total for limit in self.limits):
             raise ModelError(
                 "Limits over a finite horizon cannot be used with durations: the horizon counts "
-                "steps, so it has no fixed length of time to average over."
+                "steps, so it has no fixed length of time to average over. Limits on a total can."
             )
 
     @property
@@ -83,12 +95,40 @@ class Problem:
             (self.bill, self.model.sign * (1 - weight)),
             (Feature(self.bill.metric, centre=centre), weight),
         )
-        return LinearCost(tuple(term for term in terms if term[1]))
+        terminal = ((self.terminal, self.model.sign),) if self.terminal else ()
+        return LinearCost(tuple(term for term in terms if term[1]), terminal=terminal)
+
+    @property
+    def lists_states(self) -> bool:
+        """Whether the criterion speaks of single states, so that only exact methods can serve."""
+        return isinstance(self.criterion, FiniteHorizon) and self.criterion.terminal is not None
+
+    @cached_property
+    def terminal(self) -> Terminal | None:
+        if not isinstance(self.criterion, FiniteHorizon) or self.criterion.terminal is None:
+            return None
+        model, given = self.model, self.criterion.terminal
+        if callable(given):
+            states = model.post_state_values(np.arange(model.n_post_states))
+            values = np.array([_terminal_value(state, given) for state in states])
+        elif isinstance(given, dict):
+            numbers = [_terminal_value(state, given.get) for state in given]
+            values = _by_state(model, given, numbers, "terminal")
+        else:
+            values = _per_state(model, given, "terminal", "values")
+        for state in np.flatnonzero(~(np.abs(values) <= LARGEST_METRIC))[:1]:
+            raise ModelError(
+                f"The terminal value of {model.post_state_labels(state[None])[0]!r} is "
+                f"{values[state]:g}; it must be finite and at most {LARGEST_METRIC:g} in size."
+            )
+        return Terminal(values)
 
     @cached_property
     def constraints(self) -> Constraints:
         find = self.model.find_metric
-        return Constraints.of([Row.of(limit, find(limit.metric)) for limit in self.limits])
+        return Constraints.of(
+            [Row.of(limit, find(limit.metric), self.criterion) for limit in self.limits]
+        )
 
     @cached_property
     def start_weights(self) -> Vector:
@@ -109,6 +149,16 @@ class Problem:
     @cached_property
     def start_distribution(self) -> Vector:
         return self.start_weights / self.start_weights.sum()
+
+
+def _terminal_value(state: Any, function: Callable[[Any], Any]) -> float:
+    try:
+        value = function(state)
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}"
+        raise ModelError(f"terminal: in state {state!r} your function raised {cause}") from error
+    is_flag = isinstance(value, bool | np.bool_)
+    return float(value) if is_flag else finite_number(value, f"The terminal value of {state!r}")
 
 
 def _by_state(model: Model, states: Iterable[Any], numbers: Iterable[float], name: str) -> Vector:

@@ -97,6 +97,8 @@ class Result(BaseResult):
         `policy_by_period` has all. It is None where the answer is a `mixture` of policies.
     states, values, gains
         The labels, and arrays in their order. Under `Average`, `values` is the bias.
+    values_by_period : array of shape (periods, states), or None
+        Over a finite horizon, the values at the start of each period.
     mean, variance : float
         Of the cost per period.
     limits : tuple
@@ -140,6 +142,7 @@ class Result(BaseResult):
     """Further keys of the JSON, which only some methods give."""
     problem: Problem
     moments: Callable[[], tuple[float | None, float | None]]
+    period_values: Callable[[], Vector] | None = None
     shown: Problem | None = None
     """The problem whose states the policy and values name, where that is a smaller one."""
     function: Any = None
@@ -177,6 +180,10 @@ class Result(BaseResult):
     def variance(self) -> float | None:
         return self._mean_and_variance[1]
 
+    @cached_property
+    def values_by_period(self) -> Vector | None:
+        return self.period_values() if self.period_values else None
+
     @property
     def schedules(self) -> Mixture:
         """The policy in the form that methods use."""
@@ -209,6 +216,8 @@ class Result(BaseResult):
             raise ModelError(
                 "This result was simulated from the start, and has no values by state."
             )
+        if (index := self._period_index(period)) and self.values_by_period is not None:
+            return self.values_by_period[index]
         return self.values
 
     def action(self, state: object, period: int = 1) -> Any:
@@ -267,9 +276,11 @@ class Result(BaseResult):
         """
         return chain_graph(self._policy_in(period), self._values_in(period))
 
-    def _by_state(self, column: str) -> LazyMapping:
+    def _by_state(self, column: str, period: int = 1) -> LazyMapping:
         return LazyMapping(
-            lambda: (dict(zip(c["state"], c[column], strict=True)) for c in self._value_chunks()),
+            lambda: (
+                dict(zip(c["state"], c[column], strict=True)) for c in self._value_chunks(period)
+            ),
             0 if self.values is None else len(self.values),
         )
 
@@ -277,6 +288,7 @@ class Result(BaseResult):
         optional = {
             "policy_by_period": self.policy_by_period
             and [LazyMapping.of(policy) for policy in self.policy_by_period],
+            "values_by_period": [self._by_state("value", t) for t in self._periods] or None,
             "mixture": self.mixture
             and [
                 {"probability": entry.probability, "policy": LazyMapping.of(entry.policy)}
@@ -327,12 +339,20 @@ class Result(BaseResult):
             for columns in policy_columns(policy):
                 yield {**{k: [v] * len(columns["state"]) for k, v in tags.items()}, **columns}
 
-    def _value_chunks(self) -> Iterator[Mapping[str, Sequence[Any]]]:
-        model, arrays = (
-            (self.shown or self.problem).model,
-            {"value": self.values, "gain": self.gains},
-        )
-        count = 0 if self.values is None else len(self.values)
+    @property
+    def _periods(self) -> range:
+        return range(1, 1 + len(self.policy_by_period or ()))
+
+    def _period_chunks(self) -> Iterator[Mapping[str, Sequence[Any]]]:
+        for period in self._periods:
+            for chunk in self._value_chunks(period):
+                yield {"period": [period] * len(chunk["state"]), **chunk}
+
+    def _value_chunks(self, period: int = 1) -> Iterator[Mapping[str, Sequence[Any]]]:
+        if self.values is None:
+            return
+        model, count = (self.shown or self.problem).model, len(self.values)
+        arrays = {"value": self._values_in(period), "gain": self.gains}
         for first in range(0, count, CHUNK):
             some = np.arange(first, min(first + CHUNK, count))
             figures = {key: each[some].tolist() for key, each in arrays.items() if each is not None}
@@ -346,6 +366,8 @@ class Result(BaseResult):
             tables["policy"] = lambda: iter([self.function.columns()])
         if self.values is not None:
             tables["values"] = self._value_chunks
+        if self._periods:
+            tables["values_by_period"] = self._period_chunks
         if self.limits:
             tables["limits"] = one_chunk([asdict(limit) for limit in self.limits])
         return tables or {"figures": one_chunk([scalars_of(self)])}

@@ -1,6 +1,7 @@
 """A model that lists every state-action pair, with a sparse row of probabilities for each."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -26,7 +27,7 @@ class TableModel(Model):
 
     @property
     def definition(self) -> Mapping[str, object]:
-        return {"transitions": self.data}
+        return {"transitions": replace(self.data, state_values=None, action_values=None)}
 
     def describe(self) -> str:
         if self.data.rates is not None:
@@ -135,7 +136,7 @@ class TableModel(Model):
         if label not in index:
             raise ModelError(
                 f"State {self.data.state_name(state)!r} has no action {label!r}. "
-                f"It has: {', '.join(names[:20])}."
+                f"It has: {', '.join(list(dict.fromkeys(names))[:20])}."
             )
         return int(actions[index[label]])
 

@@ -28,8 +28,8 @@ class Transitions:
     """Each is given per pair, or per entry of `matrix`; the objective's comes first."""
     unscaled: Sparse | None = None
     """The probabilities before their rows were scaled to sum to one."""
-    state_values: Sequence[Any] | None = field(default=None, compare=False)
-    action_values: Sequence[Any] | None = field(default=None, compare=False)
+    state_values: Sequence[Any] | None = None
+    action_values: Sequence[Any] | None = None
     """The user's own values that the names stand for, where they are not text."""
     start: Vector | None = None
     """The weights of the default start, unless it is uniform."""

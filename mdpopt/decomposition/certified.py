@@ -52,11 +52,8 @@ def row_averages(occupation: Occupation | MixedOccupation, constraints: Constrai
 
 def row_scales(occupation: Occupation, constraints: Constraints) -> Vector:
     """Units in which a search weighs one row's excess against another's."""
-    rule, model = occupation.schedule[-1], occupation.model
-    last = len(occupation.schedule) - 1
     figures = [
-        model.feature_values(row.feature.at(last), rule.states, rule.actions)
-        for row in constraints.rows
+        occupation.figures(row.feature, len(occupation.schedule) - 1) for row in constraints.rows
     ]
     typical = np.array([typical_size(figure) for figure in figures])
     return np.where(
@@ -104,8 +101,14 @@ def spread_of(problem: Problem) -> float:
     model, criterion = problem.model, problem.criterion
     if model.has_chance_step and model.n_entries > 1e6:
         return np.inf  # a product of that many chances has tiny entries
-    figures = [model.kernel if model.has_chance_step else model.pairs.successors.data]
-    figures += [model.pair_values(Feature(metric)) for metric in model.metrics]
+    stages = list(dict.fromkeys(map(model.at, range(model.n_stages))))
+    groups = [
+        [model.kernel.ravel() if model.has_chance_step else x.pairs.successors.data for x in stages]
+    ]
+    groups += [[each.pair_values(Feature(metric)) for each in stages] for metric in model.metrics]
+    if problem.terminal:
+        groups[1].append(problem.terminal.values)
+    figures = list(map(np.concatenate, groups))
     sizes = [np.abs(each[each != 0]) for each in figures]
     spread = max(float(each.max()) / float(each.min()) for each in sizes if len(each))
     return max(

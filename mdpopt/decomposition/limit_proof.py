@@ -124,7 +124,7 @@ class LimitProof:
     def _enclosed(self, occupation: Occupation, level: int) -> list[Column]:
         linear_costs = [
             self.linear_cost,
-            *(LinearCost(average=((row.feature, 1),)) for row in self.constraints.rows),
+            *(LinearCost.of(row.feature) for row in self.constraints.rows),
         ]
         if level == RATIONAL:
             if not all(rule.is_pure for rule in occupation.schedule):

@@ -4,6 +4,9 @@ Rounding moves a policy's total by at most a small share of what its absolute co
 and never reverses an order. So the optimum of costs lowered by that share is a lower bound.
 """
 
+from collections import deque
+from collections.abc import Iterator
+
 import numpy as np
 
 from mdpopt.core.arrays import EPSILON, Vector, weighted_bounds
@@ -42,13 +45,16 @@ def _induction(
     model: Dynamics, criterion: FiniteHorizon, linear_cost: LinearCost
 ) -> tuple[Schedule, Vector, float]:
     """The rules and values, and the most that negative costs can come to."""
-    values, rules, credit = np.zeros(model.n_post_states), list[DecisionRule](), 0.0
-    chooser, discount = model.chooser(linear_cost.stage(criterion)), linear_cost.discount(criterion)
+    values = linear_cost.final_values(criterion, model.n_post_states)
+    credit = (
+        float((linear_cost.magnitude().final_values(criterion, len(values)) - values).max()) / 2
+    )
+    rules, discount = list[DecisionRule](), linear_cost.discount(criterion)
     for period in reversed(range(criterion.horizon)):
         checkpoint()
         progress("Backward induction", "", len(rules), criterion.horizon)
-        if linear_cost.average:
-            chooser = model.chooser(linear_cost.stage(criterion, period))
+        if not rules or linear_cost.average or model.n_stages > 1:
+            chooser = model.at(period).chooser(linear_cost.stage(criterion, period))
         best, actions = chooser.best(values, discount)
         values, credit = model.expect(best), chooser.credit + discount * credit
         repeats = rules and np.array_equal(actions, rules[-1].actions)
@@ -56,12 +62,19 @@ def _induction(
     return tuple(reversed(rules)), values, credit
 
 
+def values_last_first(
+    model: Dynamics, criterion: FiniteHorizon, schedule: Schedule, linear_cost: LinearCost
+) -> Iterator[Vector]:
+    """A policy's values at the start of each period."""
+    values = linear_cost.final_values(criterion, model.n_post_states)
+    for period, rule in reversed(list(enumerate(schedule))):
+        checkpoint()
+        costs = rule.costs(own := model.at(period), linear_cost.stage(criterion, period))
+        values = model.expect(costs + linear_cost.discount(criterion) * (rule.moves(own) @ values))
+        yield values
+
+
 def schedule_values(
     model: Dynamics, criterion: FiniteHorizon, schedule: Schedule, linear_cost: LinearCost
 ) -> Vector:
-    values, discount = np.zeros(model.n_post_states), linear_cost.discount(criterion)
-    for period, rule in reversed(list(enumerate(schedule))):
-        checkpoint()
-        costs = rule.costs(model, linear_cost.stage(criterion, period))
-        values = model.expect(costs + discount * (rule.moves(model) @ values))
-    return values
+    return deque(values_last_first(model, criterion, schedule, linear_cost), maxlen=1)[0]

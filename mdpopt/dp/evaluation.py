@@ -66,44 +66,56 @@ class Occupation:
             states = self.model.push(post_states)
             masses.append(states[rule.states] * rule.chances)
             if len(masses) < len(self.schedule):
-                post_states = states @ rule.moves(self.model)
+                post_states = states @ rule.moves(self.model.at(len(masses) - 1))
         return masses
+
+    def figures(self, feature: AnyFeature, period: int = 0) -> Vector:
+        """For each entry of a period's rule."""
+        rule = self.schedule[period]
+        return self.model.at(period).feature_values(feature.at(period), rule.states, rule.actions)
 
     def _by_rule(self, feature: AnyFeature) -> Vector:
         if feature not in self._figures:
-            values = self.model.feature_values
-            self._figures[feature] = np.array([
-                _mean(mass, values(feature.at(period), rule.states, rule.actions))
-                for period, (rule, mass) in enumerate(zip(self.schedule, self.masses, strict=True))
-            ])  # fmt: skip
+            self._figures[feature] = np.array(
+                [_mean(mass, self.figures(feature, t)) for t, mass in enumerate(self.masses)]
+            )
         return self._figures[feature]
 
     def average(self, feature: AnyFeature) -> float:
-        return float(self._by_rule(feature).mean())
+        """As a limit measures the feature, which may be by its total."""
+        by_rule = self._by_rule(feature)
+        return float(self.criterion.weights @ by_rule if feature.total else by_rule.mean())
+
+    @cached_property
+    def _left(self) -> Vector:
+        """The discounted chance of each post-decision state after the last period."""
+        rule, periods = self.schedule[-1], len(self.schedule)
+        moves = self.model.at(periods - 1).successors(rule.states, rule.actions)
+        return self.criterion.factor**periods * (self.masses[-1] @ moves)
 
     def value(self, linear_cost: LinearCost) -> float:
         weights = self.criterion.weights
         total = sum(w * float(weights @ self._by_rule(feature)) for feature, w in linear_cost.total)
+        total += sum(w * float(self._left @ each.values) for each, w in linear_cost.terminal)
         return total + sum(w * self.average(feature) for feature, w in linear_cost.average)
 
     def checked_average(self, feature: AnyFeature) -> float:
         """For reporting. Iterated shares prove nothing, so they are held to the bounds."""
         if self._distribution[1]:
             return self.average(feature)
-        rule, average = self.schedule[0], self.average(feature)
-        figures = self.model.feature_values(feature, rule.states, rule.actions)
+        average, figures = self.average(feature), self._weighted(feature)
         if abs(average) < FAINT * np.abs(figures).max():
             average = float(self._faint_masses[0] @ figures)
-        return float(np.clip(average, *self.bounds(LinearCost(average=((feature, 1.0),)))))
+        return float(np.clip(average, *self.bounds(LinearCost.of(feature))))
 
     def noise(self, feature: AnyFeature) -> float:
         """What iterated shares may add to an average of zero."""
         if self._distribution[1]:
             return 0.0
-        rule = self.schedule[0]
-        return 1e-13 * float(
-            np.abs(self.model.feature_values(feature, rule.states, rule.actions)).max()
-        )
+        return 1e-13 * float(np.abs(self._weighted(feature)).max())
+
+    def _weighted(self, feature: AnyFeature) -> Vector:
+        return self.figures(feature) * (self.criterion.weights[0] if feature.total else 1.0)
 
     def _evaluated(
         self, linear_cost: LinearCost, guess: Values | None

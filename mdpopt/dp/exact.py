@@ -5,6 +5,7 @@ the true ones by a small share of what the absolute costs come to. They are rati
 products of its probabilities, with nothing subtracted. The bounds allow for that share.
 """
 
+from dataclasses import replace
 from fractions import Fraction
 from functools import cached_property
 from itertools import pairwise
@@ -14,6 +15,7 @@ import numpy as np
 from mdpopt.core.arrays import rounded_down, rounded_up
 from mdpopt.core.criteria import FiniteHorizon
 from mdpopt.core.features import AnyFeature, Feature, LinearCost
+from mdpopt.core.model import Model
 from mdpopt.core.network import Network
 from mdpopt.core.policy import DecisionRule, Schedule
 from mdpopt.core.problem import Problem
@@ -42,7 +44,16 @@ class ExactModel:
         model, self.finite = self.model, isinstance(self.criterion, FiniteHorizon)
         self.budget = Budget(model.n_states, model.n_entries + model.n_pairs)
         self._figures: dict[AnyFeature, Exact] = {}
+        self._stages: dict[Model, ExactModel] = {}
         self._weights: dict[bytes, list[list[tuple[int, Fraction]]]] = {}
+
+    def _at(self, period: int) -> "ExactModel":
+        if (model := self.model.at(period)) is self.model:
+            return self
+        if model not in self._stages:
+            self._stages[model] = ExactModel(replace(self.problem, model=model))
+            self._stages[model].budget = self.budget
+        return self._stages[model]
 
     @cached_property
     def network(self) -> Network:
@@ -97,13 +108,17 @@ class ExactModel:
         criterion, found = self.criterion, []
         on_average = Fraction(1, criterion.periods) if self.finite else 1 - criterion.exact_factor
         for period in range(criterion.periods):
-            on_total = criterion.exact_factor**period
-            terms = [(self._figure(f), Fraction(w) * on_total) for f, w in linear_cost.total]
+            on_total, figure_of = criterion.exact_factor**period, self._at(period)._figure
+            terms = [(figure_of(f), Fraction(w) * on_total) for f, w in linear_cost.total]
             terms += [
-                (self._figure(f.at(period)), Fraction(w) * (on_average or 1))
+                (figure_of(f.at(period)), Fraction(w) * (on_average or 1))
                 for f, w in linear_cost.average
             ]
             rows = range(len(self.rows))
+            for terminal, w in linear_cost.terminal if period == criterion.periods - 1 else ():
+                values, pairs = exactly(self.network.supply(terminal.values)), self.network.n_pairs
+                left = self._at(period)._ahead(values, range(pairs)) + [ZERO] * (len(rows) - pairs)
+                terms.append((left, Fraction(w) * on_total * criterion.exact_factor))
             self.budget.spend(10 * len(rows) * len(terms), on_total.denominator.bit_length())
             found.append([sum((figure[row] * w for figure, w in terms), ZERO) for row in rows])
         return found
@@ -145,8 +160,9 @@ class ExactModel:
     def _induction(self, costs: list[Exact]) -> tuple[Plan, Exact, None]:
         network, states = self.network, self.model.n_states
         values, plan = [ZERO] * network.n_rows, Plan()
-        for own in reversed(costs):
-            keys = list(map(Fraction.__add__, own, self._ahead(values, range(network.n_pairs))))
+        for period, own in reversed(list(enumerate(costs))):
+            ahead = self._at(period)._ahead(values, range(network.n_pairs))
+            keys = list(map(Fraction.__add__, own, ahead))
             rows = self._improved(keys, None, slice(states))
             values[:states] = [keys[row] for row in rows]
             values[states:] = self._ahead(values, range(network.n_pairs, network.n_columns))
@@ -190,11 +206,11 @@ class ExactModel:
         if not self.finite:
             return [list(zip(plan[0], self._chain(plan[0]).weights(self.start), strict=True))]
         mass, found, states = self.start, [], self.model.n_states
-        for rows in plan:
+        for period, rows in enumerate(plan):
             if self.model.has_chance_step:
                 mass = self._pushed(rows[states:], mass[states:])
             found.append(list(zip(rows[:states], mass, strict=False)))
-            mass = self._pushed(rows[:states], mass[:states])
+            mass = self._at(period)._pushed(rows[:states], mass[:states])
         return found
 
     def _pushed(self, rows: list[int], mass: Exact) -> Exact:

@@ -133,7 +133,7 @@ def _pieces(value: Any) -> Iterator[bytes]:
     elif isinstance(value, Model):
         yield from _pieces((kind.__name__, value.definition))
     elif is_dataclass(value):
-        telling = [getattr(value, each.name) for each in fields(value) if each.compare]
+        telling = [getattr(value, each.name) for each in fields(value)]
         yield from _pieces((kind.__name__, telling))
     else:
         raise _Opaque

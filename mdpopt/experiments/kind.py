@@ -24,13 +24,13 @@ class Kind:
     """
 
     name: ClassVar[str] = "model"
-    model_type: ClassVar[type] = Model
+    model_type: ClassVar[type | tuple[type, ...]] = Model
     default_policies: ClassVar[Mapping[str, Rule]] = {}
     _by_type: ClassVar[dict[type, "Kind"]] = {}
 
     def __init_subclass__(cls) -> None:
-        if "model_type" in vars(cls):
-            cls._by_type[cls.model_type] = cls()
+        own = vars(cls).get("model_type", ())
+        cls._by_type.update(dict.fromkeys(own if isinstance(own, tuple) else [own], cls()))
 
     @classmethod
     def of(cls, model: object) -> "Kind":

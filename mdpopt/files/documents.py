@@ -116,7 +116,7 @@ def overridden(document: Document, overrides: Mapping[str, Any]) -> Document:
                 item = value.tolist() if hasattr(value, "tolist") else copy.deepcopy(value)
                 _drop_alternative(place, key, overrides)
             else:
-                listed = parts[depth + 1].isdigit() and part != "start"
+                listed = parts[depth + 1].isdigit() and part not in ("start", "terminal")
                 item = place[slot] if present else [] if listed else {}
             if present or isinstance(place, dict):
                 place[slot] = item

@@ -94,24 +94,24 @@ def _from_table(model: Model, table: "Table") -> Mixture:
 
     states, actions = np.zeros(size, dtype=np.int64), np.zeros(size, dtype=np.int64)
     zones = table.texts("zones") if "zones" in table.columns else [""] * size
-    for row, cells in enumerate(
-        zip(table.texts("state"), table.texts("action"), zones, strict=True)
-    ):
-        state, action, detail = map(unguard_formula, cells)
-        try:
-            states[row] = found = model.find_state(state)
-            actions[row] = model.find_detailed_action(found, action, detail)
-        except ModelError as error:
-            raise table.error(row, str(error)) from None
+    cells = list(zip(table.texts("state"), table.texts("action"), zones, strict=True))
     chances, periods, members, weights = map(numbers, NUMERIC)
 
-    def rule(rows: Indices) -> DecisionRule:
+    def rule(rows: Indices, period: int) -> DecisionRule:
+        own = model.at(period)
+        for row in rows.tolist():
+            state, action, detail = map(unguard_formula, cells[row])
+            try:
+                states[row] = found = own.find_state(state)
+                actions[row] = own.find_detailed_action(found, action, detail)
+            except ModelError as error:
+                raise table.error(row, str(error)) from None
         if "probability" not in table.columns:
             _, first, counts = np.unique(states[rows], return_index=True, return_counts=True)
             for one in rows[first[counts > 1]][:1]:
                 other = int(rows[states[rows] == states[one]][1])
                 raise table.error(other, f"this state is on {table.line(one)} too.")
-        return rule_from_entries(model, states[rows], actions[rows], chances[rows], table.name)
+        return rule_from_entries(own, states[rows], actions[rows], chances[rows], table.name)
 
     schedules, shares = [], []
     for member in np.unique(members):
@@ -121,7 +121,8 @@ def _from_table(model: Model, table: "Table") -> Mixture:
             raise ModelError(f"{table.name}: the periods must run 1, 2, 3 and on, without a gap.")
         if np.ptp(weights[rows]) or weights[rows[0]] < 0:
             raise table.error(rows[0], "a policy of a mixture needs one mixture_probability, >= 0.")
-        schedules.append(tuple(rule(rows[periods[rows] == period]) for period in listed))
+        numbered = enumerate(listed.repeat(model.n_stages if len(listed) == 1 else 1))
+        schedules.append(tuple(rule(rows[periods[rows] == own], t) for t, own in numbered))
         shares.append(float(weights[rows[0]]))
     if len(schedules) > 1 and periods.max() > 1:
         raise ModelError(f"{table.name}: a mixture holds stationary policies, with no periods.")

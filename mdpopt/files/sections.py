@@ -15,6 +15,7 @@ from mdpopt.files.documents import Document, Folder
 from mdpopt.files.origin import FileOrigin
 from mdpopt.files.policy_files import StoredPolicy
 from mdpopt.files.schema import ModelFile, NonNegative, Section, Share, validated
+from mdpopt.monitor import notice
 
 
 class ObjectiveSection(Section):
@@ -25,10 +26,13 @@ class ObjectiveSection(Section):
     variance_weight: Share = 0.0
     start: Any = None
     deterministic: bool = False
+    terminal: dict[str, float] | list[float] | None = None
 
     def built_criterion(self) -> Criterion:
         if self.discount_rate is not None and self.discount_factor is not None:
             raise ModelError("give discount_rate or discount_factor, not both.")
+        if self.terminal is not None and self.criterion != "finite":
+            notice('terminal is not used: it needs the criterion "finite".')
         if self.criterion == "average":
             return Average()
         if self.criterion == "discounted":
@@ -37,7 +41,12 @@ class ObjectiveSection(Section):
             return Discounted(factor=self.discount_factor, rate=self.discount_rate)
         if self.horizon is None:
             raise ModelError('"finite" needs a horizon.')
-        return FiniteHorizon(self.horizon, factor=self.discount_factor, rate=self.discount_rate)
+        return FiniteHorizon(
+            self.horizon,
+            factor=self.discount_factor,
+            rate=self.discount_rate,
+            terminal=self.terminal,
+        )
 
 
 class LimitSection(Section):
@@ -46,6 +55,7 @@ class LimitSection(Section):
     threshold: float | None = None
     at_most: float | None = None
     at_least: float | None = None
+    total: bool = False
 
 
 class PolicyEntry(Section):

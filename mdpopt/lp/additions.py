@@ -117,7 +117,7 @@ class Snapshot:
             if not column.is_continuous():
                 raise ModelError(f"{column.name} is a share, and must stay continuous.")
             lower, upper = (column.value,) * 2 if column.fixed else column.bounds
-            if lower or upper is not None:
+            if lower or (upper is not None and not self.lp.unusable[position]):
                 feature = self._feature([position], [1.0])
                 rows.append(
                     Row(column.name, feature, lower or -np.inf, np.inf if upper is None else upper)

@@ -12,7 +12,7 @@ import numpy as np
 import pyomo.core as pyo
 from scipy import sparse
 
-from mdpopt.core.arrays import Vector
+from mdpopt.core.arrays import Mask, Vector
 from mdpopt.core.criteria import Average, Criterion, FiniteHorizon
 from mdpopt.core.features import AnyFeature, LinearCost
 from mdpopt.core.limits import Constraints
@@ -38,6 +38,9 @@ class OccupationLP:
         n_arrivals = network.n_columns - n_pairs
         model.occupancy = non_negative_variables(periods * n_pairs)
         self.occupancy = list(model.occupancy.values())
+        self.unusable = self._unusable()
+        for position in np.flatnonzero(self.unusable).tolist():
+            self.occupancy[position].setub(0)
         self._columns = self.occupancy
         if n_arrivals:
             model.arrival = non_negative_variables(periods * n_arrivals)
@@ -62,17 +65,29 @@ class OccupationLP:
         )
 
     def average_coefficients(self, feature: AnyFeature) -> Vector:
-        """Over `occupancy`, the coefficients of a feature's average per period."""
-        periods, figure = self.criterion.periods, self.network.model.pair_values
-        return np.concatenate([figure(feature.at(t)) for t in range(periods)]) / periods
+        """Over `occupancy`, the coefficients of a feature as a limit measures it."""
+        return self.linear_cost_coefficients(LinearCost.of(feature))
 
     def linear_cost_coefficients(self, linear_cost: LinearCost) -> Vector:
-        costs: Any = np.kron(
-            self.criterion.weights, self.network.model.pair_costs(linear_cost.total)
-        )
+        criterion, periods = self.criterion, self.criterion.periods
+        models = list(map(self.network.model.at, range(periods)))
+        totals = {model: model.pair_costs(linear_cost.total) for model in set(models)}
+        costs = criterion.weights[:, None] * np.array([totals[model] for model in models])
         for feature, weight in linear_cost.average:
-            costs += weight * self.average_coefficients(feature)
-        return costs
+            figures = [model.pair_values(feature.at(t)) for t, model in enumerate(models)]
+            costs += weight * (np.array(figures) / periods)
+        for terminal, weight in linear_cost.terminal:
+            left = models[-1].pairs.successors @ terminal.values
+            costs[-1] += weight * criterion.factor**periods * left
+        return costs.ravel()
+
+    def _unusable(self) -> Mask:
+        """The columns that are held at zero: those that only repeat a pair of their period."""
+        model, pairs = self.network.model, self.network.pairs
+        if model.n_stages == 1:
+            return np.zeros(len(self.occupancy), dtype=bool)
+        own = [model.at(t).pair_index(pairs.states, pairs.actions) for t in range(model.n_stages)]
+        return (np.array(own) != np.arange(len(pairs))).ravel()
 
     def spread_over_optima(self, optimum: float) -> None:
         """Hold the objective at its minimum, and give a small share to as many pairs as can be."""
@@ -93,7 +108,7 @@ class OccupationLP:
         network, criterion = self.network, self.criterion
         supply = network.supply(start)
         if isinstance(criterion, FiniteHorizon):
-            matrix = network.balance_over(criterion.horizon, 1.0)
+            matrix = network.balance_over(range(criterion.horizon), 1.0)
             supply = np.concatenate([supply, np.zeros(matrix.shape[0] - len(supply))])
         else:
             matrix, supply = network.balance(criterion.leak), criterion.leak * supply

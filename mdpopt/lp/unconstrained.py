@@ -158,19 +158,19 @@ def _finite(
     pairs, discount = model.pairs, linear_cost.discount(criterion)
     block = periods_at_once(model)
     network = Network(model) if block > 1 else None
-    values, actions = np.zeros(model.n_post_states), list[Indices]()
+    values, actions = linear_cost.final_values(criterion, model.n_post_states), list[Indices]()
     for end in range(criterion.horizon, 0, -block):
         progress("Linear program", "", len(actions), criterion.horizon)
         periods = range(max(0, end - block), end)
-        costs = [model.pair_costs(linear_cost.stage(criterion, period)) for period in periods]
-        costs[-1] = costs[-1] + discount * (pairs.successors @ values)
+        costs = [model.at(t).pair_costs(linear_cost.stage(criterion, t)) for t in periods]
+        costs[-1] = costs[-1] + discount * (model.at(end - 1).pairs.successors @ values)
         if network is None:
             entries = (np.ones(len(pairs)), np.arange(len(pairs)), pairs.offsets)
             program = Program.flows(costs[0], sparse.csr_array(entries), np.ones(model.n_states))
             values = model.expect(flows.solve(program)[1])
             actions.insert(0, pairs.actions[segment_argmin(costs[0], pairs.offsets)[1]])
         else:
-            matrix = network.balance_over(len(periods), discount)
+            matrix = network.balance_over(periods, discount)
             cost = np.concatenate([network.per_column(each) for each in costs])
             duals = flows.solve(Program.flows(cost, matrix, np.ones(matrix.shape[0])))[1]
             # Reduced costs, unlike flows, are equal for equal actions, so the first one wins.

@@ -50,7 +50,7 @@ def _remedy(
     for direction, bound in ((1.0, row.upper), (-1.0, row.lower)):
         if not np.isfinite(bound):
             continue
-        linear_cost = LinearCost(average=((row.feature, direction),))
+        linear_cost = LinearCost.of(row.feature, direction)
         extras = replace(rest.extras, cost=direction * constraints.extras.matrix[index])
         if (allowed := columns.meet(linear_cost, rest)) is None:
             break

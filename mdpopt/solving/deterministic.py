@@ -54,7 +54,7 @@ def note_any_rounding(engine: Engine, found: CertifiedPolicy) -> None:
     """A mixture can step back from a limit at next to no cost, and one action cannot."""
     occupation = found.mixed.parts[0][1]
     for row in engine.constraints.rows:
-        linear_cost = LinearCost(average=((row.feature, 1),))
+        linear_cost = LinearCost.of(row.feature)
         ends: tuple[Any, Any] = occupation.bounds(linear_cost)
         if not row.lower <= ends[0] <= ends[1] <= row.upper:
             with suppress(SolverError):

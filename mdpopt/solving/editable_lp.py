@@ -2,12 +2,14 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mdpopt.core.limits import Limit, Row
+from mdpopt.core.arrays import whole_number
+from mdpopt.core.limits import Limit
 from mdpopt.core.problem import Problem
 from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
@@ -51,7 +53,7 @@ class LinearProgram:
         sizes = f"{self.model.nvariables():,} variables, {self.model.nconstraints():,} rows"
         return f"<LinearProgram of {self.problem.model!r}: {sizes} in `model`>"
 
-    def metric(self, name: str, threshold: float | None = None) -> Any:
+    def metric(self, name: str, threshold: float | None = None, *, total: bool = False) -> Any:
         """Give the Pyomo expression for a metric's average per period.
 
         Parameters
@@ -60,6 +62,8 @@ class LinearProgram:
             One of the model's `metrics`.
         threshold : float, optional
             Give the share of periods in which the metric exceeds this.
+        total : bool
+            Give the expected sum, as a `Limit` with that keyword bounds it.
 
         Examples
         --------
@@ -70,9 +74,8 @@ class LinearProgram:
         """
         from mdpopt.lp.program import linear
 
-        row = Row.of(
-            Limit(name, at_most=0, threshold=threshold), self._even.model.find_metric(name)
-        )
+        limit = Limit(name, at_most=0, threshold=threshold, total=total)
+        (row,) = replace(self.problem, limits=(limit,)).constraints.rows
         return linear(self._lp.average_coefficients(row.feature), self._lp.occupancy)
 
     def occupancy(self, state: object, action: object, period: int = 1) -> Any:
@@ -91,14 +94,13 @@ class LinearProgram:
         >>> lp = load(copy_example("bridge")[0]).build_lp()
         >>> lp.occupancy("2", "surface coating").fix(0)
         """
-        model, pairs = self._even.model, self._lp.network.pairs
+        whole_number(period, "period", 1, self._even.criterion.periods)
+        model, pairs = self._even.model.at(period - 1), self._lp.network.pairs
         index = model.locate(state)
         actions = pairs.actions[pairs.offsets[index] : pairs.offsets[index + 1]]
         found = np.flatnonzero(actions == model.find_action(index, model.action_label(action)))
         if not len(found):
             raise ModelError(f"risk_limit or budget_cap rules out {action!r} in state {state!r}.")
-        if not 1 <= period <= self._even.criterion.periods:
-            raise ModelError(f"period must be from 1 to {self._even.criterion.periods}.")
         return self._lp.occupancy[(period - 1) * len(pairs) + pairs.offsets[index] + found[0]]
 
     def write(self, path: str | os.PathLike[str]) -> None:

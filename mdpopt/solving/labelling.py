@@ -17,6 +17,7 @@ from mdpopt.core.problem import Problem
 from mdpopt.core.results import CapOverrun, Certificate, LimitResult, MixtureEntry, Result
 from mdpopt.core.values import Values
 from mdpopt.decomposition.certified import CertifiedPolicy, broken_rows, near_zero
+from mdpopt.dp.backward import values_last_first
 from mdpopt.dp.evaluation import MixedOccupation, Occupation
 from mdpopt.errors import OutOfTimeError, SolverError
 from mdpopt.monitor import caution, left_out, notice, out_of_time
@@ -46,7 +47,7 @@ class Moments:
         if problem.model.durations is None:
             return self.mixed.long_run()
         if not isinstance(problem.criterion, FiniteHorizon):
-            problem = in_even_steps(replace(problem, criterion=Average()))
+            problem = in_even_steps(replace(problem, criterion=Average(), limits=()))
         mixture = stepped(self.mixture, problem)
         return MixedOccupation.of(
             problem.model, problem.criterion, mixture, problem.start_distribution
@@ -63,6 +64,27 @@ class Moments:
             return None, None
         except SolverError:  # the long run is beyond double precision; the objective still stands
             return None, None
+
+
+@dataclass(frozen=True)
+class PeriodValues:
+    """Computes the values at the start of each period on demand, as they may be many."""
+
+    mixed: MixedOccupation
+    linear_cost: LinearCost
+    scale: float
+
+    def __call__(self) -> Vector:
+        first = self.mixed.parts[0][1]
+        model, criterion = first.model, first.criterion
+        assert isinstance(criterion, FiniteHorizon)
+        found = np.zeros((criterion.horizon, model.n_post_states))
+        for chance, schedule in self.mixed.mixture:
+            each = values_last_first(model, criterion, schedule, self.linear_cost)
+            for row, values in zip(found[::-1], each, strict=True):
+                row += chance * self.scale * values
+        found.flags.writeable = False
+        return found
 
 
 def occupation_of(result: Result) -> MixedOccupation | None:
@@ -96,7 +118,12 @@ def _cap_overrun(mixed: MixedOccupation, cap: float) -> CapOverrun:
 
 
 def _described(
-    problem: Problem, even: Problem, mixed: MixedOccupation, values: Values, sign: float
+    problem: Problem,
+    even: Problem,
+    mixed: MixedOccupation,
+    linear_cost: LinearCost,
+    values: Values,
+    sign: float,
 ) -> dict[str, Any]:
     """The fields of a Result that describe the policy."""
     model, mixture = problem.model, stepped(mixed.mixture, even, back=True)
@@ -105,10 +132,12 @@ def _described(
         entries = [MixtureEntry(float(p), Policy(model, rules[0])) for p, rules in mixture]
         fields["mixture"] = tuple(entries)
     else:
-        policies = tuple(Policy(model, rule) for rule in mixture[0][1])
+        policies = tuple(Policy(model.at(t), rule) for t, rule in enumerate(mixture[0][1]))
         fields["policy"] = policies[0]
         if isinstance(problem.criterion, FiniteHorizon):
             fields["policy_by_period"] = policies
+    if isinstance(problem.criterion, FiniteHorizon):
+        fields["period_values"] = PeriodValues(mixed, linear_cost, sign)
     if model.budget_cap is not None:
         overrun = _cap_overrun(mixed, model.budget_cap)
         fields |= {"cap_overrun": overrun, "notices": overrun.notices}
@@ -185,7 +214,7 @@ def solved_result(
             found.extras,
             None if found.multipliers is None else sign * found.multipliers,
         ),
-        **_described(problem, even, found.mixed, values, sign),
+        **_described(problem, even, found.mixed, found.linear_cost, values, sign),
     )
 
 
@@ -195,7 +224,7 @@ def evaluated_result(problem: Problem, mixture: Mixture) -> Result:
         even.model, even.criterion, stepped(mixture, even), even.start_distribution
     )
     mean = mixed.long_run().average(problem.bill) if problem.variance_weight else 0.0
-    values = _values(even, mixed, problem.linear_cost(mean), None)
+    values = _values(even, mixed, linear_cost := problem.linear_cost(mean), None)
     broken = [
         constraints.rows[i].name
         for i in np.flatnonzero(broken_rows(mixed, constraints, np.zeros(0)))
@@ -212,7 +241,7 @@ def evaluated_result(problem: Problem, mixture: Mixture) -> Result:
         method="evaluation",
         limits=_limit_results(constraints, mixed, np.zeros(0), None),
         violations=tuple(broken),
-        **_described(problem, even, mixed, values, sign),
+        **_described(problem, even, mixed, linear_cost, values, sign),
     )
 
 

@@ -54,8 +54,12 @@ def load_occupancy(lp: OccupationLP, found: CertifiedPolicy) -> None:
     """Put the checked policy's exact measure into the Pyomo variables."""
     model, n_pairs = lp.network.model, lp.network.n_pairs
     shares = np.zeros((lp.criterion.periods, n_pairs))
-    for share, measure in zip(shares, measures_of(found.mixed), strict=True):
-        np.add.at(share, model.pair_index(measure.states, measure.actions), measure.masses)
+    for period, measure in enumerate(measures_of(found.mixed)):
+        np.add.at(
+            shares[period],
+            model.at(period).pair_index(measure.states, measure.actions),
+            measure.masses,
+        )
     for column, value in zip(lp.occupancy, shares.ravel().tolist(), strict=True):
         if not column.fixed:
             column.set_value(value, skip_validation=True)

@@ -10,6 +10,7 @@ from mdpopt.core.criteria import Average, FiniteHorizon
 from mdpopt.core.features import Feature
 from mdpopt.core.problem import Problem
 from mdpopt.core.results import CapOverrun, KnownMoments, LimitResult, Result
+from mdpopt.errors import TooLargeError
 from mdpopt.maintenance.assets.model import AssetModel
 from mdpopt.maintenance.assets.period_limits import with_leeway
 from mdpopt.monitor import checkpoint, notice
@@ -30,6 +31,14 @@ def warm_up(model: AssetModel) -> int:
     return min(wanted, MOST_WARM_UP)
 
 
+def require_simulable(problem: Problem) -> None:
+    if problem.lists_states:
+        raise TooLargeError(
+            f"{problem.model.sized()} is too large to solve exactly, and terminal values and "
+            "totals need that. Raise --max-memory, or make the model smaller."
+        )
+
+
 class Tally:
     """Running sums for many runs side by side.
 
@@ -39,6 +48,7 @@ class Tally:
 
     def __init__(self, problem: Problem, runs: int, length: int) -> None:
         assert isinstance(problem.model, AssetModel)
+        require_simulable(problem)
         self.problem, self.model, criterion = problem, problem.model, problem.criterion
         self.first = 0 if isinstance(criterion, FiniteHorizon) else warm_up(self.model)
         if isinstance(criterion, FiniteHorizon):
@@ -132,7 +142,8 @@ class Tally:
     def _averages(self) -> Vector:
         totals, weight = self._totals()
         finite = isinstance(self.problem.criterion, FiniteHorizon)
-        return self.long_run[3:] if finite else totals[3:] / weight
+        summed = np.array([feature.total for feature in self.features], dtype=bool)[:, None]
+        return np.where(summed, totals[3:], self.long_run[3:] if finite else totals[3:] / weight)
 
     def result(self) -> Result:
         """Taking the runs as independent repeats of one policy."""

@@ -170,8 +170,12 @@ class _Search:
         problem, repeats = self.problem, 1
         if isinstance(problem.criterion, FiniteHorizon):
             repeats = max(1, SCREENING_LENGTH // problem.criterion.horizon // 4)
-        else:
-            problem = replace(problem, criterion=Average())
+            plain = FiniteHorizon(problem.criterion.horizon, factor=problem.criterion.factor)
+            problem = replace(problem, criterion=plain)
+        else:  # only the finalists are held to the limits on totals
+            both = zip(problem.limits, problem.constraints.rows, strict=True)
+            limits = tuple(limit for limit, row in both if not row.feature.total)
+            problem = replace(problem, criterion=Average(), limits=limits)
 
         def rule(found: Indices, *_: object) -> Indices:
             return self.rules.repairs(self.group, self.mean, found)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mdpopt.core.arrays import Indices
-from mdpopt.core.criteria import FiniteHorizon
+from mdpopt.core.criteria import Discounted, FiniteHorizon
 from mdpopt.core.model import Model
 from mdpopt.core.policy import Mixture
 from mdpopt.core.problem import Problem
@@ -22,6 +22,7 @@ from mdpopt.errors import ModelError
 from mdpopt.maintenance.assets.repairs import NO_REPAIR
 from mdpopt.maintenance.group.model import Group
 from mdpopt.monitor import notice
+from mdpopt.solving.labelling import PeriodValues
 from mdpopt.solving.run import evaluate_mixture, fits, solve_problem
 
 LISTED_STATES = 200_000
@@ -67,7 +68,8 @@ class Facility(Group):
 def separates(group: Group, problem: Problem) -> bool:
     coupled = problem.variance_weight or (problem.deterministic and problem.limits)
     by_period = group.risk_limit is not None or group.budget_cap is not None
-    return not (coupled or by_period or any(x.threshold is not None for x in problem.limits))
+    chances = any(limit.threshold is not None for limit in problem.limits)
+    return not (coupled or by_period or chances or problem.lists_states)
 
 
 def one_facility(group: Group, problem: Problem) -> Problem:
@@ -91,7 +93,8 @@ def evaluate_per_grade(group: Group, problem: Problem, read: Callable[[Model], M
     if not separates(group, problem):
         raise ModelError(
             "A policy per grade can be evaluated only without a variance weight, risk_limit, "
-            'budget_cap or threshold. With those, use a policy of type "grades".'
+            "budget_cap, threshold, terminal values or total. With those, use a policy of type "
+            '"grades".'
         )
     single = one_facility(group, problem)
     return _for_group(evaluate_mixture(single, read(single.model)), group, problem, single)
@@ -100,7 +103,7 @@ def evaluate_per_grade(group: Group, problem: Problem, read: Callable[[Model], M
 def least_mean(group: Group, problem: Problem) -> float:
     """The long-run mean bill of the optimum with no variance weight and no limit of any kind."""
     plain = Problem(group, start=problem.start if isinstance(problem.start, str) else None)
-    if not isinstance(problem.criterion, FiniteHorizon):
+    if isinstance(problem.criterion, Discounted):
         plain = replace(plain, criterion=problem.criterion)
     return solve_problem(one_facility(group, plain), Settings("pi")).mean or 0.0
 
@@ -113,8 +116,12 @@ def _for_group(result: Result, group: Group, problem: Problem, single: Problem) 
         chains = [post_state_moves(model, rules[0].moves(model)) for _, rules in result.schedules]
         if all((np.abs(np.linalg.eigvals(chain)) > 1 - 1e-12).sum() == 1 for chain in chains):
             variance = result.variance / group.facilities
+    later = result.period_values
+    if isinstance(later, PeriodValues):
+        later = replace(later, scale=later.scale / group.facilities)
     return replace(
         result,
+        period_values=later,
         values=None if result.values is None else result.values / group.facilities,
         gains=None if result.gains is None else result.gains / group.facilities,
         details={"per_grade": True},

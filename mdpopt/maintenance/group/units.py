@@ -6,12 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from mdpopt.core.arrays import Indices, offsets_of, owners
+from mdpopt.core.criteria import Criterion, FiniteHorizon
 from mdpopt.core.limits import Limit
 from mdpopt.core.policy import DecisionRule, Schedule
 from mdpopt.core.problem import Problem
 from mdpopt.maintenance.assets.labels import join_counts
 from mdpopt.maintenance.group.model import Group
 from mdpopt.maintenance.group.simulation import RepairRule
+from mdpopt.solving.run import require_room
 
 PAPER_UNIT = 5
 LP_POST_STATES = 360
@@ -46,8 +48,26 @@ class GroupInUnits:
             start[label] += chance
         limits = tuple(map(self._scaled, problem.limits))
         self.coarse = replace(
-            problem, model=self.small, limits=limits, start=start, deterministic=False
+            problem,
+            model=self.small,
+            criterion=self._criterion(problem),
+            limits=limits,
+            start=start,
+            deterministic=False,
         )
+
+    def _criterion(self, problem: Problem) -> Criterion:
+        """A state of the small model stands for all those that round to it."""
+        criterion = problem.criterion
+        if not problem.lists_states:
+            return criterion
+        require_room(problem)
+        places = self.small.vectors.rank(
+            self.rounded(self.group.vectors.counts[: self.group.n_post_states])
+        )
+        assert problem.terminal and isinstance(criterion, FiniteHorizon)
+        means = np.bincount(places, problem.terminal.values) / np.bincount(places)
+        return FiniteHorizon(criterion.horizon, factor=criterion.factor, terminal=means / self.size)
 
     def _scaled(self, limit: Limit) -> Limit:
         if limit.metric != "cost":

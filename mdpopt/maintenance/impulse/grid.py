@@ -104,7 +104,7 @@ class Grid:
 
         With a `rule`, each level has only the action that the rule takes.
         """
-        model, size = self.model, len(self.logs)
+        model, size, limits = self.model, len(self.logs), checked_limits(limits)
         target = rule[1] if rule else model.restore_to
         costs, counts = self.repair_costs(in_a_row=target is None)
         if target is not None:
@@ -127,13 +127,15 @@ class Grid:
         figures |= {"repair_cost": costs[states, targets], "repairs": counts[states, targets]}
         figures["total"] = figures["user_cost"] + figures["repair_cost"]
         per_time = model.discount_rate / (1 - FACTOR)
+        summed = [METRICS[limit.metric] for limit in limits if limit.total]
+        sums = {f"sum of {name}": figures[name] for name in summed}
         mdp = MDP.from_pairs(
             states, targets, moves, cost=figures["total"],
-            metrics={name: per_time * values for name, values in figures.items()},
+            metrics={name: per_time * values for name, values in figures.items()} | sums,
             durations=-np.log1p(-np.clip(lost, 1e-300, 1 - 1e-16))[step],
         )  # fmt: skip
         rows = tuple(
-            replace(x, metric=METRICS[x.metric], name=x.label) for x in checked_limits(limits)
+            replace(x, metric="sum of " * x.total + METRICS[x.metric], name=x.label) for x in limits
         )
         return Problem(mdp, Discounted(factor=FACTOR), rows, self.index(start))
 

@@ -10,6 +10,7 @@ from mdpopt.core.settings import Settings
 from mdpopt.errors import OutOfTimeError, SolverError, TooLargeError
 from mdpopt.lp.solver import Solver
 from mdpopt.maintenance.assets.period_limits import risk_out_of_reach, with_leeway
+from mdpopt.maintenance.assets.tally import require_simulable
 from mdpopt.maintenance.pavement.functions import WindowRule, require_cap_is_checkable
 from mdpopt.maintenance.pavement.model import Pavement
 from mdpopt.maintenance.pavement.rules import Zones
@@ -97,6 +98,7 @@ def _widest_in_time(
 
 
 def _require_honourable(road: Pavement, problem: Problem) -> None:
+    require_simulable(problem)
     if problem.limits or problem.variance_weight:
         what = f"the limit {problem.limits[0].label!r}" if problem.limits else "variance_weight"
         raise TooLargeError(
