@@ -18,7 +18,7 @@ from mdpopt.errors import (
 
 if TYPE_CHECKING:
     from mdpopt.api import build_lp, compare, evaluate, frontier, plan, solve, sweep
-    from mdpopt.core.criteria import Average, Discounted, FiniteHorizon
+    from mdpopt.core.criteria import Average, Discounted, FiniteHorizon, Total
     from mdpopt.core.limits import Limit
     from mdpopt.core.results import Result
     from mdpopt.experiments.study import Study
@@ -39,6 +39,7 @@ _HOMES = {
     "MDP": "mdp.model",
     "Result": "core.results",
     "Study": "experiments.study",
+    "Total": "core.criteria",
     "build_lp": "api",
     "compare": "api",
     "copy_example": "shipped",
@@ -70,6 +71,7 @@ __all__ = [
     "SolverError",
     "Study",
     "TooLargeError",
+    "Total",
     "build_lp",
     "compare",
     "copy_example",

@@ -70,7 +70,7 @@ def solve(
     model : MDP, or a model of `mdpopt.maintenance`
         Costs are minimised, and rewards maximised. Over a finite horizon it may be a list with an
         MDP for each period, on the same states.
-    criterion : Average, Discounted or FiniteHorizon, default Average()
+    criterion : Average, Discounted, FiniteHorizon or Total, default Average()
         What is summed.
     limits : list of Limit
         Bounds on the averages of metrics, or on the chance that they exceed a threshold.

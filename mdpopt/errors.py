@@ -26,6 +26,10 @@ class TooLargeError(ModelError):
     """The model is sound, but too large for the method or the memory allowed."""
 
 
+class EndlessError(ModelError):
+    """The total from the start is infinite, or has no limit."""
+
+
 class InfeasibleError(MdpoptError):
     """No policy meets the limits. The message names them, and what can be met."""
 

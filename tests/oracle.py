@@ -92,3 +92,24 @@ def best_mixture(points, bounds):
                 if min(mix) >= 0 and sum(mix) == 1 and ((mix @ some)[1:] <= bounds).all():
                     found.append((mix @ some)[0])
     return min(found, default=None)
+
+
+def totals(P, rule, figures, until=None):
+    """For each figure of shape (S, A), its sum from each state: a fraction, inf, -inf or NaN."""
+    chain, found = chain_of(P, rule), []
+    ended = np.isin(np.arange(len(chain)), until or [])
+    one = exact(np.eye(len(chain)))
+    chain[ended] = one[ended]
+    limit = weights(chain, 1)
+    recurrent = limit.diagonal() > 0
+    counts = solve_linear(one - chain * ~recurrent[:, None], one)
+    for figure in figures:
+        costs, sizes = ((rule * each).sum(axis=1) * ~ended for each in (figure, abs(figure)))
+        goes_on = recurrent & (limit @ sizes > 0 if until is None else ~ended)
+        swings = np.nan if until is None else np.inf
+        beyond = [np.inf if x > 0 else -np.inf if x < 0 else swings for x in limit @ costs]
+        sums = counts @ (costs * ~recurrent)
+        for state, row in enumerate(limit):
+            sums[state] += sum(beyond[j] for j in np.flatnonzero(goes_on & (row > 0)))
+        found.append(sums)
+    return np.array(found)

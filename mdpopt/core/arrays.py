@@ -69,6 +69,14 @@ def sum_by(groups: NDArray[np.integer], values: Vector, size: int) -> Vector:
     return np.bincount(groups, weights=values, minlength=size).astype(float, copy=False)
 
 
+def expected(weights: Vector, values: Vector) -> float:
+    """A value with no weight does not count, even if it is infinite."""
+    if np.isfinite(values).all():
+        return float(weights @ values)
+    with np.errstate(invalid="ignore"):
+        return float(weights[weights > 0] @ values[weights > 0])
+
+
 def weighted_bounds(weights: Vector, values: Vector) -> tuple[float, float]:
     """Bounds on the mean of the values, under weights that sum to one but for rounding."""
     least, most = values.min(), values.max()

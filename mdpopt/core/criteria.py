@@ -1,13 +1,15 @@
-"""What is optimised: the long-run average, a discounted sum, or a sum over a horizon."""
+"""What is optimised: the long-run average, a discounted sum, a sum over a horizon, or a total."""
 
 import reprlib
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import Vector, finite_number, float_array, non_negative, whole_number
+from mdpopt.core.arrays import Mask, Vector, finite_number, float_array, non_negative, whole_number
+from mdpopt.core.naming import plain
 from mdpopt.errors import ModelError
 
 MAX_HORIZON = 100_000
@@ -97,8 +99,9 @@ class Discounted:
         _set_factor(self, factor, rate)
         if self.factor == 1:
             raise ModelError(
-                "With no discounting the sum over an infinite horizon has no limit. "
-                'Use the criterion "average", or "finite" with a horizon.'
+                "A discount factor must be below 1. Without discounting, use the criterion "
+                '"total" (Total) if the sum ends, as in an episode or a shortest path, and '
+                '"average" (Average) if it goes on for ever.'
             )
 
     @property
@@ -172,4 +175,58 @@ class FiniteHorizon:
         return self.factor ** np.arange(self.horizon, dtype=float)
 
 
-Criterion = Average | Discounted | FiniteHorizon
+@dataclass(frozen=True, repr=False)
+class Total:
+    """The expected sum over all periods, undiscounted: a stochastic shortest path, or an episode.
+
+    Staying for ever at no cost counts as zero. A state whose total is infinite has the value `inf`
+    or `-inf`; if the start's is, the error names the cause.
+
+    Parameters
+    ----------
+    until : list of states, mask, or function of a state, optional
+        The sum ends on reaching one of these, and only the policies that surely reach one compete.
+
+    Examples
+    --------
+    >>> from mdpopt import MDP, Total, solve
+    >>> P = [[[1, 0], [0, 1]], [[0, 1], [0, 1]]]  # wait at no cost, or pay 1 to reach the goal
+    >>> trip = MDP.from_arrays(P, cost=[[0, 1], [0, 0]])
+    >>> solve(trip, Total(), start=0).objective, solve(trip, Total(until=[1]), start=0).objective
+    (0.0, 1.0)
+    """
+
+    until: Any = field(default=None, hash=False)
+    mask: Mask | None = field(default=None, init=False, compare=False)
+    """`until` by post-decision state, once a problem has found those."""
+    name = "total"
+    factor = 1.0
+    exact_factor = Fraction(1)
+    leak = 0.0
+    periods = 1
+    notices = ()
+
+    def __post_init__(self) -> None:
+        until = self.until
+        if isinstance(until, Iterable) and not isinstance(until, str | tuple | frozenset):
+            object.__setattr__(self, "until", list(map(plain, until)))
+
+    def __repr__(self) -> str:
+        return f"Total(until={reprlib.repr(self.until)})" if self.is_fixed else "Total()"
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the user says where the sum ends."""
+        return self.until is not None
+
+    @property
+    def weights(self) -> Vector:
+        return np.ones(1)
+
+    def located(self, mask: Mask) -> "Total":
+        found = Total(self.until)
+        object.__setattr__(found, "mask", mask)
+        return found
+
+
+Criterion = Average | Discounted | FiniteHorizon | Total

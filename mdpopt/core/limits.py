@@ -8,7 +8,7 @@ from fractions import Fraction
 import numpy as np
 
 from mdpopt.core.arrays import Mask, Vector, finite_number
-from mdpopt.core.criteria import Criterion
+from mdpopt.core.criteria import Criterion, Total
 from mdpopt.core.features import AnyFeature, Feature, Stage
 from mdpopt.errors import ModelError
 
@@ -86,7 +86,7 @@ class Row:
 
     @classmethod
     def of(cls, limit: Limit, metric: str, criterion: Criterion) -> "Row":
-        total = bool(limit.total)
+        total = bool(limit.total) or isinstance(criterion, Total)
         feature = Feature(metric, limit.threshold, per_period=not total, total=total)
         if limit.at_most is None:
             return cls(limit.label, feature, lower=limit.bound)
@@ -178,8 +178,9 @@ class Constraints:
         constant = self.dual_constant(multipliers.tolist(), with_cost, noise=1e-9)
         return -math.inf if constant is None else float(constant)
 
+    @np.errstate(invalid="ignore")  # a total may be infinite, on the side that is not bounded
     def excess(self, values: Vector) -> Vector:
-        return np.maximum(0.0, np.maximum(self.lower - values, values - self.upper))
+        return np.fmax(0.0, np.fmax(self.lower - values, values - self.upper))
 
     @property
     def sizes(self) -> Vector:

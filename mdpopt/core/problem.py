@@ -1,6 +1,7 @@
 """A model together with all that is asked of it."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -9,13 +10,15 @@ import numpy as np
 
 from mdpopt.core.arrays import (
     LARGEST_METRIC,
+    Mask,
     Vector,
     checked_weights,
     finite_number,
     float_array,
     start_weights,
 )
-from mdpopt.core.criteria import Average, Criterion, FiniteHorizon
+from mdpopt.core.criteria import Average, Criterion, FiniteHorizon, Total
+from mdpopt.core.ends import Ends
 from mdpopt.core.features import Feature, LinearCost, Terminal
 from mdpopt.core.limits import Constraints, Limit, Row
 from mdpopt.core.model import Model
@@ -32,13 +35,15 @@ class Problem:
     start: Start = None
     variance_weight: float = 0.0
     deterministic: bool = False
+    edited: LinearCost | None = None
+    """In an LP that a user has edited, its objective plus all its rows, whose totals must end."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model):
             raise ModelError(f"Expected a model such as MDP, not {type(self.model).__name__}.")
         if not isinstance(self.criterion, Criterion):
             raise ModelError(
-                "The criterion must be Average(), Discounted(...) or FiniteHorizon(...), "
+                "The criterion must be Average(), Discounted(...), FiniteHorizon(...) or Total(), "
                 f"not {self.criterion!r}."
             )
         for limit in self.limits:
@@ -54,7 +59,7 @@ class Problem:
         finite, timed = isinstance(self.criterion, FiniteHorizon), self.model.durations is not None
         if not 0 <= weight <= 1:
             raise ModelError(f"variance_weight must be between 0 and 1, not {weight:g}.")
-        if weight and finite:
+        if weight and (finite or isinstance(self.criterion, Total)):
             raise ModelError('variance_weight needs the criterion "average" or "discounted".')
         if weight and timed:
             raise ModelError(
@@ -101,7 +106,34 @@ class Problem:
     @property
     def lists_states(self) -> bool:
         """Whether the criterion speaks of single states, so that only exact methods can serve."""
-        return isinstance(self.criterion, FiniteHorizon) and self.criterion.terminal is not None
+        criterion = self.criterion
+        return isinstance(criterion, Total) or getattr(criterion, "terminal", None) is not None
+
+    @property
+    def is_limited(self) -> bool:
+        return bool(self.limits or self.edited)
+
+    @property
+    def watched_cost(self) -> LinearCost:
+        """The sizes of the objective and of all that is limited."""
+        rows = tuple((row.feature, 1) for row in self.constraints.rows)
+        return (self.edited or self.linear_cost().plus(rows)).magnitude()
+
+    @cached_property
+    def ending(self) -> Total:
+        """The total criterion, with its `until` found among the states."""
+        model, criterion = self.model, self.criterion
+        assert isinstance(criterion, Total)
+        if criterion.mask is not None or not criterion.is_fixed:
+            return criterion
+        if not (mask := _marked(model, criterion.until)).any():
+            raise ModelError("until names no state.")
+        return criterion.located(mask)
+
+    @cached_property
+    def ends(self) -> Ends:
+        stage = self.watched_cost.stage(self.criterion)
+        return Ends(self.model, self.ending, (feature for feature, _ in stage))
 
     @cached_property
     def terminal(self) -> Terminal | None:
@@ -109,10 +141,9 @@ class Problem:
             return None
         model, given = self.model, self.criterion.terminal
         if callable(given):
-            states = model.post_state_values(np.arange(model.n_post_states))
-            values = np.array([_terminal_value(state, given) for state in states])
+            values = _of_each_state(model, given, "terminal")
         elif isinstance(given, dict):
-            numbers = [_terminal_value(state, given.get) for state in given]
+            numbers = [_called(given.get, state, "terminal") for state in given]
             values = _by_state(model, given, numbers, "terminal")
         else:
             values = _per_state(model, given, "terminal", "values")
@@ -151,14 +182,31 @@ class Problem:
         return self.start_weights / self.start_weights.sum()
 
 
-def _terminal_value(state: Any, function: Callable[[Any], Any]) -> float:
+def _called(function: Callable[[Any], Any], state: Any, name: str) -> float:
     try:
         value = function(state)
     except Exception as error:
         cause = f"{type(error).__name__}: {error}"
-        raise ModelError(f"terminal: in state {state!r} your function raised {cause}") from error
+        raise ModelError(f"{name}: in state {state!r} your function raised {cause}") from error
     is_flag = isinstance(value, bool | np.bool_)
-    return float(value) if is_flag else finite_number(value, f"The terminal value of {state!r}")
+    return float(value) if is_flag else finite_number(value, f"{name}: the value of {state!r}")
+
+
+def _of_each_state(model: Model, function: Callable[[Any], Any], name: str) -> Vector:
+    states = model.post_state_values(np.arange(model.n_post_states))
+    return np.array([_called(function, state, name) for state in states])
+
+
+def _marked(model: Model, until: Any) -> Mask:
+    if callable(until):
+        return _of_each_state(model, until, "until") != 0
+    if isinstance(until, tuple | frozenset):  # one state, if the model has it, and else several
+        with suppress(ModelError):
+            return _by_state(model, [until], [1], "until") > 0
+    states = list(until) if isinstance(until, list | tuple | frozenset) else [until]
+    if _has_a_number_per_state(model, len(states)) and all(isinstance(x, bool) for x in states):
+        return _per_state(model, states, "until", "flags") > 0
+    return _by_state(model, states, np.ones(len(states)), "until") > 0
 
 
 def _by_state(model: Model, states: Iterable[Any], numbers: Iterable[float], name: str) -> Vector:

@@ -279,7 +279,8 @@ class Result(BaseResult):
     def _by_state(self, column: str, period: int = 1) -> LazyMapping:
         return LazyMapping(
             lambda: (
-                dict(zip(c["state"], c[column], strict=True)) for c in self._value_chunks(period)
+                dict(zip(c["state"], _finite(c[column]), strict=True))
+                for c in self._value_chunks(period)
             ),
             0 if self.values is None else len(self.values),
         )
@@ -371,6 +372,11 @@ class Result(BaseResult):
         if self.limits:
             tables["limits"] = one_chunk([asdict(limit) for limit in self.limits])
         return tables or {"figures": one_chunk([scalars_of(self)])}
+
+
+def _finite(values: Sequence[float]) -> Sequence[float | None]:
+    """JSON has no infinity."""
+    return values if np.isfinite(values).all() else [x if np.isfinite(x) else None for x in values]
 
 
 @dataclass(frozen=True)

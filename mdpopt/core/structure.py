@@ -34,8 +34,41 @@ def state_graph(origins: Indices, moves: Sparse) -> Sparse:
 
 
 def reachable(graph: Sparse, sources: Mask) -> Mask:
-    indices = np.flatnonzero(sources)
+    if not len(indices := np.flatnonzero(sources)):
+        return sources.copy()
     return np.isfinite(csgraph.dijkstra(graph, indices=indices, unweighted=True, min_only=True))
+
+
+def reachable_by(
+    origins: Indices, moves: Sparse, among: Mask, sources: Mask, backwards: bool = False
+) -> Mask:
+    """The states that some of the actions reach from the sources, or that reach the sources."""
+    graph = state_graph(origins[among], moves[among])
+    return reachable(graph.T if backwards else graph, sources)
+
+
+def surely_reaching(origins: Indices, moves: Sparse, targets: Mask) -> Mask:
+    """The actions after which some policy reaches a target with probability 1.
+
+    Each target must have an action that leads only to targets.
+    """
+    safe = np.ones(len(origins), dtype=bool)
+    while True:
+        checkpoint()
+        arrives = reachable_by(origins, moves, safe, targets, backwards=True)
+        keeps = safe & np.logical_and.reduceat(arrives[moves.indices], moves.indptr[:-1])
+        if (keeps == safe).all():
+            return safe
+        safe = _without_dead_ends(origins, moves, keeps)
+
+
+def staying_put(origins: Indices, moves: Sparse, rows: Mask) -> Sparse:
+    """With every move of some rows leading back to their own state."""
+    if not rows.any():
+        return moves
+    moves, entries = moves.copy(), spans(moves.indptr, np.flatnonzero(rows))
+    moves.indices[entries] = origins[owners(moves.indptr)[entries]]
+    return sparse.csr_array((moves.data, moves.indices, moves.indptr), moves.shape)
 
 
 def least_reachable(origins: Indices, moves: Sparse, figures: Vector) -> Vector:
@@ -82,7 +115,7 @@ def end_components(origins: Indices, moves: Sparse) -> tuple[Indices, Mask]:
     component, or -1, and the actions that never leave theirs.
     """
     rows, size = np.arange(len(origins)), moves.shape[1]
-    while True:
+    while len(rows):
         checkpoint()
         labels = _components(state_graph(origins[rows], moves))
         crosses = labels[moves.indices] != np.repeat(labels[origins[rows]], np.diff(moves.indptr))
@@ -92,6 +125,14 @@ def end_components(origins: Indices, moves: Sparse) -> tuple[Indices, Mask]:
             return homes, np.bincount(rows, minlength=len(origins)) > 0
         stays = _without_dead_ends(origins[rows], moves, stays)
         rows, moves = rows[stays], moves[stays]
+    return np.full(size, -1), np.zeros(len(origins), dtype=bool)
+
+
+def end_components_among(origins: Indices, moves: Sparse, among: Mask) -> tuple[Indices, Mask]:
+    """As `end_components`, using only some of the actions."""
+    inside = among.copy()
+    homes, inside[among] = end_components(origins[among], moves[among])
+    return homes, inside
 
 
 def _without_dead_ends(origins: Indices, moves: Sparse, stays: Mask) -> Mask:

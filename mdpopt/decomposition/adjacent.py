@@ -12,7 +12,8 @@ import numpy as np
 from mdpopt.core.limits import Constraints
 from mdpopt.core.policy import DecisionRule
 from mdpopt.decomposition.certified import CertifiedPolicy
-from mdpopt.dp.evaluation import MixedOccupation, Occupation
+from mdpopt.dp.evaluation import Occupation
+from mdpopt.dp.mixtures import MixedOccupation
 
 
 def adjacent_pair(found: CertifiedPolicy, constraints: Constraints) -> MixedOccupation | None:
@@ -21,6 +22,8 @@ def adjacent_pair(found: CertifiedPolicy, constraints: Constraints) -> MixedOccu
         or found.multipliers is None
         or np.count_nonzero(found.multipliers) != 1
     ):
+        return None
+    if len({type(occupation) for _, occupation in found.mixed.parts}) > 1:  # a policy and a ray
         return None
     if not all(rule.is_pure for _, occupation in found.mixed.parts for rule in occupation.schedule):
         return None
@@ -45,5 +48,7 @@ def adjacent_pair(found: CertifiedPolicy, constraints: Constraints) -> MixedOccu
         else:
             high, above = middle, occupation
     span = above.average(feature) - below.average(feature)
-    share = float(np.clip((target - below.average(feature)) / span, 0, 1)) if span > 0 else 0.0
+    share = (
+        float(np.clip((target - below.average(feature)) / span, 0, 1)) if 0 < span < np.inf else 0.0
+    )
     return MixedOccupation(((1 - share, below), (share, above)))

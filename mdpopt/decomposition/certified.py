@@ -5,12 +5,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mdpopt.core.arrays import Mask, Vector, typical_size
+from mdpopt.core.criteria import Total
 from mdpopt.core.features import Feature, LinearCost
 from mdpopt.core.limits import Constraints
 from mdpopt.core.problem import Problem
 from mdpopt.core.results import OPTIMAL_GAP
 from mdpopt.core.values import Values
-from mdpopt.dp.evaluation import MixedOccupation, Occupation
+from mdpopt.dp.evaluation import Occupation
+from mdpopt.dp.mixtures import MixedOccupation
 from mdpopt.errors import PrecisionError, SolverError
 from mdpopt.monitor import notice
 
@@ -65,9 +67,8 @@ def broken_rows(
     mixed: MixedOccupation, constraints: Constraints, extras: Vector, leeway: float = 100 * FEASIBLE
 ) -> Mask:
     """The rows that are missed by more than a share of their bound, or of their own terms."""
-    excess = constraints.excess(
-        row_averages(mixed, constraints) + constraints.extras.matrix @ extras
-    )
+    values = row_averages(mixed, constraints) + constraints.extras.matrix @ extras
+    excess = constraints.excess(values)
     broken = excess > leeway * np.maximum(
         constraints.sizes, np.abs(constraints.extras.matrix) @ np.abs(extras)
     )
@@ -75,7 +76,7 @@ def broken_rows(
         feature = constraints.rows[index].feature
         noise = sum(occupation.noise(feature) for _, occupation in mixed.parts)
         broken[index] = excess[index] > leeway * mixed.average(feature.unsigned()) + noise
-    return broken
+    return broken | np.isinf(excess) | np.isnan(values)
 
 
 def disagree(one: float | Vector, other: float | Vector, floor: float | Vector) -> np.ndarray:
@@ -101,6 +102,8 @@ def spread_of(problem: Problem) -> float:
     model, criterion = problem.model, problem.criterion
     if model.has_chance_step and model.n_entries > 1e6:
         return np.inf  # a product of that many chances has tiny entries
+    if isinstance(criterion, Total):
+        return np.inf  # even plain chances can make an end take ages to reach
     stages = list(dict.fromkeys(map(model.at, range(model.n_stages))))
     groups = [
         [model.kernel.ravel() if model.has_chance_step else x.pairs.successors.data for x in stages]

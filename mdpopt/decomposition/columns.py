@@ -8,7 +8,6 @@ import numpy as np
 from mdpopt.core.arrays import Vector
 from mdpopt.core.features import LinearCost
 from mdpopt.core.limits import Constraints
-from mdpopt.core.policy import Schedule, same_schedule
 from mdpopt.core.problem import Problem
 from mdpopt.core.values import PolicyValue
 from mdpopt.decomposition.certified import (
@@ -18,9 +17,12 @@ from mdpopt.decomposition.certified import (
     row_averages,
     row_scales,
 )
-from mdpopt.dp.evaluation import MixedOccupation, Occupation
+from mdpopt.decomposition.rays import FLATTERY, is_among, is_ray, ray_of
+from mdpopt.dp.evaluation import Occupation
+from mdpopt.dp.mixtures import MixedOccupation, occupation_in
 from mdpopt.dp.policy_iteration import EXACT, Tolerance
-from mdpopt.errors import OutOfTimeError
+from mdpopt.dp.shortest_path import GainfulCycle
+from mdpopt.errors import EndlessError, OutOfTimeError
 from mdpopt.lp.master import Mix, best_mix
 from mdpopt.lp.solver import Solver
 from mdpopt.monitor import dispensable, out_of_time, overtime, progress
@@ -43,30 +45,57 @@ class ColumnGeneration:
         self.problem, self.oracle, self.solver = problem, oracle, solver
         self.occupations: list[Occupation] = []
         self.unlimited: dict[LinearCost, PolicyValue] = {}
+        self._cycle = ""
 
-    def _add(self, schedule: Schedule) -> Occupation | None:
-        if any(same_schedule(occupation.schedule, schedule) for occupation in self.occupations):
+    def _add(self, occupation: Occupation) -> Occupation | None:
+        if is_among(occupation, self.occupations):
             return None
-        problem = self.problem
-        self.occupations.append(
-            Occupation(problem.model, problem.criterion, schedule, problem.start_distribution)
+        self.occupations.append(occupation)
+        return occupation
+
+    def _price(
+        self, linear_cost: LinearCost, tolerance: Tolerance = EXACT
+    ) -> tuple[PolicyValue | None, Occupation | None]:
+        """The optimum unless there is none, and the new column if there is one."""
+        try:
+            optimum = self.oracle(linear_cost, tolerance=tolerance)
+        except GainfulCycle as cycle:
+            self._cycle = str(cycle)
+            return None, self._add(ray_of(self.problem, cycle))
+        return optimum, self._add(occupation_in(self.problem, optimum.schedule))
+
+    def _flattery(self, occupation: Occupation, linear_cost: LinearCost) -> float:
+        return (
+            FLATTERY * occupation.value(linear_cost.magnitude())
+            if is_ray(self.problem, occupation)
+            else 0.0
         )
-        return self.occupations[-1]
 
     def _averages(self, constraints: Constraints) -> Vector:
-        return np.array(
-            [row_averages(occupation, constraints) for occupation in self.occupations]
-        ).T
+        inward = np.isfinite(constraints.lower) * 1.0 - np.isfinite(constraints.upper)
+        measures = [LinearCost.of(row.feature) for row in constraints.rows]
+        return np.array([
+            row_averages(each, constraints) + inward * [self._flattery(each, m) for m in measures]
+            for each in self.occupations
+        ]).T  # fmt: skip
 
     def _master(self, costs: Vector, constraints: Constraints, **leeway: Vector) -> Mix:
-        with overtime():
-            return best_mix(self.solver, costs, self._averages(constraints), constraints, **leeway)
+        policies = np.array([not is_ray(self.problem, each) for each in self.occupations])
+        try:
+            with overtime():
+                averages = self._averages(constraints)
+                return best_mix(self.solver, costs, averages, constraints, policies, **leeway)
+        except EndlessError:
+            raise EndlessError(f"{self._cycle} The limits do not prevent that.") from None
 
     def meet(self, linear_cost: LinearCost, constraints: Constraints) -> Vector | None:
         """Find policies whose mixture meets the limits: the hair by which it misses, or None."""
         if not self.occupations:
-            self.unlimited[linear_cost] = self.oracle(linear_cost)
-            self._add(self.unlimited[linear_cost].schedule)
+            if unlimited := self._price(linear_cost)[0]:
+                self.unlimited[linear_cost] = unlimited
+            else:
+                self._price(LinearCost())
+                self.occupations.reverse()  # a policy comes first
         scales = row_scales(self.occupations[0], constraints)
         for number in range(1, MOST_ROUNDS + 1):
             mix = self._master(
@@ -79,15 +108,11 @@ class ColumnGeneration:
             if (excess <= 0.1 * FEASIBLE * scales).all():
                 return excess
             progress("Meeting the limits", f"round {number}")
-            optimum = self.oracle(
-                LinearCost().plus(constraints.priced(mix.multipliers)), tolerance=EXCESS
+            optimum, is_new = self._price(
+                LinearCost().plus(constraints.priced(mix.multipliers)), EXCESS
             )
-            proven = (
-                optimum.lower + constraints.rough_constant(mix.multipliers, with_cost=False)
-                > FEASIBLE
-            )
-            is_new = self._add(optimum.schedule)
-            if proven:
+            constant = constraints.rough_constant(mix.multipliers, with_cost=False)
+            if optimum and optimum.lower + constant > FEASIBLE:
                 return None
             if not is_new and (excess <= 5 * FEASIBLE * scales).all():
                 return excess
@@ -106,7 +131,9 @@ class ColumnGeneration:
     ) -> tuple[CertifiedPolicy, PolicyValue | None]:
         """The best mixture, and the unlimited optimum at its prices if there was time for it."""
         for number in range(1, MOST_ROUNDS + 1):
-            costs = np.array([occupation.value(linear_cost) for occupation in self.occupations])
+            costs = np.array(
+                [x.value(linear_cost) - self._flattery(x, linear_cost) for x in self.occupations]
+            )
             mix = self._master(costs, constraints, allowed=allowed)
             mixed = MixedOccupation(
                 tuple((w, u) for w, u in zip(mix.weights, self.occupations, strict=True) if w)
@@ -114,10 +141,10 @@ class ColumnGeneration:
             priced, optimum = linear_cost.plus(constraints.priced(mix.multipliers)), None
             try:
                 with dispensable() if number > 1 else nullcontext():
-                    optimum = self.oracle(priced)
-                    if out_of_time() or not (occupation := self._add(optimum.schedule)):
+                    optimum, occupation = self._price(priced)
+                    if out_of_time() or not occupation:
                         break
-                    gain = mixed.value(priced) - occupation.value(priced)
+                    gain = mixed.value(priced) - occupation.value(priced) if optimum else np.inf
             except OutOfTimeError:
                 break
             progress("Decomposition", f"round {number}, gap {gain:.3g}")

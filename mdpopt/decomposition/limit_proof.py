@@ -9,7 +9,7 @@ price the next policy, as in any decomposition, until the bounds meet.
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import numpy as np
@@ -17,14 +17,17 @@ import numpy as np
 from mdpopt.core.arrays import Vector, rounded_down, rounded_up
 from mdpopt.core.features import LinearCost
 from mdpopt.core.limits import Constraints
-from mdpopt.core.policy import Schedule, same_schedule
+from mdpopt.core.policy import Schedule
 from mdpopt.core.values import PolicyValue
 from mdpopt.decomposition.certified import CertifiedPolicy, row_scales
+from mdpopt.decomposition.rays import FLATTERY, is_among, is_ray, ray_of
 from mdpopt.decomposition.simplex import minimise
-from mdpopt.dp.evaluation import MixedOccupation, Occupation
+from mdpopt.dp.evaluation import Occupation
+from mdpopt.dp.mixtures import MixedOccupation, occupation_in
 from mdpopt.dp.optimiser import Optimiser
 from mdpopt.dp.policy_iteration import EXACT, THOROUGH
 from mdpopt.dp.rational import ALWAYS_STATES, ZERO, Budget, Exact, exactly, nearest
+from mdpopt.dp.shortest_path import GainfulCycle
 from mdpopt.errors import OutOfTimeError, PrecisionError
 from mdpopt.monitor import dispensable, out_of_time, progress
 
@@ -39,6 +42,8 @@ class Column:
     cost: Fraction
     """At most."""
     averages: list[tuple[Fraction, Fraction]]
+    is_policy: bool = True
+    """Otherwise it is a ray."""
 
 
 class LimitProof:
@@ -46,6 +51,7 @@ class LimitProof:
         self, optimiser: Optimiser, linear_cost: LinearCost, constraints: Constraints
     ) -> None:
         self.optimiser, self.linear_cost, self.constraints = optimiser, linear_cost, constraints
+        self.problem = optimiser.problem
         self.occupations: list[Occupation] = []
         self.columns: list[Column] = []
         self.lower, self.upper = -math.inf, math.inf
@@ -55,21 +61,16 @@ class LimitProof:
         """A mixture that surely meets the limits, and costs at most `upper`."""
         self.work = Budget(ALWAYS_STATES + (len(constraints.rows) > 10), 0)
 
-    def add(self, schedule: Schedule, occupation: Occupation | None = None) -> bool:
-        if any(same_schedule(schedule, each.schedule) for each in self.occupations):
-            return False
-        problem = self.optimiser.problem
-        self.occupations.append(
-            occupation
-            or Occupation(problem.model, problem.criterion, schedule, problem.start_distribution)
-        )
-        return True
+    def add(self, occupation: Occupation) -> bool:
+        if is_new := not is_among(occupation, self.occupations):
+            self.occupations.append(occupation)
+        return is_new
 
     def priced_at(self, multipliers: Vector, optimum: PolicyValue) -> None:
         """Take the bound of an unlimited optimum that is known already."""
         if math.isfinite(optimum.lower):
             self._raise_lower(Fraction(optimum.lower), exactly(multipliers), True)
-        self.add(optimum.schedule)
+        self.add(occupation_in(self.problem, optimum.schedule))
 
     def is_within(self, gap: float) -> bool:
         size = min(abs(self.lower), abs(self.upper))
@@ -89,7 +90,7 @@ class LimitProof:
         rows, costs = self.constraints.rows, [-math.inf]
         own = np.array([mixed.average(row.feature) for row in rows])
         inward = np.isfinite(self.constraints.lower) * 1.0 - np.isfinite(self.constraints.upper)
-        for column in self.columns:
+        for column in (each for each in self.columns if each.is_policy):
             low, high = np.array(column.averages, dtype=float).reshape(-1, 2).T
             possible = (low <= self.constraints.upper).all() and (
                 high >= self.constraints.lower
@@ -108,17 +109,23 @@ class LimitProof:
                 [ZERO] * len(self.constraints.rows),
                 True,
             )
-            if columns:
-                self.columns = columns
+            if any(column.is_policy for column in columns):
+                self.columns = columns = sorted(columns, key=lambda column: not column.is_policy)
                 multipliers, feasible = self._master(columns)
+                if not columns[-1].is_policy:
+                    multipliers, feasible = self._master(list(map(self._flattered, columns)), False)
             if self.is_within(CLOSED) or out_of_time():
                 return
             progress("Proving the bounds", f"round {number}")
-            with dispensable():
-                schedule, lower = self._price(multipliers, feasible, level)
+            try:
+                with dispensable():
+                    schedule, lower = self._price(multipliers, feasible, level)
+                occupation = occupation_in(self.problem, schedule)
+            except GainfulCycle as cycle:
+                occupation, lower = ray_of(self.problem, cycle), None
             if lower is not None:
                 self._raise_lower(lower, multipliers, feasible)
-            if not self.add(schedule) or self.is_within(CLOSED):
+            if not self.add(occupation) or self.is_within(CLOSED):
                 return
 
     def _enclosed(self, occupation: Occupation, level: int) -> list[Column]:
@@ -126,7 +133,8 @@ class LimitProof:
             self.linear_cost,
             *(LinearCost.of(row.feature) for row in self.constraints.rows),
         ]
-        if level == RATIONAL:
+        is_policy = not is_ray(self.problem, occupation)
+        if level == RATIONAL and is_policy:
             if not all(rule.is_pure for rule in occupation.schedule):
                 return []
             bounds = [
@@ -138,7 +146,19 @@ class LimitProof:
             if not np.isfinite(floats).all():
                 return []
             bounds = [(Fraction(low), Fraction(high)) for low, high in floats.tolist()]
-        return [Column(occupation, bounds[0][1], bounds[1:])]
+        return [Column(occupation, bounds[0][1], bounds[1:], is_policy)]
+
+    def _flattered(self, column: Column) -> Column:
+        if column.is_policy:
+            return column
+
+        def margin(linear_cost: LinearCost) -> Fraction:
+            return Fraction(FLATTERY * column.occupation.value(linear_cost.magnitude()))
+
+        margins = [margin(LinearCost.of(row.feature)) for row in self.constraints.rows]
+        both = zip(column.averages, margins, strict=True)
+        averages = [(high + by, low - by) for (low, high), by in both]
+        return replace(column, cost=column.cost - margin(self.linear_cost), averages=averages)
 
     def _price(
         self, multipliers: Exact, feasible: bool, level: int
@@ -162,7 +182,7 @@ class LimitProof:
         elif optimum + constant > 0:
             self.lower = math.inf
 
-    def _master(self, columns: Sequence[Column]) -> tuple[Exact, bool]:
+    def _master(self, columns: Sequence[Column], is_true: bool = True) -> tuple[Exact, bool]:
         """The variables are each weight but the first, then each extra's rise and fall from 0."""
         constraints, (base, *others) = self.constraints, columns
         extras, scales = constraints.extras, exactly(row_scales(base.occupation, constraints))
@@ -171,13 +191,19 @@ class LimitProof:
         def terms(weights: Exact, own: Exact) -> Exact:
             return [*weights, *own, *(-entry for entry in own)]
 
-        rows, bounds, units = [terms([one] * len(others), [ZERO] * count)], [one], [ZERO]
+        rows, bounds, units = (
+            [terms([one * c.is_policy for c in others], [ZERO] * count)],
+            [one],
+            [ZERO],
+        )
         owners = list[tuple[int, int]]()
         for index, row in enumerate(constraints.rows):
             for sign, end, bound in ((-1, 0, row.lower), (1, 1, row.upper)):
                 if math.isfinite(bound):
                     origin, own = base.averages[index][end], exactly(extras.matrix[index])
-                    entries = terms([c.averages[index][end] - origin for c in others], own)
+                    entries = terms(
+                        [c.averages[index][end] - origin * c.is_policy for c in others], own
+                    )
                     rows.append([sign * entry for entry in entries])
                     bounds.append(sign * (Fraction(bound) - origin))
                     units.append(scales[index])
@@ -187,15 +213,15 @@ class LimitProof:
                 rows.append(terms([ZERO] * len(others), exactly(sign * np.eye(1, count, index)[0])))
                 bounds.append(sign * Fraction(ends[index]))
                 units.append(one)
-        costs = terms([column.cost - base.cost for column in others], exactly(extras.cost))
+        costs = terms([c.cost - base.cost * c.is_policy for c in others], exactly(extras.cost))
         vertex = minimise(costs, rows, bounds, units, self.work)
         multipliers = [ZERO] * len(constraints.rows)
         for (index, sign), multiplier in zip(owners, vertex.multipliers[1:], strict=False):
             multipliers[index] -= sign * multiplier
         upper = rounded_up(base.cost + sum(map(Fraction.__mul__, costs, vertex.x), ZERO))
-        if vertex.feasible and upper <= self.upper:
+        if is_true and vertex.feasible and upper <= self.upper:
             weights, moved = vertex.x[: len(others)], vertex.x[len(others) :]
-            weights.insert(0, 1 - sum(weights, ZERO))
+            weights.insert(0, 1 - sum(map(Fraction.__mul__, weights, rows[0]), ZERO))
             parts = zip(weights, columns, strict=True)
             mixed = MixedOccupation(
                 tuple((float(weight), c.occupation) for weight, c in parts if weight)

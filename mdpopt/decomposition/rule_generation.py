@@ -10,21 +10,22 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import Indices, Vector, offsets_of, typical_size
-from mdpopt.core.criteria import FiniteHorizon
+from mdpopt.core.arrays import Indices, Vector, expected, offsets_of, typical_size
+from mdpopt.core.criteria import FiniteHorizon, Total
 from mdpopt.core.features import Feature, LinearCost
 from mdpopt.core.model import Model
 from mdpopt.core.policy import DecisionRule
 from mdpopt.core.problem import Problem
 from mdpopt.core.table_model import TableModel
 from mdpopt.core.transitions import Transitions
-from mdpopt.core.values import PolicyValue
+from mdpopt.core.values import PolicyValue, Values
 from mdpopt.dp.bellman import bellman_of
 from mdpopt.dp.chain import post_state_moves
 from mdpopt.dp.policy_iteration import EXACT, Tolerance
+from mdpopt.dp.shortest_path import ShortestPath
 from mdpopt.lp.memory import lp_bytes, require_lp_room, require_room_to_solve
 from mdpopt.lp.solver import Solver
-from mdpopt.lp.unconstrained import FlowSolver, optimum_by_lp, periods_at_once
+from mdpopt.lp.unconstrained import FlowSolver, least_totals, optimum_by_lp, periods_at_once
 from mdpopt.monitor import progress
 
 WHOLE_LP_ENTRIES = 1_500
@@ -36,7 +37,7 @@ def generates_rules(model: Model) -> bool:
 
 
 class LinearOracle:
-    """Optimises by LPs alone: nothing from policy iteration enters here."""
+    """Optimises by LPs alone: no optimum of policy iteration's enters here."""
 
     def __init__(self, problem: Problem, solver: Solver) -> None:
         self.problem, self.solver = problem, solver
@@ -48,7 +49,7 @@ class LinearOracle:
                 periods = min(periods_at_once(model), periods)
             by_stage = generates_rules(model) and periods == 1
             require_lp_room(model, 1500.0 * model.n_pairs if by_stage else lp_bytes(model, periods))
-        elif generates_rules(model):
+        elif generates_rules(model) and not isinstance(problem.criterion, Total):
             require_lp_room(
                 model, 32.0 * model.n_post_states * model.n_states + 1e3 * model.n_post_states**2
             )
@@ -57,6 +58,8 @@ class LinearOracle:
 
     def __call__(self, linear_cost: LinearCost, *, tolerance: Tolerance = EXACT) -> PolicyValue:
         problem = self.problem
+        if isinstance(problem.criterion, Total):
+            return self._shortest_path(linear_cost)
         if generates_rules(problem.model) and not isinstance(problem.criterion, FiniteHorizon):
             return self._by_pricing(linear_cost)
         flows = FlowSolver(self.solver, through_pyomo=not generates_rules(problem.model))
@@ -64,11 +67,22 @@ class LinearOracle:
             problem.model, problem.criterion, linear_cost, problem.start_distribution, flows
         )
 
+    def _shortest_path(self, linear_cost: LinearCost) -> PolicyValue:
+        """Both methods start from the same reduced problem, which holds no optimum."""
+        path = ShortestPath(self.problem, linear_cost)
+        table, costs = path.bellman.table, path.bellman.costs.values
+        rows, duals = least_totals(
+            table.offsets, table.moves, table.leak, costs, FlowSolver(self.solver)
+        )
+        schedule, values = path.schedule(path.ending(rows, path.first)), path.lifted(duals)
+        objective = expected(self.problem.start_distribution, values)
+        return PolicyValue(schedule, Values(values), objective, objective, objective)
+
     def _by_pricing(self, linear_cost: LinearCost) -> PolicyValue:
         model = self.problem.model
         criterion = self.problem.criterion
         start = self.problem.start_distribution
-        assert not isinstance(criterion, FiniteHorizon)
+        assert not isinstance(criterion, FiniteHorizon | Total)
         pricing = bellman_of(model, linear_cost.stage(criterion), criterion)
         actions = self.last
         if actions is None:

@@ -1,19 +1,19 @@
 """Turn an occupation measure into one policy that has it, where there is such a policy."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from mdpopt.core.arrays import Indices, Vector, sum_by
-from mdpopt.core.criteria import Average
+from mdpopt.core.criteria import Average, Total
 from mdpopt.core.network import Network
 from mdpopt.core.policy import DecisionRule, Schedule
 from mdpopt.core.problem import Problem
 from mdpopt.core.structure import recurrent_classes
 from mdpopt.decomposition.certified import QUICK_LP_STATES, WIDE_SPREAD, spread_of
-from mdpopt.dp.evaluation import MixedOccupation
+from mdpopt.dp.mixtures import MixedOccupation
 from mdpopt.lp.program import Program
 from mdpopt.lp.solver import Solver
 
@@ -57,6 +57,8 @@ def candidates(
         pairs = zip(measures, priced, strict=True)
         yield tuple(measure.rule(rule.actions, negligible) for measure, rule in pairs)
     model = problem.model
+    if isinstance(problem.criterion, Total):
+        yield (_resting(problem, measures[0], priced[0].actions),)
     if (
         not isinstance(problem.criterion, Average)
         or model.n_entries + model.n_pairs > ROUTED_ENTRIES
@@ -66,6 +68,21 @@ def candidates(
         routed = _routed(problem, measures[0], priced[0].actions, solver)
         if routed is not None:
             yield (routed,)
+
+
+def _resting(problem: Problem, measure: Measure, fallback: Indices) -> DecisionRule:
+    """Stay for ever in each place where a total may end, unless the measure leaves it."""
+    ends, model = problem.ends, problem.model
+    leaves = (measure.masses > NEGLIGIBLE) & ~ends.resting[
+        model.pair_index(measure.states, measure.actions)
+    ]
+    stays = (ends.homes >= 0) & ~np.isin(ends.homes, ends.homes[measure.states[leaves]])
+    columns = np.flatnonzero((ends.resting & stays[ends.origins])[: ends.network.n_pairs])[::-1]
+    fallback = fallback.copy()
+    fallback[ends.origins[columns]] = model.pairs.actions[columns]
+    return replace(measure, masses=measure.masses * ~stays[measure.states]).rule(
+        fallback, NEGLIGIBLE
+    )
 
 
 def _routed(

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from mdpopt.core.arrays import Mask, Vector, weighted_bounds
-from mdpopt.core.criteria import Average, Criterion, FiniteHorizon
+from mdpopt.core.criteria import Average, Criterion, Discounted, FiniteHorizon
 from mdpopt.core.dynamics import Dynamics
-from mdpopt.core.features import AnyFeature, Feature, LinearCost, magnitude
-from mdpopt.core.policy import Mixture, Schedule
+from mdpopt.core.features import AnyFeature, LinearCost, magnitude
+from mdpopt.core.policy import Schedule
 from mdpopt.core.values import Values
 from mdpopt.dp.backward import rounding_over, schedule_values
 from mdpopt.dp.bellman import following
@@ -39,7 +39,7 @@ class Occupation:
 
     def chain(self) -> Chain:
         """Not kept, as its factors may be large."""
-        assert not isinstance(self.criterion, FiniteHorizon)
+        assert isinstance(self.criterion, Average | Discounted)
         return chain_of(self.model, self.schedule[0], self.criterion)
 
     @cached_property
@@ -177,42 +177,3 @@ def _mean(mass: Vector, figures: Vector) -> float:
     """Counted from the commonest figure, so that one that never varies is its own mean."""
     common = figures[mass.argmax()] if abs(mass.sum() - 1) < 1e-14 else 0.0
     return float(common + mass @ (figures - common))
-
-
-@dataclass(frozen=True)
-class MixedOccupation:
-    """The occupation measure of a mixture."""
-
-    parts: tuple[tuple[float, Occupation], ...]
-
-    @classmethod
-    def of(
-        cls, model: Dynamics, criterion: Criterion, mixture: Mixture, start: Vector
-    ) -> "MixedOccupation":
-        return cls(tuple((p, Occupation(model, criterion, rules, start)) for p, rules in mixture))
-
-    @property
-    def mixture(self) -> Mixture:
-        return tuple((chance, occupation.schedule) for chance, occupation in self.parts)
-
-    def average(self, feature: AnyFeature) -> float:
-        return sum(chance * occupation.average(feature) for chance, occupation in self.parts)
-
-    def checked_average(self, feature: AnyFeature) -> float:
-        return sum(
-            chance * occupation.checked_average(feature) for chance, occupation in self.parts
-        )
-
-    def value(self, linear_cost: LinearCost) -> float:
-        return sum(chance * occupation.value(linear_cost) for chance, occupation in self.parts)
-
-    def long_run(self) -> "MixedOccupation":
-        """The same policies, undiscounted; a finite horizon stays as it is."""
-        first = self.parts[0][1]
-        if first.criterion.name != "discounted":
-            return self
-        return MixedOccupation.of(first.model, Average(), self.mixture, first.start)
-
-    def moments(self, metric: str) -> tuple[float, float]:
-        mean = self.checked_average(Feature(metric))
-        return mean, max(self.average(Feature(metric, centre=mean)), 0.0)

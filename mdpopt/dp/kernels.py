@@ -132,3 +132,44 @@ def sweep(
         following[state] = total = costs[state] + discount * total
         least, most = min(least, total - values[state]), max(most, total - values[state])
     return least, most
+
+
+@compiled
+def descend(
+    order: Indices, bounds: Indices, offsets: Indices, starts: Indices, targets: Indices,
+    chances: Vector, leaks: Vector, costs: Vector, values: Vector, policy: Indices, most: int,
+) -> bool:  # fmt: skip
+    """Gauss-Seidel for a total, one component after another. Returns whether all of them settled.
+
+    A row's moves to its own state are summed in closed form, so one state needs one sweep.
+    """
+    settled = True
+    for component in range(len(bounds) - 1):
+        first, last = bounds[component], bounds[component + 1]
+        moved = False
+        for _ in range(most if last - first > 1 else 1):
+            moved = False
+            for place in range(first, last):
+                state = unsigned(order[place])
+                held, best, chosen, noise = np.inf, np.inf, 0, 0.0
+                for row in range(offsets[state], offsets[state + ONE]):
+                    total, size, leaving = costs[row], abs(costs[row]), leaks[row]
+                    for entry in range(unsigned(starts[row]), unsigned(starts[row + 1])):
+                        to = unsigned(targets[entry])
+                        if to != state:
+                            total += chances[entry] * values[to]
+                            size += chances[entry] * abs(values[to])
+                            leaving += chances[entry]
+                    if leaving > 0:
+                        if row == policy[state]:
+                            held = total / leaving
+                        if total / leaving < best:
+                            best, chosen, noise = total / leaving, row, 1e-14 * size / leaving
+                if best < held - noise:
+                    policy[state], held = chosen, best
+                moved |= held < values[state] - noise
+                values[state] = held
+            if not moved:
+                break
+        settled &= not moved or last - first == 1
+    return settled

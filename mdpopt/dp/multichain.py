@@ -92,9 +92,7 @@ def _within(bellman: TableBellman, homes: Indices, states: Indices, rows: Indice
     table = bellman.table
     if len(rows) == len(table.states):
         return replace(bellman, homes=homes)
-    offsets = np.append(np.searchsorted(rows, table.offsets[states]), len(rows))
-    inner = replace(table, offsets=offsets, moves=table.moves[rows][:, states])
-    return TableBellman(inner, bellman.costs.take(rows), homes[states])
+    return TableBellman(table.within(states, rows), bellman.costs.take(rows), homes[states])
 
 
 def _merged(table: Table, places: Indices, rows: Indices, count: int) -> tuple[Table, Indices]:

@@ -9,15 +9,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdpopt.core.criteria import FiniteHorizon
+from mdpopt.core.criteria import FiniteHorizon, Total
 from mdpopt.core.features import LinearCost
 from mdpopt.core.policy import DecisionRule, Schedule
 from mdpopt.core.problem import Problem
 from mdpopt.core.values import PolicyValue, Values
 from mdpopt.dp.backward import backward_induction
 from mdpopt.dp.bellman import Bellman, bellman_of
-from mdpopt.dp.evaluation import Occupation
 from mdpopt.dp.exact import ExactModel
+from mdpopt.dp.mixtures import occupation_in
 from mdpopt.dp.policy_iteration import EXACT, Iterate, Tolerance, policy_iteration, span_bounds
 from mdpopt.dp.proof import proven
 from mdpopt.dp.value_iteration import value_iteration
@@ -46,6 +46,7 @@ class Optimiser:
             best = backward_induction(model, criterion, linear_cost, start)
             closed = best.upper - best.lower <= tolerance.accepted * abs(best.objective)
             return best if closed else self._exactly(linear_cost, best.schedule) or best
+        assert not isinstance(criterion, Total)
         bellman, slow = bellman_of(model, linear_cost.stage(criterion), criterion), None
         guess = guess or self.last
         if self.by_values:
@@ -83,7 +84,7 @@ class Optimiser:
             if not values.exact and tolerance.gap <= ROUGH_GAP:
                 values = replace(values, error=found.upper - found.lower)
                 with suppress(OutOfTimeError), overtime():
-                    occupation = Occupation(problem.model, problem.criterion, schedule, start)
+                    occupation = occupation_in(problem, schedule)
                     values = occupation.values(linear_cost, values)
             found = replace(found, lower=max(found.lower, bellman.least_cost * bellman.horizon))
         objective = float(np.clip(start @ values.worth, found.lower, found.upper))
@@ -93,10 +94,7 @@ class Optimiser:
         with suppress(OutOfTimeError, PrecisionError), dispensable():
             best = self.exact.optimise(linear_cost, first)[0]
             if self.exact.doubt:  # those values are of the lowered costs
-                problem = self.problem
-                occupation = Occupation(
-                    problem.model, problem.criterion, best.schedule, problem.start_distribution
-                )
+                occupation = occupation_in(self.problem, best.schedule)
                 best = replace(best, values=occupation.values(linear_cost))
             return best
         return None

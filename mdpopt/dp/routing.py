@@ -8,16 +8,20 @@ from mdpopt.core.structure import reachable, recurrent_classes, state_graph
 from mdpopt.dp.table import Table
 
 
-def toward(table: Table, targets: Mask) -> tuple[Indices, Vector]:
+def toward(table: Table, targets: Mask, among: Mask | None = None) -> tuple[Indices, Vector]:
     """In each state a row that may lead nearer to the targets, and how far they are.
 
     A move is as long as it is unlikely, or the route would wait for rare ones.
     """
-    backwards = state_graph(table.states, table.moves).T.tocsr()
+    used = (
+        (table.states, table.moves) if among is None else (table.states[among], table.moves[among])
+    )
+    backwards = state_graph(*used).T.tocsr()
     backwards.data = np.maximum(1 / np.maximum(backwards.data, 1e-12), 1)
     far = csgraph.dijkstra(backwards, indices=np.flatnonzero(targets), min_only=True)
     moves, finite = table.moves, np.minimum(far, 1e30)
     nearer = np.minimum.reduceat(far[moves.indices], moves.indptr[:-1]) < far[table.states]
+    nearer &= True if among is None else among
     return segment_argmin(np.where(nearer, moves @ finite, np.inf), table.offsets)[1], far
 
 

@@ -111,6 +111,14 @@ class Table:
         leak = self.leak[rows] if isinstance(self.leak, np.ndarray) else self.leak
         return replace(self, offsets=offsets, moves=moves, leak=leak)
 
+    def within(self, states: Indices, rows: Indices) -> "Table":
+        """Some states, with rows that lead only to them."""
+        if len(rows) == len(self.states):
+            return self
+        offsets = np.append(np.searchsorted(rows, self.offsets[states]), len(rows))
+        leak = self.leak[rows] if isinstance(self.leak, np.ndarray) else self.leak
+        return replace(self, offsets=offsets, moves=self.moves[rows][:, states], leak=leak)
+
     def residuals(self, costs: Costs, at: Values) -> tuple[Vector, Vector]:
         """Each row's residual, and how far rounding may have moved it."""
         if self.is_compiled:

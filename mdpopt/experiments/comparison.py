@@ -7,7 +7,7 @@ from typing import Any
 from mdpopt.core.base_result import BaseResult, document_of, one_chunk
 from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
-from mdpopt.errors import InfeasibleError, OutOfTimeError, TooLargeError
+from mdpopt.errors import EndlessError, InfeasibleError, OutOfTimeError, TooLargeError
 from mdpopt.experiments.kind import Kind
 from mdpopt.experiments.rules import further_keys
 from mdpopt.experiments.study import Study
@@ -60,7 +60,7 @@ def compare(study: Study, settings: Settings) -> Comparison:
         try:
             checkpoint()
             results[name] = study.evaluate(name, **vars(settings))
-        except (InfeasibleError, OutOfTimeError, TooLargeError) as error:
+        except (EndlessError, InfeasibleError, OutOfTimeError, TooLargeError) as error:
             if optimal is None and not results and done == len(study.policies):
                 raise
             late = isinstance(error, OutOfTimeError)

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Literal
 
 from pydantic import Field
 
-from mdpopt.core.criteria import Average, Criterion, Discounted, FiniteHorizon
+from mdpopt.core.criteria import Average, Criterion, Discounted, FiniteHorizon, Total
 from mdpopt.core.limits import Limit
 from mdpopt.core.model import Model
 from mdpopt.errors import ModelError
@@ -19,13 +19,14 @@ from mdpopt.monitor import notice
 
 
 class ObjectiveSection(Section):
-    criterion: Literal["average", "discounted", "finite"] = "average"
+    criterion: Literal["average", "discounted", "finite", "total"] = "average"
     discount_rate: NonNegative | None = None
     discount_factor: Share | None = None
     horizon: int | None = None
     variance_weight: Share = 0.0
     start: Any = None
     deterministic: bool = False
+    until: list[str | int] | str | int | None = None
     terminal: dict[str, float] | list[float] | None = None
 
     def built_criterion(self) -> Criterion:
@@ -33,6 +34,10 @@ class ObjectiveSection(Section):
             raise ModelError("give discount_rate or discount_factor, not both.")
         if self.terminal is not None and self.criterion != "finite":
             notice('terminal is not used: it needs the criterion "finite".')
+        if self.until is not None and self.criterion != "total":
+            notice('until is not used: it needs the criterion "total".')
+        if self.criterion == "total":
+            return Total(self.until)
         if self.criterion == "average":
             return Average()
         if self.criterion == "discounted":

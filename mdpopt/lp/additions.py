@@ -42,14 +42,14 @@ class Snapshot:
         self.limits = {id(row): (row, row.expr, side) for row, side in built}
         self.objective = (model.objective, model.objective.expr, model.objective.sense)
         self.position = {id(column): i for i, column in enumerate(lp.occupancy)}
-        inner = (model.component(name) or {} for name in ("arrival", "transit"))
-        self.inner = {id(column): column for each in inner for column in each.values()}
+        inner = (model.component(name) or {} for name in ("arrival", "transit", "stop"))
+        self.inner = {id(c): (c, c.bounds) for each in inner for c in each.values()}
 
     def additions(self) -> Additions:
         model = self.lp.pyomo
         active = {id(row): row for row in model.component_data_objects(pyo.Constraint, active=True)}
         untouched = all(id(row) in active and row.expr is expr for row, expr in self.core)
-        if not untouched or any(c.fixed or c.bounds != (0, None) for c in self.inner.values()):
+        if not untouched or any(c.fixed or c.bounds != built for c, built in self.inner.values()):
             raise ModelError("The flow rows were changed, so the LP no longer describes the model.")
         if any(True for _ in model.component_data_objects(pyo.SOSConstraint, active=True)):
             raise ModelError("SOS constraints cannot be checked. Write them with binary variables.")

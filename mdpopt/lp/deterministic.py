@@ -5,12 +5,18 @@ import pyomo.core as pyo
 from scipy import sparse
 
 from mdpopt.core.arrays import Indices
+from mdpopt.core.criteria import Total
+from mdpopt.errors import ModelError
 from mdpopt.lp.occupation import OccupationLP
 from mdpopt.lp.program import linear, rows
+
+NO_MILP = "A total has no MILP for policies that never randomise, as its counts have no bound."
 
 
 def add_one_action(lp: OccupationLP) -> None:
     """In each state and period one pair is `chosen`, and only that one may have a share."""
+    if isinstance(lp.criterion, Total):
+        raise ModelError(f"{NO_MILP} Let the policy randomise, or use a finite horizon.")
     model, network, count = lp.pyomo, lp.network, len(lp.occupancy)
     model.chosen = pyo.Var(range(count), domain=pyo.Binary)
     chosen = list(model.chosen.values())

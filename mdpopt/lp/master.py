@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pyomo.core as pyo
 
-from mdpopt.core.arrays import Vector
+from mdpopt.core.arrays import Mask, Vector
 from mdpopt.core.limits import Constraints
-from mdpopt.errors import SolverError
+from mdpopt.errors import EndlessError, SolverError
 from mdpopt.lp.occupation import add_extras
 from mdpopt.lp.program import linear, non_negative_variables, rows
 from mdpopt.lp.solver import Solver
@@ -26,10 +26,11 @@ def best_mix(
     costs: Vector,
     averages: Vector,
     constraints: Constraints,
+    policies: Mask,
     allowed: Vector | None = None,
     excess_costs: Vector | None = None,
 ) -> Mix:
-    """`averages` has a row per limit and a column per policy.
+    """`averages` has a row per limit and a column per policy. The other columns are rays.
 
     Each limit may be missed by its `allowed` amount for free. With `excess_costs`,
     it may be missed by any amount at that cost per unit, and nothing else costs.
@@ -39,11 +40,14 @@ def best_mix(
     model = pyo.ConcreteModel(name="master")
     model.weight = non_negative_variables(len(costs))
     weights, extras = list(model.weight.values()), add_extras(model, constraints)
-    model.convexity = pyo.Constraint(expr=linear(np.ones(len(costs)), weights) == 1)
+    model.convexity = pyo.Constraint(expr=linear(policies.astype(float), weights) == 1)
     # Policies differ in late digits, so costs and averages are taken from the latest one's.
-    origin = averages[:, -1]
-    matrix = np.hstack([averages - origin[:, None], constraints.extras.matrix])
-    columns, objective = weights + extras, np.append(costs - costs[-1], constraints.extras.cost)
+    origin, base = averages[:, policies][:, -1], float(costs[policies][-1])
+    matrix = np.hstack([averages - origin[:, None] * policies, constraints.extras.matrix])
+    columns, objective = (
+        weights + extras,
+        np.append(costs - base * policies, constraints.extras.cost),
+    )
     if excess_costs is not None:
         model.excess = non_negative_variables(2 * n_rows)
         columns += list(model.excess.values())
@@ -58,13 +62,15 @@ def best_mix(
     # These limits can be met, and some solvers do not tell unbounded from infeasible.
     if found.status in ("unbounded", "infeasible") and pays_to_move and excess_costs is None:
         raise SolverError("The objective is unbounded. Bound the variables that you added to it.")
+    if found.status in ("unbounded", "infeasible") and not policies.all() and excess_costs is None:
+        raise EndlessError("The best total is infinite.")
     if found.status != "optimal":
         raise solver.failure(found.status)
     chances = found.values(model.weight)
     chances[chances < 1e-14] = 0
     return Mix(
-        chances / chances.sum(),
+        chances / chances[policies].sum(),
         found.values(model.extra) if extras else np.zeros(0),
         constraints.valid_multipliers(found.duals(model.limits)),
-        found.objective + (0.0 if excess_costs is not None else float(costs[-1])),
+        found.objective + (0.0 if excess_costs is not None else base),
     )

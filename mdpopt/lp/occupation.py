@@ -1,7 +1,8 @@
 """The occupation-measure LP in Pyomo, with one function per constraint family.
 
 `occupancy[t * n_pairs + k]` is the share of periods in which pair k is chosen: in
-the long run, discounted, or in period t of a finite horizon. `arrival` is the same
+the long run, discounted, or in period t of a finite horizon. For a total it is an expected count.
+`arrival` is the same
 for post-decision states, in models with a chance step.
 """
 
@@ -13,7 +14,8 @@ import pyomo.core as pyo
 from scipy import sparse
 
 from mdpopt.core.arrays import Mask, Vector
-from mdpopt.core.criteria import Average, Criterion, FiniteHorizon
+from mdpopt.core.criteria import Average, Criterion, FiniteHorizon, Total
+from mdpopt.core.ends import Ends
 from mdpopt.core.features import AnyFeature, LinearCost
 from mdpopt.core.limits import Constraints
 from mdpopt.core.network import Network
@@ -38,9 +40,6 @@ class OccupationLP:
         n_arrivals = network.n_columns - n_pairs
         model.occupancy = non_negative_variables(periods * n_pairs)
         self.occupancy = list(model.occupancy.values())
-        self.unusable = self._unusable()
-        for position in np.flatnonzero(self.unusable).tolist():
-            self.occupancy[position].setub(0)
         self._columns = self.occupancy
         if n_arrivals:
             model.arrival = non_negative_variables(periods * n_arrivals)
@@ -49,7 +48,15 @@ class OccupationLP:
             for t in range(periods):
                 self._columns += self.occupancy[t * n_pairs : (t + 1) * n_pairs]
                 self._columns += arrival[t * n_arrivals : (t + 1) * n_arrivals]
-        self._add_flow_balance(start)
+        if isinstance(criterion, Total):
+            limited = tuple((row.feature, 1) for row in constraints.rows)
+            features = (feature for feature, _ in linear_cost.plus(limited).stage(criterion))
+            self.unusable = self._add_ending_flow(Ends(network.model, criterion, features), start)
+        else:
+            self.unusable = self._repeats()
+            self._add_flow_balance(start)
+        for position in np.flatnonzero(self.unusable).tolist():
+            self._columns[position].setub(0)
         if isinstance(criterion, Average):
             if network.has_one_gain:
                 self._add_total_share()
@@ -81,8 +88,8 @@ class OccupationLP:
             costs[-1] += weight * criterion.factor**periods * left
         return costs.ravel()
 
-    def _unusable(self) -> Mask:
-        """The columns that are held at zero: those that only repeat a pair of their period."""
+    def _repeats(self) -> Mask:
+        """The columns that only repeat a pair of their period."""
         model, pairs = self.network.model, self.network.pairs
         if model.n_stages == 1:
             return np.zeros(len(self.occupancy), dtype=bool)
@@ -116,6 +123,22 @@ class OccupationLP:
             kept = np.arange(network.n_rows) != network.redundant_rows[0]
             matrix, supply = matrix[kept], supply[kept]
         self.pyomo.flow_balance = rows(matrix, self._columns, supply, supply)
+
+    def _add_ending_flow(self, ends: Ends, start: Vector) -> Mask:
+        """For each state j: sum_a x(j, a) + stop(j) - sum_k p(j | k) x(k) = start(j).
+
+        `stop` is the chance that the sum ends in j. Returns the columns that no policy which ends
+        can use, in which a flow could otherwise go round by itself.
+        """
+        network, supply = self.network, self.network.supply(start)
+        homes = np.flatnonzero(ends.homes >= 0)
+        self.pyomo.stop = non_negative_variables(len(homes))
+        matrix = sparse.hstack(
+            [network.balance(), sparse.eye_array(network.n_rows, format="csc")[:, homes]]
+        )
+        columns = self._columns + list(self.pyomo.stop.values())
+        self.pyomo.flow_balance = rows(matrix, columns, supply, supply)
+        return ends.over | ~(ends.usable & ends.reached(start, ends.usable))
 
     def _add_total_share(self) -> None:
         """The shares sum to 1."""

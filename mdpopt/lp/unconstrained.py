@@ -8,7 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import Indices, Mask, Vector, segment_argmin, sum_by, typical_size
+from mdpopt.core.arrays import (
+    Indices,
+    Mask,
+    Sparse,
+    Vector,
+    owners,
+    segment_argmin,
+    sum_by,
+    typical_size,
+)
 from mdpopt.core.criteria import Average, Criterion, FiniteHorizon
 from mdpopt.core.dynamics import Dynamics
 from mdpopt.core.features import LinearCost
@@ -146,6 +155,21 @@ def _cheapest_way(
             x[usable], values[free] = found
             return network.busiest(x), values
     raise flows.solver.failure(str(found))
+
+
+def least_totals(
+    offsets: Indices, moves: Sparse, leak: float | Vector, costs: Vector, flows: FlowSolver
+) -> tuple[Indices, Vector]:
+    """A shortest path problem: each state's row, and its value. `leak` is the chance of ending."""
+    net = outflow_minus_inflow(owners(offsets), moves, leak)
+    leaving = net.multiply(net > 0).sum(axis=1)
+    # Counting departures rather than periods keeps rarely left states in scale.
+    usable = np.flatnonzero(leaving)
+    matrix = (sparse.diags_array(1 / leaving[usable]) @ net[usable]).T.tocsr()
+    x = np.zeros(len(costs))
+    program = Program.flows(costs[usable] / leaving[usable], matrix, np.ones(len(offsets) - 1))
+    x[usable], duals = flows.solve(program)
+    return segment_argmin(-x, offsets)[1], duals
 
 
 def periods_at_once(model: Dynamics) -> int:

@@ -22,7 +22,7 @@ def _distribution(result: Result) -> tuple[Vector, Vector] | None:
     problem, mixed, sample = result.problem, occupation_of(result), result.sample
     if sample is not None:
         bills, masses = sample, np.ones(len(sample))
-    elif mixed is not None and problem.model.has_chance_step:
+    elif mixed is not None and problem.model.has_chance_step and result.mean is not None:
         parts = [
             (problem.model.feature_values(problem.bill, rule.states, rule.actions), chance * mass)
             for chance, occupation in mixed.parts

@@ -8,7 +8,7 @@ import numpy as np
 
 from mdpopt.core.arrays import Vector, sum_by
 from mdpopt.core.base_result import BaseResult, require_result
-from mdpopt.core.criteria import Average, FiniteHorizon
+from mdpopt.core.criteria import Average, FiniteHorizon, Total
 from mdpopt.core.policy import Policy, entry_columns
 from mdpopt.core.results import Certificate, LimitResult, Result
 from mdpopt.monitor import checkpoint
@@ -115,6 +115,8 @@ def headline(result: Result) -> str:
         discounted = "discounted " * (criterion.factor < 1)
         what = f"expected {discounted}{metric}"
         unit = f" over {criterion.horizon} {model.period_name}s"
+    elif isinstance(criterion, Total):
+        what, unit = f"expected total {metric}", ""
     elif not isinstance(criterion, Average):
         what, unit = f"expected discounted {metric}", f", at a factor of {criterion.factor:.6g}"
     if weight := problem.variance_weight:
@@ -244,15 +246,22 @@ def _draw(result: Result) -> dict[str, Any]:
     if values is None or (figures and len(values) > MOST_NAMED_STATES):
         return figures
     relative = isinstance(result.problem.criterion, Average)
-    named = len(values) <= MOST_NAMED_STATES
+    named, finite = len(values) <= MOST_NAMED_STATES, np.isfinite(values)
     chart, axes = new_figure(size=(7.5, 1.5 + 0.25 * len(values) if named else 4.5))
     name = "Relative value" if relative else "Value"
     if named:
-        axes.barh(range(len(values)), values)
-        axes.set_yticks(range(len(values)), [label(state) for state in result.states])
+        axes.barh(range(len(values)), np.where(finite, values, 0))
+        names = [
+            label(s) + f" ({v})" * (not f)
+            for s, v, f in zip(result.states, values, finite, strict=True)
+        ]
+        axes.set_yticks(range(len(values)), names)
         axes.invert_yaxis()
         axes.set(xlabel=name, ylabel="State")
     else:
-        axes.plot(np.sort(values), np.linspace(0, 100, len(values)))
-        axes.set(xlabel=name, ylabel="% of states with at most this value")
+        axes.plot(np.sort(values[finite]), np.linspace(0, 100, finite.sum()))
+        axes.set(
+            xlabel=name + ", where it is finite" * (not finite.all()),
+            ylabel="% of states with at most this value",
+        )
     return {**figures, "values": chart}

@@ -3,6 +3,7 @@
 from mdpopt.core.problem import Problem
 from mdpopt.core.results import Result
 from mdpopt.lp.solver import Solver
+from mdpopt.solving.durations import in_even_steps
 from mdpopt.solving.engine import Engine
 from mdpopt.solving.labelling import solved_result
 from mdpopt.solving.variance import level
@@ -13,7 +14,7 @@ def solve_coarse(problem: Problem, solver: Solver, by_lp: bool) -> Result:
 
     The policy for that mean then comes from the LP, checked as always.
     """
-    constraints = problem.constraints
+    problem, constraints = in_even_steps(problem), problem.constraints
     problem.model.require_feasible(problem.start_distribution)
     method = "lp" if by_lp else "decomposition"
     final = Engine(problem, constraints, method, solver)

@@ -8,7 +8,7 @@ import numpy as np
 from mdpopt.core.features import LinearCost
 from mdpopt.core.limits import Constraints
 from mdpopt.decomposition.columns import ColumnGeneration
-from mdpopt.errors import InfeasibleError, SolverError
+from mdpopt.errors import EndlessError, InfeasibleError, SolverError
 
 MOST_EXPLAINED = 6
 
@@ -17,7 +17,10 @@ def explain_conflict(columns: ColumnGeneration, constraints: Constraints) -> Inf
     """Drop each limit that the conflict can do without; then ask how far each other must give."""
     try:
         return _explained(columns, constraints)
-    except SolverError:  # the conflict is proven, and only its explanation has failed
+    except (
+        EndlessError,
+        SolverError,
+    ):  # the conflict is proven, and only its explanation has failed
         return InfeasibleError(
             f"No policy meets these limits: {'; '.join(map(str, constraints.rows))}."
         )

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from mdpopt.core.arrays import Indices
+from mdpopt.core.criteria import Total
 from mdpopt.core.dynamics import Pairs
 from mdpopt.core.features import LinearCost
 from mdpopt.core.model import Model
@@ -32,7 +33,7 @@ from mdpopt.decomposition.certified import (
 )
 from mdpopt.dp.policy_iteration import EXACT, Tolerance
 from mdpopt.errors import InfeasibleError, OutOfTimeError, SolverError, TooLargeError
-from mdpopt.lp.deterministic import add_one_action, exclude
+from mdpopt.lp.deterministic import NO_MILP, add_one_action, exclude
 from mdpopt.lp.memory import lp_bytes, require_lp_room, require_room_to_solve
 from mdpopt.lp.occupation import OccupationLP
 from mdpopt.monitor import allowance, dispensable, notice, out_of_time, progress, seconds_left
@@ -107,7 +108,10 @@ class _Search:
     def consider(self, schedule: Schedule) -> None:
         mixed, linear_cost = self.engine.mixed(schedule), self.relaxed.linear_cost
         value = mixed.value(linear_cost)
-        meets = not broken_rows(mixed, self.engine.constraints, np.zeros(0), 10 * FEASIBLE).any()
+        meets = (
+            math.isfinite(value)
+            and not broken_rows(mixed, self.engine.constraints, np.zeros(0), 10 * FEASIBLE).any()
+        )
         if meets and (self.best is None or value < self.best.objective):
             self.best = CertifiedPolicy(linear_cost, mixed, value, value, value)
 
@@ -165,6 +169,8 @@ class _Search:
         )
         if not trusted and periods * np.log2(np.diff(model.pairs.offsets)).sum() <= FEW_POLICIES:
             return self._try_all(model.pairs, periods)
+        if isinstance(problem.criterion, Total):
+            return notice(f"{NO_MILP} So the randomised optimum was rounded.")
         lp = OccupationLP(
             network,
             problem.criterion,

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from mdpopt.core.arrays import EPSILON, Indices, Sparse, Vector, compact, owners, sum_by
-from mdpopt.core.criteria import Average, Criterion, Discounted, FiniteHorizon
+from mdpopt.core.criteria import Average, Criterion, Discounted, FiniteHorizon, Total
 from mdpopt.core.features import AnyFeature, Feature
 from mdpopt.core.policy import DecisionRule
 from mdpopt.core.problem import Problem
@@ -101,7 +101,7 @@ class EvenSteps(Steps):
     same way. The chances in a randomised rule are rescaled.
     """
 
-    def __init__(self, source: TableModel, criterion: Criterion) -> None:
+    def __init__(self, source: TableModel, criterion: Average | Discounted | FiniteHorizon) -> None:
         data = self._timed = source.data
         durations = data.per_entry(data.figures["duration"])
         moves = data.matrix.copy()
@@ -196,9 +196,18 @@ def _reweighted(rule: DecisionRule, weights: Vector) -> DecisionRule:
 
 
 def in_even_steps(problem: Problem) -> Problem:
-    """The same problem without durations."""
-    if problem.model.durations is None or not isinstance(problem.model, TableModel):
+    """The same problem as methods take it: without durations, and with any `until` located."""
+    model, criterion = problem.model, problem.criterion
+    if isinstance(criterion, Total):
+        criterion = problem.ending
+    if isinstance(model, TableModel) and model.jump_rates is not None:
+        criterion = (model := Uniformised(model, criterion)).criterion
+    elif isinstance(model, TableModel) and model.durations is not None:
+        if isinstance(criterion, Total):  # a sum does not depend on how long its steps take
+            figures = {name: model.data.figures[name] for name in model.metrics}
+            model = TableModel(replace(model.data, figures=figures))
+        else:
+            criterion = (model := EvenSteps(model, criterion)).criterion
+    if model is problem.model and criterion is problem.criterion:
         return problem
-    kind = EvenSteps if problem.model.jump_rates is None else Uniformised
-    model = kind(problem.model, problem.criterion)
-    return replace(problem, model=model, criterion=model.criterion)
+    return replace(problem, model=model, criterion=criterion)

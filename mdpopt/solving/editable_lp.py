@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from mdpopt.core.arrays import whole_number
+from mdpopt.core.criteria import Total
 from mdpopt.core.limits import Limit
 from mdpopt.core.problem import Problem
 from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
+from mdpopt.dp.shortest_path import require_an_end
 from mdpopt.errors import ModelError
 from mdpopt.monitor import allowance
 from mdpopt.solving.durations import in_even_steps
@@ -39,6 +41,8 @@ class LinearProgram:
             require_lp_room(problem.model, lp_bytes(problem.model, problem.criterion.periods))
             problem.model.require_feasible(problem.start_distribution)
             even = in_even_steps(problem)
+            if isinstance(even.criterion, Total):
+                require_an_end(even)
             self._lp = OccupationLP(
                 Network(even.model), even.criterion, even.start_distribution, even.linear_cost(),
                 problem.constraints, maximise=problem.model.sign < 0,

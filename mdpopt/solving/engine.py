@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mdpopt.core.arrays import expected
+from mdpopt.core.criteria import Total
 from mdpopt.core.features import LinearCost
 from mdpopt.core.limits import Constraints
 from mdpopt.core.policy import Schedule, same_schedule
@@ -13,9 +15,10 @@ from mdpopt.core.problem import Problem
 from mdpopt.core.results import OPTIMAL_GAP
 from mdpopt.core.values import PolicyValue, Values
 from mdpopt.decomposition.certified import CertifiedPolicy, disagree, failed_check
-from mdpopt.dp.evaluation import MixedOccupation
+from mdpopt.dp.mixtures import MixedOccupation
 from mdpopt.dp.optimiser import Optimiser
 from mdpopt.dp.policy_iteration import EXACT, Tolerance
+from mdpopt.dp.total import TotalOptimiser
 from mdpopt.monitor import overtime
 
 if TYPE_CHECKING:  # these load Pyomo, which dynamic programming does without
@@ -34,7 +37,8 @@ class Engine:
             method,
             solver,
         )
-        self.dynamic = Optimiser(problem, by_values=method == "vi")
+        optimiser = TotalOptimiser if isinstance(problem.criterion, Total) else Optimiser
+        self.dynamic = optimiser(problem, by_values=method == "vi")
         self._linear: LinearOracle | None = None
         if method == "lp":
             from mdpopt.decomposition import rule_generation
@@ -71,6 +75,7 @@ class Engine:
             self.problem, self.constraints, self.solver, self.dynamic, self._linear
         )
 
+    @np.errstate(invalid="ignore")  # where a total is infinite, it is so under both policies
     def _checked(self, linear_cost: LinearCost, claimed: PolicyValue) -> CertifiedPolicy:
         """Evaluate the LP's policy exactly, and compare it with policy iteration in every state."""
         assert self.solver is not None
@@ -87,7 +92,7 @@ class Engine:
         mixed = self.mixed(claimed.schedule)
         occupation = mixed.parts[0][1]
         values, theirs = occupation.values(linear_cost), best.values.worth
-        objective = float(start @ values.worth)
+        objective = expected(start, values.worth)
         if best.lower < objective < best.objective - 1e-8 * abs(best.objective):
             upper = min(occupation.bounds(linear_cost)[1], best.upper)
             return replace(confirmed, mixed=mixed, objective=objective, upper=upper, values=values)

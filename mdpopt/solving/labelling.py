@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import EPSILON, Vector
-from mdpopt.core.criteria import Average, FiniteHorizon
+from mdpopt.core.arrays import EPSILON, Vector, expected
+from mdpopt.core.criteria import Average, FiniteHorizon, Total
 from mdpopt.core.features import LinearCost
 from mdpopt.core.limits import Constraints
 from mdpopt.core.model import Model
@@ -18,8 +18,10 @@ from mdpopt.core.results import CapOverrun, Certificate, LimitResult, MixtureEnt
 from mdpopt.core.values import Values
 from mdpopt.decomposition.certified import CertifiedPolicy, broken_rows, near_zero
 from mdpopt.dp.backward import values_last_first
-from mdpopt.dp.evaluation import MixedOccupation, Occupation
-from mdpopt.errors import OutOfTimeError, SolverError
+from mdpopt.dp.evaluation import Occupation
+from mdpopt.dp.mixtures import MixedOccupation
+from mdpopt.dp.total_evaluation import TotalOccupation
+from mdpopt.errors import EndlessError, OutOfTimeError, SolverError
 from mdpopt.monitor import caution, left_out, notice, out_of_time
 from mdpopt.solving.durations import Steps, in_even_steps
 
@@ -44,7 +46,7 @@ class Moments:
     @cached_property
     def long_run(self) -> MixedOccupation:
         problem = self.problem
-        if problem.model.durations is None:
+        if problem.model.durations is None or isinstance(problem.criterion, Total):
             return self.mixed.long_run()
         if not isinstance(problem.criterion, FiniteHorizon):
             problem = in_even_steps(replace(problem, criterion=Average(), limits=()))
@@ -55,6 +57,8 @@ class Moments:
 
     def __call__(self) -> tuple[float | None, float | None]:
         bill = self.problem.bill
+        if isinstance(self.problem.criterion, Total):  # a sum that ends has no long run
+            return None, None
         try:
             if self.problem.model.durations is None:
                 return self.long_run.moments(bill.metric)
@@ -90,9 +94,11 @@ class PeriodValues:
 def occupation_of(result: Result) -> MixedOccupation | None:
     """How often an exactly evaluated policy makes each action, undiscounted."""
     moments = result.moments
-    return moments.long_run if isinstance(moments, Moments) and result.mean is not None else None
+    known = result.mean is not None or isinstance(result.problem.criterion, Total)
+    return moments.long_run if isinstance(moments, Moments) and known else None
 
 
+@np.errstate(invalid="ignore")  # a mixture of totals of inf and -inf has none
 def _values(
     even: Problem, mixed: MixedOccupation, linear_cost: LinearCost, known: Values | None
 ) -> Values:
@@ -113,7 +119,11 @@ def _cap_overrun(mixed: MixedOccupation, cap: float) -> CapOverrun:
         for period, rule in enumerate(occupation.schedule):
             over = occupation.model.feature_values(whether, rule.states, rule.actions) > 0
             if over.any() and (over & occupation.reached[period]).any():
-                return CapOverrun(min(mixed.checked_average(whether), 1), mixed.checked_average(by))
+                periods = 1.0
+                if isinstance(occupation.criterion, Total):
+                    periods = sum(p * float(each.masses[0].sum()) for p, each in mixed.parts)
+                share, mean = (mixed.checked_average(each) / periods for each in (whether, by))
+                return CapOverrun(min(share, 1), mean)
     return CapOverrun(0.0, 0.0)
 
 
@@ -198,7 +208,7 @@ def solved_result(
                 )
     if len(found.mixed.parts) > 1:
         notice(
-            "No stationary policy has the optimal long-run frequencies. The answer is a mixture: "
+            "No stationary policy has the optimal frequencies. The answer is a mixture: "
             "draw one of its policies at the start, and keep to it."
         )
     values = _values(even, found.mixed, found.linear_cost, found.values)
@@ -225,6 +235,17 @@ def evaluated_result(problem: Problem, mixture: Mixture) -> Result:
     )
     mean = mixed.long_run().average(problem.bill) if problem.variance_weight else 0.0
     values = _values(even, mixed, linear_cost := problem.linear_cost(mean), None)
+    objective = expected(even.start_distribution, values.worth)
+    for _, occupation in () if np.isfinite(objective) else mixed.parts:
+        if isinstance(occupation, TotalOccupation) and not np.isfinite(
+            occupation.value(linear_cost)
+        ):
+            what = (
+                "does not surely reach until"
+                if occupation.criterion.is_fixed
+                else "has no finite total"
+            )
+            raise EndlessError(f"The policy {what}: {occupation.endless_words(linear_cost)}.")
     broken = [
         constraints.rows[i].name
         for i in np.flatnonzero(broken_rows(mixed, constraints, np.zeros(0)))
@@ -237,7 +258,7 @@ def evaluated_result(problem: Problem, mixture: Mixture) -> Result:
     sign = problem.model.sign
     return Result(
         status="feasible",
-        objective=sign * float(even.start_distribution @ values.worth) + 0.0,
+        objective=sign * objective + 0.0,
         method="evaluation",
         limits=_limit_results(constraints, mixed, np.zeros(0), None),
         violations=tuple(broken),

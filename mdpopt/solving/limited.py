@@ -1,11 +1,13 @@
 """Optimise under limits, by the occupation LP or by decomposition, and check the answer."""
 
+import itertools
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
+from mdpopt.core.criteria import Total
 from mdpopt.core.features import LinearCost
 from mdpopt.core.limits import Constraints
 from mdpopt.core.network import Network
@@ -24,15 +26,23 @@ from mdpopt.decomposition.certified import (
 )
 from mdpopt.decomposition.columns import ColumnGeneration
 from mdpopt.decomposition.limit_proof import NEAR, LimitProof
+from mdpopt.decomposition.rays import (
+    has_unvisited_rays,
+    is_ray,
+    require_finite_totals,
+    with_detours,
+)
 from mdpopt.decomposition.rule_generation import LinearOracle, generates_rules
 from mdpopt.decomposition.stationary import ROUTED_ENTRIES, Measure, candidates, measures_of
-from mdpopt.dp.evaluation import MixedOccupation
+from mdpopt.dp.evaluation import Occupation
+from mdpopt.dp.mixtures import MixedOccupation, occupation_in
 from mdpopt.dp.optimiser import Optimiser
+from mdpopt.dp.shortest_path import GainfulCycle
 from mdpopt.errors import OutOfTimeError, PrecisionError, SolverError, TooLargeError
 from mdpopt.lp.memory import lp_bytes, require_lp_room
 from mdpopt.lp.occupation import OccupationLP
 from mdpopt.lp.solver import ModelSolution, Solver
-from mdpopt.monitor import checkpoint, dispensable, out_of_time, overtime
+from mdpopt.monitor import caution, checkpoint, dispensable, out_of_time, overtime
 from mdpopt.solving.conflict import explain_conflict
 
 
@@ -51,13 +61,15 @@ class LimitedSolver:
         self.columns = ColumnGeneration(problem, linear, solver) if linear else self.priced_by_dp
 
     def solve(self, linear_cost: LinearCost) -> CertifiedPolicy:
+        if isinstance(self.problem.criterion, Total):
+            require_finite_totals(self.problem, linear_cost, self.constraints)
         if self.linear is None:
             try:
                 found, proof = self._by_columns(linear_cost)
             except PrecisionError:  # the exact master goes on from the policies found so far
                 found, proof = None, LimitProof(self.dynamic, linear_cost, self.constraints)
                 for occupation in self.columns.occupations:
-                    proof.add(occupation.schedule, occupation)
+                    proof.add(occupation)
             return self._proven(found, proof)
         if not generates_rules(self.problem.model):
             # If this fails, smaller and better scaled LPs may succeed; they are checked in turn.
@@ -70,14 +82,15 @@ class LimitedSolver:
     def _checked(self, found: CertifiedPolicy) -> LimitProof:
         """Begin a proof with policy iteration at the LP's prices."""
         assert found.multipliers is not None
-        with overtime():
+        best = None
+        with overtime(), suppress(GainfulCycle):  # the proof meets that cycle again
             best = self.dynamic(found.linear_cost.plus(self.constraints.priced(found.multipliers)))
         return self._begun(found, best)
 
     def _begun(self, found: CertifiedPolicy, priced: PolicyValue | None) -> LimitProof:
         proof = LimitProof(self.dynamic, found.linear_cost, self.constraints)
         for _, occupation in found.mixed.parts:
-            proof.add(occupation.schedule, occupation)
+            proof.add(occupation)
         if priced is not None and found.multipliers is not None:
             proof.priced_at(found.multipliers, priced)
         elif unlimited := self.priced_by_dp.unlimited.get(found.linear_cost):  # time ran out
@@ -87,6 +100,8 @@ class LimitedSolver:
     def _proven(self, found: CertifiedPolicy | None, proof: LimitProof) -> CertifiedPolicy:
         """The policy that was found, with true bounds; or the proof's own if that is better."""
         proof.run()
+        if proof.best and has_unvisited_rays(self.problem, proof.best.mixed):
+            only_to_rounding()
         constraints, name, sign = self.constraints, self.solver.name, self.problem.model.sign
         if found and broken_rows(found.mixed, constraints, found.extras).any():
             found = None
@@ -148,7 +163,12 @@ class LimitedSolver:
             else np.zeros(0)
         )
         extras = solved.values(lp.pyomo.extra) if len(constraints.extras.cost) else np.zeros(0)
-        priced = self.linear(linear_cost.plus(constraints.priced(multipliers))).schedule
+        try:
+            priced = self.linear(linear_cost.plus(constraints.priced(multipliers))).schedule
+        except (GainfulCycle, PrecisionError):
+            if not isinstance(self.problem.criterion, Total):
+                raise
+            return None  # the optimum goes round a cycle, which at its multipliers is free
         value = solved.objective
         claim = CertifiedPolicy(
             linear_cost,
@@ -179,8 +199,9 @@ class LimitedSolver:
 
     def _unmixed(self, found: CertifiedPolicy, priced: Schedule | None) -> CertifiedPolicy:
         """One policy with the figures of a mixture, where there is one."""
+        policies = [part for part in found.mixed.parts if not is_ray(self.problem, part[1])]
         if priced is None:
-            likeliest = max(found.mixed.parts, key=lambda part: part[0])[1]
+            likeliest = max(policies, key=lambda part: part[0])[1]
             priced = tuple(rule.likeliest() for rule in likeliest.schedule)
         single = None
         with suppress(OutOfTimeError), dispensable():
@@ -190,22 +211,63 @@ class LimitedSolver:
             single = single or self._as_one_policy(found, measures_of(found.mixed), priced)
             if single is None and len(found.mixed.parts) > 1:
                 single = self._among_equal_optima(found, priced)
-        return single or found
+        if single or len(policies) == len(found.mixed.parts):
+            return single or found
+        return self._with_rays(found, policies, priced)
+
+    def _with_rays(
+        self, found: CertifiedPolicy, policies: Sequence[tuple[float, Occupation]], priced: Schedule
+    ) -> CertifiedPolicy:
+        """A ray is no policy, so one of the policies of the mixture takes them all on."""
+        problem = self.problem
+        rays = [part for part in found.mixed.parts if is_ray(problem, part[1])]
+        for (weight, carrier), detour in itertools.product(policies, (False, True)):
+            own = MixedOccupation(((1.0, carrier), *((w / weight, ray) for w, ray in rays)))
+            measure, others = measures_of(own)[0], [x for x in policies if x[1] is not carrier]
+            fallback = carrier.schedule[0].likeliest().actions
+            rules = (
+                with_detours(problem, measure, fallback)
+                if detour
+                else [measure.rule(fallback, 0.0)]
+            )
+            for rule in rules:
+                mixed = MixedOccupation(((weight, occupation_in(problem, (rule,))), *others))
+                if not (same := self._if_as_good(found, mixed)):
+                    continue
+                if detour:
+                    caution(
+                        "No policy attains the optimum. This one comes within rounding of it, by "
+                        "entering a cycle very seldom and then going round it for very long."
+                    )
+                return self._as_one_policy(same, measures_of(mixed), priced) or same
+        raise PrecisionError(
+            "The optimum under these limits is approached by going round a cycle ever more seldom "
+            "and ever longer, and no policy was found that comes near it. Use a finite horizon."
+        )
 
     def _as_one_policy(
         self, found: CertifiedPolicy, measures: Sequence[Measure], priced: Schedule
     ) -> CertifiedPolicy | None:
-        problem, linear_cost, constraints = self.problem, found.linear_cost, self.constraints
-        for schedule in candidates(problem, measures, priced, self.solver):
-            mixed = MixedOccupation.of(
-                problem.model, problem.criterion, ((1, schedule),), problem.start_distribution
-            )
-            value = mixed.value(linear_cost) + float(constraints.extras.cost @ found.extras)
-            size = max(abs(found.objective), near_zero(mixed, linear_cost))
-            meets = not broken_rows(mixed, constraints, found.extras, 10 * FEASIBLE).any()
-            if meets and abs(value - found.objective) <= 1e-8 * size:
-                return replace(found, mixed=mixed, objective=value)
+        for schedule in candidates(self.problem, measures, priced, self.solver):
+            mixed = MixedOccupation(((1, occupation_in(self.problem, schedule)),))
+            if same := self._if_as_good(found, mixed):
+                return same
         return None
+
+    def _if_as_good(self, found: CertifiedPolicy, mixed: MixedOccupation) -> CertifiedPolicy | None:
+        linear_cost, constraints = found.linear_cost, self.constraints
+        value = mixed.value(linear_cost) + float(constraints.extras.cost @ found.extras)
+        if (
+            not np.isfinite(value)
+            or broken_rows(mixed, constraints, found.extras, 10 * FEASIBLE).any()
+        ):
+            return None
+        size = max(abs(found.objective), near_zero(mixed, linear_cost))
+        return (
+            replace(found, mixed=mixed, objective=value)
+            if abs(value - found.objective) <= 1e-8 * size
+            else None
+        )
 
     def _among_equal_optima(
         self, found: CertifiedPolicy, priced: Schedule

@@ -23,7 +23,9 @@ def solve_with_constraints(
     constraints: Constraints,
     solver: Solver,
 ) -> CertifiedPolicy:
-    extras = constraints.extras
+    extras, rows = constraints.extras, tuple((row.feature, 1) for row in constraints.rows)
+    if constraints or linear_cost != problem.linear_cost():
+        problem = replace(problem, edited=linear_cost.plus(rows))
     relaxed = replace(extras, integer=np.zeros(len(extras.cost), dtype=bool))
     found = Engine(problem, replace(constraints, extras=relaxed), "lp", solver).solve(linear_cost)
     if not extras.integer.any():

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, TypeVar
 
 from mdpopt.core.base_result import BaseResult
 from mdpopt.core.blas import one_blas_thread
-from mdpopt.core.criteria import FiniteHorizon
+from mdpopt.core.criteria import FiniteHorizon, Total
+from mdpopt.core.model import BYTES_PER_PAIR
 from mdpopt.core.policy import Mixture
 from mdpopt.core.problem import Problem
 from mdpopt.core.results import Result
@@ -65,6 +66,9 @@ def make_solver(settings: Settings) -> "Solver":
 def require_room(problem: Problem) -> None:
     model, periods = problem.model, problem.criterion.periods
     model.require_room()
+    if model.has_chance_step and isinstance(problem.criterion, Total):
+        listed = BYTES_PER_PAIR * (model.n_post_states * model.n_states + 2 * model.n_pairs)
+        require_memory(listed, f"{model.sized()} listed for a total,", "Make the model smaller.")
     require_memory(
         model.working_bytes() + (48.0 if problem.limits else 24.0) * periods * model.n_states,
         model.sized() + f" over {periods:,} periods," * (periods > 1),
@@ -86,7 +90,7 @@ def _lp_is_quick(problem: Problem) -> bool:
     size = periods * (model.n_entries + model.n_pairs)
     if problem.variance_weight:  # that takes dozens of solves
         return size <= 1_500
-    if model.has_chance_step and not isinstance(problem.criterion, FiniteHorizon):
+    if model.has_chance_step and not isinstance(problem.criterion, FiniteHorizon | Total):
         return model.n_post_states <= 260 and model.n_states <= 7_000 and len(problem.limits) <= 2
     return size <= 50_000 and model.n_states <= QUICK_LP_STATES
 

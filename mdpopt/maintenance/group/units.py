@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mdpopt.core.arrays import Indices, offsets_of, owners
-from mdpopt.core.criteria import Criterion, FiniteHorizon
+from mdpopt.core.criteria import Criterion, FiniteHorizon, Total
 from mdpopt.core.limits import Limit
 from mdpopt.core.policy import DecisionRule, Schedule
 from mdpopt.core.problem import Problem
@@ -65,6 +65,9 @@ class GroupInUnits:
         places = self.small.vectors.rank(
             self.rounded(self.group.vectors.counts[: self.group.n_post_states])
         )
+        if isinstance(criterion, Total):
+            until = problem.ending.mask
+            return criterion if until is None else Total(np.bincount(places, until) > 0)
         assert problem.terminal and isinstance(criterion, FiniteHorizon)
         means = np.bincount(places, problem.terminal.values) / np.bincount(places)
         return FiniteHorizon(criterion.horizon, factor=criterion.factor, terminal=means / self.size)

@@ -1,0 +1,117 @@
+"""Optimise a total by dynamic programming, and prove the answer.
+
+Values with no negative residual are lower bounds for every policy that ends. In a shortest path
+problem the others cost inf, so the proof is that of any other table that leaks.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from mdpopt.core.arrays import Indices, csr_parts, expected, offsets_of, weighted_bounds
+from mdpopt.core.features import LinearCost
+from mdpopt.core.policy import Schedule
+from mdpopt.core.problem import Problem
+from mdpopt.core.structure import components_last_first, state_graph
+from mdpopt.core.values import PolicyValue, Values
+from mdpopt.dp.bounds import is_tight, lower_values, thoroughly
+from mdpopt.dp.exact_total import ExactTotal
+from mdpopt.dp.optimiser import Optimiser
+from mdpopt.dp.policy_iteration import ACCEPTED_GAP, EXACT, Tolerance
+from mdpopt.dp.proof import upper_values
+from mdpopt.dp.shortest_path import ShortestPath
+from mdpopt.dp.total_evaluation import TotalOccupation
+from mdpopt.errors import OutOfTimeError, PrecisionError, TooLargeError
+from mdpopt.monitor import checkpoint, dispensable, notice, out_of_time, overtime, progress
+
+SWEEPS_BETWEEN_EVALUATIONS = 30
+MOST_SWEEPS, ENTRIES_AT_ONCE = 20_000, 200_000_000
+MOST_ROUNDS = 50
+
+
+class TotalOptimiser(Optimiser):
+    def __init__(self, problem: Problem, by_values: bool = False) -> None:
+        super().__init__(problem, by_values)
+        self.exact = ExactTotal(problem)
+
+    @np.errstate(all="ignore")
+    def __call__(
+        self, linear_cost: LinearCost, guess: Values | None = None, tolerance: Tolerance = EXACT
+    ) -> PolicyValue:
+        problem, path = self.problem, ShortestPath(self.problem, linear_cost)
+        start, bellman, rows = problem.start_distribution, path.bellman, path.first
+        if self.by_values or bellman.table.is_compiled:
+            with suppress(PrecisionError):
+                rows = _swept(path, self.by_values)
+        try:
+            found = thoroughly(bellman, rows)
+        except PrecisionError:
+            if exact := self._exactly(linear_cost, path.schedule(rows)):
+                return exact
+            raise
+        if self.by_values and not (np.array_equal(rows, found.actions) or out_of_time()):
+            notice("Value iteration converged too slowly; policy iteration finished its work.")
+        lower, upper = np.full(bellman.size, -np.inf), np.full(bellman.size, np.inf)
+        with suppress(OutOfTimeError, PrecisionError, TooLargeError):
+            with overtime():
+                upper = upper_values(bellman, found)
+            with dispensable():
+                lower = lower_values(bellman, found)
+        if bellman.least_cost >= 0:
+            lower = np.fmax(lower, 0.0)
+        schedule = path.schedule(found.actions)
+        closed = np.isfinite(upper).all() and is_tight(lower, upper, ACCEPTED_GAP)
+        if not closed and (exact := self._exactly(linear_cost, schedule)):
+            return exact
+        values = Values(path.lifted(found.values.values))
+        if (path.cycles.gainful | path.cycles.balanced).any():  # some totals may be -inf, or swing
+            values = self._occupation(schedule).values(linear_cost)
+        low, high = (
+            weighted_bounds(start, path.lifted(x))[end] for end, x in enumerate((lower, upper))
+        )
+        if low == -np.inf and path.meets_balanced and not problem.is_limited:
+            notice(
+                "A cycle's costs cancel to within rounding, so no bound can rule out a gain in it."
+            )
+        objective = float(np.clip(expected(start, values.values), low, high))
+        return PolicyValue(schedule, values, objective, low, high)
+
+    def _occupation(self, schedule: Schedule) -> TotalOccupation:
+        problem = self.problem
+        return TotalOccupation(problem.model, problem.ending, schedule, problem.start_distribution)
+
+    def _exactly(self, linear_cost: LinearCost, first: Schedule) -> PolicyValue | None:
+        if (best := super()._exactly(linear_cost, first)) is None or self.exact.doubt:
+            return best
+        values = self._occupation(best.schedule).with_infinities(best.values, linear_cost)
+        return replace(best, values=values)
+
+
+def _swept(path: ShortestPath, by_values: bool) -> Indices:
+    """A good policy, by Gauss-Seidel sweeps over the components, last first.
+
+    They start from the values of a policy that ends, and only fall, so the policy keeps ending.
+    Policy iteration alone would carry news one step of a long acyclic model at a time.
+    """
+    from mdpopt.dp.kernels import descend
+
+    bellman, rows = path.bellman, path.first
+    table = bellman.table
+    labels = components_last_first(state_graph(table.states, table.moves))
+    layout = (np.argsort(labels, kind="stable"), offsets_of(np.bincount(labels)), table.offsets)
+    most = MOST_SWEEPS if by_values else SWEEPS_BETWEEN_EVALUATIONS
+    most = max(1, min(most, ENTRIES_AT_ONCE // table.moves.nnz))
+    for number in range(MOST_ROUNDS):
+        if not (by_values and number):
+            values = bellman.chain(rows).equations.solve(bellman.post_state_costs(rows), False)  # type: ignore[union-attr]
+        checkpoint()
+        progress("Value iteration" if by_values else "Policy iteration", f"round {number + 1}")
+        better = rows.copy()
+        settled = descend(
+            *layout, *csr_parts(table.moves), table.leak, bellman.costs.values, values, better, most
+        )
+        stands, rows = np.array_equal(better, rows), path.ending(better, rows)
+        if settled or out_of_time() or (stands and not by_values):
+            break
+    return rows
