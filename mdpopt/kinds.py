@@ -55,6 +55,8 @@ def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = Non
 
 
 def read_document(path: Path) -> Document:
+    if path.suffix.lower() == ".py":
+        raise ModelError(f"{path} is a program, and no model file. Run it with: python {path}")
     if path.suffix.lower() in TABLE_SUFFIXES and not path.name.lower().endswith(".toml.txt"):
         return {"kind": "mdp", "transitions": path.name}
     return parse_document(read_file(path, MAX_MODEL_BYTES))

@@ -1,4 +1,4 @@
-"""The model files that ship with the package."""
+"""The models that ship with the package."""
 
 import os
 from pathlib import Path
@@ -15,7 +15,7 @@ def _folder() -> Path:
 
 
 def _paths() -> dict[str, Path]:
-    paths = [*_folder().glob("*.toml"), _folder() / "inspections.csv"]
+    paths = [*_folder().glob("*.toml"), *_folder().glob("*.py"), _folder() / "inspections.csv"]
     return dict(sorted((path.stem, path) for path in paths))
 
 
@@ -60,7 +60,7 @@ def copy_example(name: str, folder: str | os.PathLike[str] = ".") -> list[Path]:
     >>> [path.name for path in copy_example("machine")]
     ['machine.toml', 'machine.csv']
     """
-    stem = name.removesuffix(".toml").removesuffix(".csv")
+    stem = name.removesuffix(".toml").removesuffix(".csv").removesuffix(".py")
     if stem not in examples():
         raise ModelError(f"There is no example {name!r}. There are: {', '.join(examples())}.")
     source = _paths()[stem]

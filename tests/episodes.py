@@ -114,7 +114,7 @@ class Episode(Case):
     def check(self, result):
         self.check_bounds(result)
         self.check_own(result)
-        for state, found in enumerate(self.sign * result.values * (not self.levels)):
+        for state, found in () if self.levels else enumerate(self.sign * result.values):
             all_ = [(each[0, state], each[-1, state]) for each in self._all]
             ending = [(value, size) for value, size in all_ if size < math.inf]
             if ending and all(value > -math.inf for value, _ in all_):

@@ -28,6 +28,14 @@ FREE_SOLVERS = installed("highs", "glpk", "cbc")
 SOLVERS = FREE_SOLVERS + installed("gurobi", "cplex_direct", "xpress", "scip_direct")
 
 
+def seeds(quick, slow, block=10):
+    """In blocks, of which those after the first `quick` are slow."""
+    blocks = [range(first, first + block) for first in range(0, quick + slow, block)]
+    marks = [[pytest.mark.slow] * (each[0] >= quick) for each in blocks]
+    params = [pytest.param(b, marks=m, id=str(b[0])) for b, m in zip(blocks, marks, strict=True)]
+    return pytest.mark.parametrize("block", params)
+
+
 def printed(figure):
     """Matches a figure given as text, to its last digit but one."""
     decimals = len(figure.partition(".")[2])

@@ -11,13 +11,12 @@ import numpy as np
 
 def plain(value: Any) -> Any:
     """With Python's own numbers and text in place of NumPy's."""
-    if isinstance(value, np.generic):
-        return value.item()
     if isinstance(value, tuple):
         for item in value:
             if type(item) is not int and plain(item) is not item:
                 return getattr(type(value), "_make", tuple)(map(plain, value))
-    return value
+        return value
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def label_of(value: Any) -> str:

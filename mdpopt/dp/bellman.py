@@ -109,6 +109,8 @@ class TableBellman(Bellman):
     """Each state's end component, where no row leaves one."""
     keeps_gains: bool = False
     """Whether the table holds only rows that keep the gain, so that the bias alone decides."""
+    is_coarse: bool = False
+    """Whether values count only to double precision. Finer ones show noise where actions tie."""
     memory: Memory = field(default_factory=Memory)
 
     @property
@@ -123,8 +125,11 @@ class TableBellman(Bellman):
     def least_cost(self) -> float:
         return self.costs.least(self.table.rounding)
 
+    def _read(self, at: Values) -> Values:
+        return replace(at, fine=None) if self.is_coarse else at
+
     def step(self, at: Values, policy: Indices | None = None) -> Step:
-        step = self.table.step(self.costs, at, policy)
+        step = self.table.step(self.costs, self._read(at), policy)
         if policy is None or at.varying_gains is None or self.keeps_gains:
             return step
         if self.homes is not None:
@@ -148,7 +153,8 @@ class TableBellman(Bellman):
         return self.costs.take(actions).sizes
 
     def lowered(self, at: Values, times: float) -> "TableBellman":
-        return replace(self, costs=self.costs.less(times * self.table.residuals(self.costs, at)[1]))
+        allowance = self.table.residuals(self.costs, self._read(at))[1]
+        return replace(self, costs=self.costs.less(times * allowance))
 
     def discounted(self, leak: float) -> "TableBellman":
         return TableBellman(replace(self.table, discount=1 - leak, leak=leak), self.costs)
@@ -156,7 +162,7 @@ class TableBellman(Bellman):
     def floor(self, at: Values) -> Vector:
         """A residual counts only against the states that can reach it."""
         table = self.table
-        found, allowance = table.residuals(self.costs, at)
+        found, allowance = table.residuals(self.costs, self._read(at))
         least = np.minimum.reduceat(found - allowance, table.offsets[:-1])
         if at.gains is None:
             least = np.where(least < -UNDERFLOW, least, 0.0)

@@ -9,16 +9,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, csr_parts, expected, offsets_of, weighted_bounds
+from mdpopt.core.arrays import Indices, Vector, csr_parts, expected, offsets_of, weighted_bounds
 from mdpopt.core.features import LinearCost
 from mdpopt.core.policy import Schedule
 from mdpopt.core.problem import Problem
 from mdpopt.core.structure import components_last_first, state_graph
 from mdpopt.core.values import PolicyValue, Values
+from mdpopt.dp.bellman import TableBellman
 from mdpopt.dp.bounds import is_tight, lower_values, thoroughly
 from mdpopt.dp.exact_total import ExactTotal
 from mdpopt.dp.optimiser import Optimiser
-from mdpopt.dp.policy_iteration import ACCEPTED_GAP, EXACT, Tolerance
+from mdpopt.dp.policy_iteration import ACCEPTED_GAP, EXACT, Iterate, Tolerance
 from mdpopt.dp.proof import upper_values
 from mdpopt.dp.shortest_path import ShortestPath
 from mdpopt.dp.total_evaluation import TotalOccupation
@@ -45,28 +46,19 @@ class TotalOptimiser(Optimiser):
             with suppress(PrecisionError):
                 rows = _swept(path, self.by_values)
         try:
-            found = thoroughly(bellman, rows)
+            found, lower, upper = _enclosed(bellman, rows)
         except PrecisionError:
             if exact := self._exactly(linear_cost, path.schedule(rows)):
                 return exact
             raise
         if self.by_values and not (np.array_equal(rows, found.actions) or out_of_time()):
             notice("Value iteration converged too slowly; policy iteration finished its work.")
-        lower, upper = np.full(bellman.size, -np.inf), np.full(bellman.size, np.inf)
-        with suppress(OutOfTimeError, PrecisionError, TooLargeError):
-            with overtime():
-                upper = upper_values(bellman, found)
-            with dispensable():
-                lower = lower_values(bellman, found)
-        if bellman.least_cost >= 0:
-            lower = np.fmax(lower, 0.0)
-        schedule = path.schedule(found.actions)
-        closed = np.isfinite(upper).all() and is_tight(lower, upper, ACCEPTED_GAP)
+        schedule, closed = path.schedule(found.actions), _is_closed(lower, upper)
         if not closed and (exact := self._exactly(linear_cost, schedule)):
             return exact
-        values = Values(path.lifted(found.values.values))
-        if (path.cycles.gainful | path.cycles.balanced).any():  # some totals may be -inf, or swing
-            values = self._occupation(schedule).values(linear_cost)
+        values = Values(np.where(path.places < 0, 0.0, path.lifted(found.values.values)))
+        if (path.places < 0).any():
+            values = self._occupation(schedule).with_infinities(values, linear_cost)
         low, high = (
             weighted_bounds(start, path.lifted(x))[end] for end, x in enumerate((lower, upper))
         )
@@ -86,6 +78,26 @@ class TotalOptimiser(Optimiser):
             return best
         values = self._occupation(best.schedule).with_infinities(best.values, linear_cost)
         return replace(best, values=values)
+
+
+def _is_closed(lower: Vector, upper: Vector) -> bool:
+    return bool(np.isfinite(upper).all()) and is_tight(lower, upper, ACCEPTED_GAP)
+
+
+def _enclosed(bellman: TableBellman, rows: Indices) -> tuple[Iterate, Vector, Vector]:
+    """Policy iteration, a lower bound on each optimal value, and an upper bound on its policy's."""
+    lower = np.full(bellman.size, 0.0 if bellman.least_cost >= 0 else -np.inf)
+    for each in (replace(bellman, is_coarse=True), bellman):
+        found, upper = thoroughly(each, rows), np.full(bellman.size, np.inf)
+        with suppress(OutOfTimeError, PrecisionError, TooLargeError):
+            with overtime():
+                upper = upper_values(each, found)
+            with dispensable():
+                lower = np.fmax(lower, lower_values(each, found))
+        if _is_closed(lower, upper) or out_of_time():
+            break
+        rows = found.actions
+    return found, lower, upper
 
 
 def _swept(path: ShortestPath, by_values: bool) -> Indices:

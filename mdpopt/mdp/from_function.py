@@ -1,9 +1,11 @@
 """Explore a model that is given as Python functions, from its start."""
 
+import struct
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from itertools import chain
-from operator import itemgetter
+from types import GeneratorType
 from typing import Any
 
 import numpy as np
@@ -19,7 +21,7 @@ from mdpopt.monitor import checkpoint, notice, progress
 STAY = "stay"
 """The one action of a state that has none."""
 RIGHT_CALL = "MDP.from_function([start], actions, outcomes)"
-BATCH = 4_096
+BATCH = 2_048
 """Outcomes wait as Python objects only until there are this many."""
 
 
@@ -28,12 +30,14 @@ class _NotANumber(Exception):
         self.position, self.text = position, f"{what} must be a number, not {value!r:.80}."
 
 
+def _packed(values: list[Any], code: str) -> Any:
+    """Twice as fast as NumPy's conversions, which would also take text and None for numbers."""
+    return np.frombuffer(struct.Struct(f"{len(values)}{code}").pack(*values), code)
+
+
 def _numbers(values: list[Any], what: str, first: int) -> Vector:
-    try:
-        if not {str, bytes, type(None)} & set(map(type, values)):  # NumPy would convert those
-            return np.fromiter(values, float, len(values))
-    except (TypeError, ValueError, OverflowError):
-        pass
+    with suppress(struct.error, TypeError, OverflowError):
+        return _packed(values, "d")
     if len(values) == 1:
         raise _NotANumber(first, what, values[0])
     return np.concatenate([_numbers([x], what, first + i) for i, x in enumerate(values)])
@@ -48,25 +52,24 @@ class _Payments:
         self._parts: dict[Any, list[tuple[int, Vector]]] = {}
 
     def flush(self) -> None:
-        for name, values in self._by_name(self.waiting).items():
-            part = _numbers(values, str(name), self.count)
+        for name, part in self._by_name(self.waiting).items() if self.waiting else ():
             self._parts.setdefault(name, []).append((self.count, part))
         self.count += len(self.waiting)
         self.waiting.clear()
 
-    def _by_name(self, payments: list[Any]) -> dict[Any, list[Any]]:
-        are_dicts = [issubclass(kind, Mapping) for kind in set(map(type, payments))]
-        if not any(are_dicts):
-            return {self.objective: payments} if payments else {}
-        if not all(are_dicts):
-            payments = [x if isinstance(x, Mapping) else {self.objective: x} for x in payments]
-        if sum(map(len, payments)) == len(payments) * len(payments[0]):
-            try:
-                return {name: list(map(itemgetter(name), payments)) for name in list(payments[0])}
-            except KeyError:
-                pass
+    def _by_name(self, payments: list[Any]) -> dict[Any, Vector]:
+        with suppress(struct.error, LookupError, TypeError, OverflowError):  # they are all alike
+            if type(payments[0]) is not dict:
+                return {self.objective: _packed(payments, "d")}
+            if sum(map(len, payments)) == len(payments) * len(payments[0]):
+                columns = {name: [each[name] for each in payments] for name in payments[0]}
+                return {name: _packed(values, "d") for name, values in columns.items()}
+        payments = [x if isinstance(x, Mapping) else {self.objective: x} for x in payments]
         names = dict.fromkeys(chain.from_iterable(payments))
-        return {name: [each.get(name, 0) for each in payments] for name in names}
+        return {
+            name: _numbers([each.get(name, 0) for each in payments], str(name), self.count)
+            for name in names
+        }
 
     def arrays(self) -> dict[str, Vector]:
         arrays = {}
@@ -113,18 +116,18 @@ class _Explorer:
                     states[number] = state = plain(state)
                 action = outcome = unset
                 before, options = len(taken), actions(state)
-                if isinstance(options, str) or options is None:
+                if type(options) is str:
                     raise TypeError
                 for action in options:
                     outcome, given = unset, outcomes(state, action)
-                    if isinstance(given, dict):
+                    if type(given) is not GeneratorType and isinstance(given, dict):
                         raise TypeError
                     for outcome in given:
                         try:
                             chance, following, paid = outcome
                         except ValueError:
                             (chance, following), paid = outcome, nothing
-                        if chance != 0:
+                        if chance or chance != 0:  # the first test is quicker
                             target = find(following)
                             if target is None:
                                 target = index[following] = len(states)
@@ -134,12 +137,16 @@ class _Explorer:
                             chances.append(chance)
                             targets.append(target)
                             # The user may fill the same dict again for the next outcome.
-                            payments.append(paid.copy() if isinstance(paid, dict) else paid)
+                            if (kind := type(paid)) is dict:
+                                paid = paid.copy()
+                            elif kind is not int and kind is not float and isinstance(paid, dict):
+                                paid = dict(paid)
+                            payments.append(paid)
                     taken.append(action)
                     ends.append(len(targets))
                     if running:
                         paid = running(state, action)
-                        accruals.append(paid.copy() if isinstance(paid, dict) else paid)
+                        accruals.append({**paid} if isinstance(paid, dict) else paid)
                 if len(taken) == before:
                     self._absorb(number, bool(running))
                 offsets.append(len(taken))
@@ -193,11 +200,11 @@ class _Explorer:
             raise self._error_at(error.position - self.n_pairs, f"running: {error.text}") from None
         for key, values, base in (
             ("targets", waiting["targets"], 0),
-            ("actions", map(self.codes.__getitem__, waiting["actions"]), 0),
+            ("actions", [self.codes[action] for action in waiting["actions"]], 0),
             ("ends", waiting["ends"], self.n_entries),
             ("offsets", waiting["offsets"], self.n_pairs),
         ):
-            arrays[key].append(base + np.fromiter(values, np.int64, len(waiting[key])))
+            arrays[key].append(base + _packed(values, "q"))
         self.n_entries += len(waiting["targets"])
         self.n_pairs += len(waiting["actions"])
         for values in waiting.values():

@@ -17,10 +17,7 @@ def explain_conflict(columns: ColumnGeneration, constraints: Constraints) -> Inf
     """Drop each limit that the conflict can do without; then ask how far each other must give."""
     try:
         return _explained(columns, constraints)
-    except (
-        EndlessError,
-        SolverError,
-    ):  # the conflict is proven, and only its explanation has failed
+    except (EndlessError, SolverError):  # it is proven, and only its explanation has failed
         return InfeasibleError(
             f"No policy meets these limits: {'; '.join(map(str, constraints.rows))}."
         )

@@ -241,8 +241,9 @@ class LimitedSolver:
                     )
                 return self._as_one_policy(same, measures_of(mixed), priced) or same
         raise PrecisionError(
-            "The optimum under these limits is approached by going round a cycle ever more seldom "
-            "and ever longer, and no policy was found that comes near it. Use a finite horizon."
+            "The optimum under these limits goes round a cycle for a while and then stops, and no "
+            "stationary policy or mixture was found that does so. Make stopping an action that "
+            "leads to a state of its own, or use a finite horizon."
         )
 
     def _as_one_policy(

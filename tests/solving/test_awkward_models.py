@@ -7,17 +7,9 @@ import numpy as np
 import oracle
 import pytest
 from awkward import Case
-from support import METHODS
+from support import METHODS, seeds
 
 from mdpopt import MDP, Average, Discounted, InfeasibleError, Limit, solve
-
-
-def seeds(quick, slow, block=10):
-    """In blocks, of which those after the first `quick` are slow."""
-    blocks = [range(first, first + block) for first in range(0, quick + slow, block)]
-    marks = [[pytest.mark.slow] * (each[0] >= quick) for each in blocks]
-    params = [pytest.param(b, marks=m, id=str(b[0])) for b, m in zip(blocks, marks, strict=True)]
-    return pytest.mark.parametrize("block", params)
 
 
 def checked(case, **settings):
