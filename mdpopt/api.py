@@ -48,6 +48,7 @@ def solve(
     start: Start = None,
     variance_weight: float = 0.0,
     deterministic: bool = False,
+    prices: Mapping[str, float] | None = None,
     method: str = "auto",
     solver: str | None = None,
     solver_options: Mapping[str, Any] | None = None,
@@ -81,6 +82,9 @@ def solve(
         Minimise (1 - weight) * mean + weight * variance of the cost per period.
     deterministic : bool
         Under limits, find the best policy that never randomises. That takes a MILP.
+    prices : mapping of metrics to numbers, optional
+        Adds price times metric to each period's objective, so with rewards a penalty is negative.
+        `mean`, `variance` and budgets still concern the cost or reward alone.
     method : {"auto", "lp", "pi", "vi", "decomposition"}
         The linear program, policy iteration, value iteration, or Dantzig-Wolfe decomposition.
         "auto" takes the LP where it is quick or a solver is named.
@@ -128,6 +132,7 @@ def solve(
         start=start,
         variance_weight=variance_weight,
         deterministic=deterministic,
+        prices=prices,
     )
     return study.solve(**vars(settings))
 
@@ -141,17 +146,20 @@ def evaluate(
     limits: Iterable[Limit] = (),
     start: Start = None,
     variance_weight: float = 0.0,
+    prices: Mapping[str, float] | None = None,
     max_memory: float | None = None,
 ) -> Result:
     """Compute the exact figures of a policy, and list the limits that it breaks.
 
     Parameters
     ----------
-    model, criterion, limits, start, variance_weight, max_memory
+    model, criterion, limits, start, variance_weight, prices, max_memory
         As in `solve`. The limits are only measured.
-    policy : mapping, list, Result, rule or path
-        `{state: action}` or `{state: {action: probability}}`; a list of those, one for each
-        period; a result or its `mixture`; a rule such as `Grades`; or a stored policy.
+    policy : function, mapping, array, list, Result, rule or path
+        A function of the state that gives an action or `{action: probability}`, or a mapping of
+        states to those; an array of actions' indices; a list of any of these, one for each period;
+        a result or its `mixture`; a rule such as `Aggregated`; or a stored policy. Over a finite
+        horizon a function may take `(state, period)`, with periods from 1.
 
     Returns
     -------
@@ -167,7 +175,9 @@ def evaluate(
     (3.0, ('down',))
     """
     _require_model(model, "evaluate(policy)")
-    study = Study(model, criterion, limits=limits, start=start, variance_weight=variance_weight)
+    study = Study(
+        model, criterion, limits=limits, start=start, variance_weight=variance_weight, prices=prices
+    )
     return study.evaluate(policy, max_memory=max_memory)
 
 
@@ -178,13 +188,14 @@ def build_lp(
     *,
     limits: Iterable[Limit] = (),
     start: Start = None,
+    prices: Mapping[str, float] | None = None,
     max_memory: float | None = None,
 ) -> LinearProgram:
     """Write the occupation-measure LP as a Pyomo model, ready for constraints of your own.
 
     Parameters
     ----------
-    model, criterion, limits, start, max_memory
+    model, criterion, limits, start, prices, max_memory
         As in `solve`.
 
     Returns
@@ -204,7 +215,8 @@ def build_lp(
     'uptime'
     """
     _require_model(model, "build_lp()")
-    return Study(model, criterion, limits=limits, start=start).build_lp(max_memory=max_memory)
+    study = Study(model, criterion, limits=limits, start=start, prices=prices)
+    return study.build_lp(max_memory=max_memory)
 
 
 @explaining_misuse

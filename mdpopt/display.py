@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import TracebackType
-from typing import Any
+from typing import Any, NamedTuple
 
 from mdpopt.monitor import is_watched, watch_progress
 
@@ -15,18 +15,34 @@ LINE_EVERY = 5.0
 STALE_SECONDS = 2.0
 
 
+class _Task(NamedTuple):
+    text: str
+    done: int | None
+    total: int | None
+    minor: bool
+    at: float
+
+    @property
+    def is_open(self) -> bool:
+        return (self.done or 0) + 1 < (self.total or 0)
+
+
 class ProgressDisplay:
     """A sink for `monitor.progress`. Its own thread draws, so a long silent solve shows too."""
 
     def __init__(self) -> None:
-        self._tasks: dict[str, tuple[str, int | None, int | None, float]] = {}
+        self._tasks: dict[str, _Task] = {}
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._stream = sys.stderr  # a solver may have it redirected for a while
         self._began = time.monotonic()
+        self("Reading the input", "", None, None, True)
 
-    def __call__(self, task: str, detail: str, done: int | None, total: int | None) -> None:
-        self._tasks[task] = (detail, done, total, time.monotonic())
+    def __call__(
+        self, task: str, detail: str, done: int | None, total: int | None, minor: bool
+    ) -> None:
+        text = f"{task}: {detail}" if detail else task
+        self._tasks[task] = _Task(text, done, total, minor, time.monotonic())
 
     def __enter__(self) -> "ProgressDisplay":
         self._thread.start()
@@ -39,13 +55,14 @@ class ProgressDisplay:
         self._thread.join()
 
     def _current(self) -> list[tuple[str, int | None, int | None]]:
-        tasks = dict(self._tasks)
-        latest = max((entry[3] for entry in tasks.values()), default=0.0)
-        return [
-            (f"{task}: {detail}" if detail else task, done, total)
-            for task, (detail, done, total, at) in tasks.items()
-            if at > latest - STALE_SECONDS or (total and done is not None and done + 1 < total)
-        ] or [("Working", None, None)]
+        tasks = list(self._tasks.values())
+        newest = sorted(tasks, key=lambda task: task.at)[-1:]
+        shown = [
+            task
+            for task in tasks
+            if not task.minor and (task.is_open or task.at > newest[0].at - STALE_SECONDS)
+        ]
+        return [(task.text, task.done, task.total) for task in shown or newest]
 
     def _run(self) -> None:
         if self._stop.wait(QUIET_SECONDS):

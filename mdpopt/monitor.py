@@ -24,7 +24,7 @@ FOR_FINISHING, FOR_WRITING = 0.5, 0.7
 NO_ANSWER = "The time limit ran out before there was an answer. Allow more time."
 
 T = TypeVar("T")
-ProgressSink = Callable[[str, str, int | None, int | None], None]
+ProgressSink = Callable[[str, str, int | None, int | None, bool], None]
 
 clock: Callable[[], float] = time.monotonic
 """Every deadline is read from this, so that tests can put a fake one in its place."""
@@ -129,10 +129,22 @@ def collect_notices(*initial: str) -> Iterator[list[str]]:
 
 
 def progress(
-    task: str, detail: str = "", done: int | None = None, total: int | None = None
+    task: str,
+    detail: str = "",
+    done: int | None = None,
+    total: int | None = None,
+    minor: bool = False,
 ) -> None:
+    """A `minor` task is often a step of a larger one, and is shown only where it is not."""
     if sink := _progress.get():
-        sink(task, detail, done, total)
+        sink(task, detail, done, total, minor)
+
+
+def within(lower: float, upper: float) -> str:
+    """How far a search is, for its progress."""
+    size = max(abs(lower), abs(upper))
+    share = (upper - lower) / size if 0 < size < math.inf else 1.0
+    return f"within {max(100 * share, 1e-4):.2g}% of the optimum" if share < 0.99 else ""
 
 
 def is_watched() -> bool:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mdpopt.core.parts import Chunks
 from mdpopt.core.policy import Policy, policy_columns
 from mdpopt.errors import ModelError
 
@@ -39,9 +40,13 @@ class BaseResult:
         """The JSON keys of this kind. Large mappings may be lazy."""
         raise NotImplementedError
 
-    def tables(self) -> Mapping[str, Callable[[], Iterator[Mapping[str, Sequence[Any]]]]]:
+    def tables(self) -> Mapping[str, Callable[[], Chunks]]:
         """The tables of this kind by name, the main one first, each in chunks of columns."""
         raise NotImplementedError
+
+    def tables_on_request(self) -> Mapping[str, Callable[[], Chunks]]:
+        """Those that only `to_frame` makes, as they may be far larger."""
+        return {}
 
     def editable_files(self) -> Mapping[str, str]:
         """Texts, by file name, that the user is meant to go on with."""
@@ -58,10 +63,11 @@ class BaseResult:
         ----------
         table : str, optional
             The name under which `--out` writes it, such as "values". The default is the main one.
+            A policy's result also has "occupancy" and "q_values".
         """
         import pandas as pd
 
-        tables = self.tables()
+        tables = {**self.tables(), **self.tables_on_request()}
         if table is not None and table not in tables:
             raise KeyError(f"There is no table {table!r}. There are: {', '.join(tables)}.")
         chunks = tables[table or next(iter(tables))]()

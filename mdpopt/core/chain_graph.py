@@ -8,9 +8,16 @@ from scipy import sparse
 
 from mdpopt.core.arrays import Vector
 from mdpopt.core.policy import Policy
+from mdpopt.errors import ModelError
 from mdpopt.monitor import require_memory
 
 BYTES_PER_EDGE = 400
+
+
+def as_nodes(states: list[Any]) -> list[Any]:
+    if any(state is None for state in states):
+        raise ModelError('NetworkX takes no node None. Give that state a name, such as "end".')
+    return states
 
 
 def chain_graph(policy: Policy, values: Vector) -> Any:
@@ -29,7 +36,7 @@ def chain_graph(policy: Policy, values: Vector) -> Any:
         moves = (moves.T @ model.kernel.T).T
     edges = sparse.coo_array(moves)
     edges.sum_duplicates()
-    states = model.post_state_values(np.arange(model.n_post_states))
+    states = as_nodes(model.post_state_values(np.arange(model.n_post_states)))
     graph = nx.DiGraph()
     graph.add_nodes_from((s, {"value": v}) for s, v in zip(states, values.tolist(), strict=True))
     if rule.is_pure and not model.has_chance_step:

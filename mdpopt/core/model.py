@@ -1,7 +1,7 @@
 """A model with finitely many states: its dynamics, its labels, and what it needs to be solved."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -15,10 +15,12 @@ from mdpopt.core.arrays import (
 )
 from mdpopt.core.dynamics import Dynamics
 from mdpopt.core.labels import Labels
-from mdpopt.errors import ModelError
+from mdpopt.core.naming import plain
+from mdpopt.errors import ModelError, TooLargeError
 from mdpopt.monitor import require_memory
 
 BYTES_PER_PAIR = 120
+MOST_NAMED = 20
 
 
 class Model(Dynamics, Labels):
@@ -74,6 +76,43 @@ class Model(Dynamics, Labels):
         pairs, index = self.pairs, self.locate(state)
         own = pairs.actions[pairs.offsets[index] : pairs.offsets[index + 1]]
         return self.action_values(np.full(len(own), index), own)
+
+    def deciding_states(self) -> Indices:
+        """Those in which a user's policy is asked for an action."""
+        return self.listed_states()
+
+    def action_codes(self, actions: Indices) -> Indices:
+        """Equal where actions of different states are the same to a user."""
+        return actions
+
+    def find_actions(self, states: Indices, actions: Sequence[Any]) -> Indices:
+        """For actions that are given as Python values."""
+        found = np.zeros(len(states), dtype=np.int64)
+        for entry, (state, action) in enumerate(zip(states.tolist(), actions, strict=True)):
+            try:
+                found[entry] = self.find_action(state, self.action_label(action))
+            except ModelError as error:
+                raise self._not_allowed(state, action, error) from None
+        return found
+
+    def _not_allowed(self, state: int, action: object, error: ModelError) -> ModelError:
+        (value,) = self.state_values(np.array([state]))
+        try:
+            allowed = self.actions(value)
+        except TooLargeError:
+            return ModelError(f"In state {value!r}: {error}")
+        more = f" and {len(allowed) - MOST_NAMED:,} more" * (len(allowed) > MOST_NAMED)
+        return ModelError(
+            f"In state {value!r} the policy takes {plain(action)!r:.200}, which is not allowed. "
+            f"The actions there are {', '.join(map(repr, allowed[:MOST_NAMED]))}{more}."
+        )
+
+    def indexed_actions(self, indices: Indices) -> list[Any]:
+        """The actions that an array by state stands for."""
+        raise ModelError(
+            "An array is a policy only for a model whose states are numbered. Give a function of "
+            "the state, or dict(zip(model.states, actions))."
+        )
 
     def default_start(self) -> Vector:
         """Weights, whose sum need not be one."""

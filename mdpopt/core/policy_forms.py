@@ -1,15 +1,18 @@
 """Check a policy that a user gives, in any of its forms."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mdpopt.core.arrays import Indices, Vector, finite_number, non_negative, sum_by
+from mdpopt.core.criteria import FiniteHorizon
+from mdpopt.core.heuristics import array_entries, function_entries, is_array, takes_a_period
 from mdpopt.core.model import Model
 from mdpopt.core.policy import DecisionRule, Mixture, Policy, policy_columns
 from mdpopt.core.probabilities import rescale_rows
+from mdpopt.core.problem import Problem
 from mdpopt.core.results import MixtureEntry, Result
 from mdpopt.errors import ModelError
 from mdpopt.monitor import notice
@@ -37,12 +40,16 @@ def rule_from_entries(
 
 
 def as_rule(model: Model, policy: object, details: Any = None) -> DecisionRule:
-    """From a Policy, or `{state: action}`, or `{state: {action: probability}}`.
+    """From a Policy, `{state: action}`, `{state: {action: probability}}`, a function or an array.
 
     `details` has the same shape, and holds what `Model.action_details` said of each action.
     """
     if isinstance(policy, Policy) and policy.model is model:
         return policy.rule
+    if callable(policy) and not isinstance(policy, Mapping):
+        return rule_from_entries(model, *function_entries(model, policy), "The policy")
+    if is_array(policy):
+        return rule_from_entries(model, *array_entries(model, policy), "The policy")
     told: dict[tuple[str, str], object] = {}
     if isinstance(policy, Policy):
         for columns in policy_columns(policy):
@@ -54,9 +61,9 @@ def as_rule(model: Model, policy: object, details: Any = None) -> DecisionRule:
         told = {(state, action): x for state, each in nested for action, x in each.items()}
     if not isinstance(policy, Mapping):
         raise ModelError(
-            "A policy is a mapping from each state to an action or to {action: probability}, or a "
-            f"list of such mappings by period, not {type(policy).__name__}. For a list of actions, "
-            "write dict(zip(model.states, actions))."
+            "A policy is a function or a mapping from each state to an action or to {action: "
+            f"probability}}, or a list of those by period, not {type(policy).__name__}. For a list "
+            "of actions, write dict(zip(model.states, actions))."
         )
     states, actions, chances = [], [], []
     for label, given in policy.items():
@@ -79,10 +86,30 @@ def _in_period(model: Model, period: int, policy: object, details: Any) -> Decis
         raise ModelError(f"Period {period + 1}: {error}") from None
 
 
+def _at(function: Callable[[Any, int], Any], period: int) -> Callable[[Any], Any]:
+    return lambda state: function(state, period)
+
+
+def mixture_in(problem: Problem, policy: object) -> Mixture:
+    if callable(policy) and takes_a_period(policy):
+        if not isinstance(problem.criterion, FiniteHorizon):
+            raise ModelError(
+                "The policy takes two arguments, and only a finite horizon has periods. Write "
+                "lambda state: ..., where a state such as (i, j) is one argument."
+            )
+        policy = [_at(policy, period + 1) for period in range(problem.criterion.horizon)]
+    return as_mixture(problem.model, policy)
+
+
 def as_mixture(model: Model, policy: object, details: Any = None) -> Mixture:
     if isinstance(policy, Result):
         policy = policy.mixture or policy.policy_by_period or policy.policy
-    if isinstance(policy, str) or not isinstance(policy, Sequence) or not policy:
+    if (
+        isinstance(policy, str)
+        or not isinstance(policy, Sequence)
+        or not policy
+        or is_array(policy)
+    ):
         policy = [policy]
     assert isinstance(policy, Sequence)
     entries = [

@@ -23,6 +23,7 @@ from mdpopt.core.features import Feature, LinearCost, Terminal
 from mdpopt.core.limits import Constraints, Limit, Row
 from mdpopt.core.model import Model
 from mdpopt.errors import ModelError
+from mdpopt.monitor import caution
 
 Start = Hashable | Mapping[Any, float] | Sequence[float] | Vector
 
@@ -35,6 +36,7 @@ class Problem:
     start: Start = None
     variance_weight: float = 0.0
     deterministic: bool = False
+    prices: Mapping[str, float] | None = None
     edited: LinearCost | None = None
     """In an LP that a user has edited, its objective plus all its rows, whose totals must end."""
 
@@ -55,6 +57,14 @@ class Problem:
                     f"The limit {limit.label!r} is on a total, which has no end under the average "
                     "criterion. Bound the average per period, or use another criterion."
                 )
+        if not isinstance(self.prices, Mapping | None):
+            raise ModelError(
+                f'prices maps metrics to numbers, as in {{"risk": 300}}, not {self.prices!r:.80}.'
+            )
+        for name, price in (self.prices or {}).items():
+            if abs(finite_number(price, f"The price of {name!r}")) > LARGEST_METRIC:
+                raise ModelError(f"The price of {name!r} must be at most {LARGEST_METRIC:g}.")
+            self.model.find_metric(name)
         weight = finite_number(self.variance_weight, "variance_weight")
         finite, timed = isinstance(self.criterion, FiniteHorizon), self.model.durations is not None
         if not 0 <= weight <= 1:
@@ -83,7 +93,7 @@ class Problem:
     @property
     def inputs(self) -> dict[str, object]:
         """The question, in words for a report."""
-        keys = ("criterion", "limits", "start", "variance_weight", "deterministic")
+        keys = ("criterion", "limits", "start", "variance_weight", "deterministic", "prices")
         return {
             "model": self.model.sized().rstrip(","),
             **{key: getattr(self, key) for key in keys},
@@ -93,12 +103,26 @@ class Problem:
     def bill(self) -> Feature:
         return Feature(self.model.metrics[0])
 
+    @cached_property
+    def priced(self) -> tuple[tuple[Feature, float], ...]:
+        """What the prices add to the cost that is minimised."""
+        model, prices = self.model, (self.prices or {}).items()
+        return tuple((Feature(model.find_metric(m)), model.sign * float(p)) for m, p in prices if p)
+
+    @cached_property
+    def metric_features(self) -> dict[str, Feature]:
+        """Each metric as a limit measures it."""
+        steps = isinstance(self.criterion, FiniteHorizon) and self.model.durations is not None
+        total = steps or isinstance(self.criterion, Total)
+        return {m: Feature(m, per_period=not total, total=total) for m in self.model.metrics}
+
     def linear_cost(self, centre: float = 0.0) -> LinearCost:
         """What to minimise, with any variance taken about `centre`."""
         weight = self.variance_weight
         terms = (
             (self.bill, self.model.sign * (1 - weight)),
             (Feature(self.bill.metric, centre=centre), weight),
+            *self.priced,
         )
         terminal = ((self.terminal, self.model.sign),) if self.terminal else ()
         return LinearCost(tuple(term for term in terms if term[1]), terminal=terminal)
@@ -204,7 +228,9 @@ def _marked(model: Model, until: Any) -> Mask:
         with suppress(ModelError):
             return _by_state(model, [until], [1], "until") > 0
     states = list(until) if isinstance(until, list | tuple | frozenset) else [until]
-    if _has_a_number_per_state(model, len(states)) and all(isinstance(x, bool) for x in states):
+    flags = all(isinstance(x, int | float) and x in (0, 1) for x in states)
+    no_states = len(states) > 2 or all(isinstance(x, bool) for x in states)  # none comes twice
+    if flags and no_states and _has_a_number_per_state(model, len(states)):
         return _per_state(model, states, "until", "flags") > 0
     return _by_state(model, states, np.ones(len(states)), "until") > 0
 
@@ -228,5 +254,11 @@ def _per_state(model: Model, given: object, name: str, what: str) -> Vector:
     if array.ndim != 1 or not _has_a_number_per_state(model, len(array)):
         raise ModelError(
             f"{name} needs {model.n_post_states:,} {what}, and has shape {array.shape}."
+        )
+    first = model.post_state_values(np.arange(min(len(array), 1000)))
+    if all(type(x) is int and 0 <= x < len(array) for x in first) and first != sorted(first):
+        caution(
+            f"{name} is an array, so it is read in the order of model.states, which begins "
+            f"{first[:4]}. To go by the states' own numbers, give a mapping."
         )
     return np.append(array, np.zeros(model.n_post_states - len(array)))

@@ -1,6 +1,6 @@
 """What a solve or an evaluation returns."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
@@ -11,6 +11,7 @@ from mdpopt.core.arrays import Vector, whole_number
 from mdpopt.core.base_result import BaseResult, LazyMapping, one_chunk, scalars_of
 from mdpopt.core.chain_graph import chain_graph
 from mdpopt.core.features import Feature
+from mdpopt.core.parts import Chunks, Parts, no_table
 from mdpopt.core.policy import CHUNK, Mixture, Policy, policy_columns
 from mdpopt.core.problem import Problem
 from mdpopt.errors import ModelError
@@ -101,6 +102,9 @@ class Result(BaseResult):
         Over a finite horizon, the values at the start of each period.
     mean, variance : float
         Of the cost per period.
+    metrics : dict
+        Every metric's average, as a limit would measure it. `to_frame("occupancy")` gives the
+        occupation measure behind them, and `to_frame("q_values")` the value of every action.
     limits : tuple
         For each limit its `value`, `bound` and `shadow_price`, which is its Lagrange multiplier.
     certificate
@@ -142,7 +146,7 @@ class Result(BaseResult):
     """Further keys of the JSON, which only some methods give."""
     problem: Problem
     moments: Callable[[], tuple[float | None, float | None]]
-    period_values: Callable[[], Vector] | None = None
+    parts: Parts
     shown: Problem | None = None
     """The problem whose states the policy and values name, where that is a smaller one."""
     function: Any = None
@@ -182,7 +186,14 @@ class Result(BaseResult):
 
     @cached_property
     def values_by_period(self) -> Vector | None:
-        return self.period_values() if self.period_values else None
+        return self.parts.values_by_period()
+
+    @cached_property
+    def metrics(self) -> Mapping[str, float]:
+        return dict(self.parts.metrics())
+
+    def tables_on_request(self) -> Mapping[str, Callable[[], Chunks]]:
+        return {"occupancy": self.parts.occupancy, "q_values": self.parts.q_values}
 
     @property
     def schedules(self) -> Mixture:
@@ -213,9 +224,7 @@ class Result(BaseResult):
 
     def _values_in(self, period: int) -> Vector:
         if self.values is None:
-            raise ModelError(
-                "This result was simulated from the start, and has no values by state."
-            )
+            raise no_table("values")
         if (index := self._period_index(period)) and self.values_by_period is not None:
             return self.values_by_period[index]
         return self.values
@@ -325,7 +334,7 @@ class Result(BaseResult):
         names = list(next(policy_columns(self.policy, 1)))[3:]
         return {name: LazyMapping.of(self.policy, name) for name in names}
 
-    def _policy_chunks(self) -> Iterator[Mapping[str, Sequence[Any]]]:
+    def _policy_chunks(self) -> Chunks:
         parts: list[tuple[dict[str, Any], Policy]] = []
         if self.mixture:
             parts = [
@@ -344,12 +353,12 @@ class Result(BaseResult):
     def _periods(self) -> range:
         return range(1, 1 + len(self.policy_by_period or ()))
 
-    def _period_chunks(self) -> Iterator[Mapping[str, Sequence[Any]]]:
+    def _period_chunks(self) -> Chunks:
         for period in self._periods:
             for chunk in self._value_chunks(period):
                 yield {"period": [period] * len(chunk["state"]), **chunk}
 
-    def _value_chunks(self, period: int = 1) -> Iterator[Mapping[str, Sequence[Any]]]:
+    def _value_chunks(self, period: int = 1) -> Chunks:
         if self.values is None:
             return
         model, count = (self.shown or self.problem).model, len(self.values)
@@ -359,8 +368,8 @@ class Result(BaseResult):
             figures = {key: each[some].tolist() for key, each in arrays.items() if each is not None}
             yield {"state": model.post_state_labels(some), **figures}
 
-    def tables(self) -> dict[str, Callable[[], Iterator[Mapping[str, Sequence[Any]]]]]:
-        tables: dict[str, Callable[[], Iterator[Mapping[str, Sequence[Any]]]]] = {}
+    def tables(self) -> dict[str, Callable[[], Chunks]]:
+        tables: dict[str, Callable[[], Chunks]] = {}
         if self.policy is not None or self.mixture:
             tables["policy"] = self._policy_chunks
         elif self.function:

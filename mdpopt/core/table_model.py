@@ -14,6 +14,9 @@ from mdpopt.core.model import Model
 from mdpopt.core.transitions import Transitions
 from mdpopt.errors import ModelError
 
+STAY = "stay"
+"""The one action of a state that has none."""
+
 
 class TableModel(Model):
     """An action is a pair's index."""
@@ -139,6 +142,34 @@ class TableModel(Model):
                 f"It has: {', '.join(list(dict.fromkeys(names))[:20])}."
             )
         return int(actions[index[label]])
+
+    def action_codes(self, actions: Indices) -> Indices:
+        return self.data.actions[actions]
+
+    def deciding_states(self) -> Indices:
+        data = self.data
+        stays = np.array([name == STAY for name in data.action_names])
+        idle = (np.diff(data.offsets) == 1) & stays[data.actions[data.offsets[:-1]]]
+        return np.flatnonzero(~idle[: self.n_states - self.added_states])
+
+    def find_actions(self, states: Indices, actions: Sequence[Any]) -> Indices:
+        known, span = _index(list(self.data.action_names)), len(self.data.action_names) + 1
+        codes = [known.get(self.action_label(action), span - 1) for action in actions]
+        keys, wanted = self.pairs.states * span + self.data.actions, states * span + codes
+        order = np.argsort(keys, kind="stable")
+        found = order[np.searchsorted(keys[order], wanted).clip(max=len(keys) - 1)]
+        for entry in np.flatnonzero(keys[found] != wanted).tolist():
+            found[entry] = super().find_actions(states[[entry]], [actions[entry]])[0]
+        return found
+
+    def indexed_actions(self, indices: Indices) -> list[Any]:
+        values = self.data.action_values or ()
+        if self.data.is_from_arrays:
+            return [values[i] if 0 <= i < len(values) else f"index {i}" for i in indices.tolist()]
+        numbers = np.arange(self.n_states - self.added_states)
+        if self.state_labels(numbers) != list(map(str, numbers.tolist())):
+            super().indexed_actions(indices)
+        return indices.tolist()
 
     def default_actions(self) -> Indices:
         offsets = self.data.offsets

@@ -37,6 +37,8 @@ class Transitions:
     """In continuous time, each entry's rate. `figures` are then paid at the jump."""
     running: Mapping[str, Vector] = field(default_factory=dict)
     """In continuous time, each pair's metrics per unit of time."""
+    is_from_arrays: bool = False
+    """Whether `actions` are the user's own indices."""
 
     @property
     def as_given(self) -> Sparse:

@@ -25,7 +25,7 @@ from mdpopt.dp.shortest_path import GainfulCycle
 from mdpopt.errors import EndlessError, OutOfTimeError
 from mdpopt.lp.master import Mix, best_mix
 from mdpopt.lp.solver import Solver
-from mdpopt.monitor import dispensable, out_of_time, overtime, progress
+from mdpopt.monitor import dispensable, out_of_time, overtime, progress, within
 
 MOST_ROUNDS = 2_000
 CONVERGED = 1e-11
@@ -147,7 +147,7 @@ class ColumnGeneration:
                     gain = mixed.value(priced) - occupation.value(priced) if optimum else np.inf
             except OutOfTimeError:
                 break
-            progress("Decomposition", f"round {number}, gap {gain:.3g}")
+            progress("Optimising under the limits", within(mix.objective - gain, mix.objective))
             if gain <= CONVERGED * abs(mix.objective):
                 break
         value = mixed.value(linear_cost) + float(constraints.extras.cost @ mix.extras)

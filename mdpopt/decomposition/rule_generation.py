@@ -97,7 +97,7 @@ class LinearOracle:
             found = optimum_by_lp(
                 restricted, criterion, LinearCost(((Feature("cost"), 1),)), start, flows
             )
-            progress("Linear program", f"round {number}, objective {found.objective:.8g}")
+            progress("Solving the LP", f"round {number}", minor=True)
             step, change = pricing.step(found.values, actions), pricing.step(found.values).change
             assert change is not None
             size = typical_size(found.values.worth) * (criterion.leak or 1.0)

@@ -52,7 +52,7 @@ def _induction(
     rules, discount = list[DecisionRule](), linear_cost.discount(criterion)
     for period in reversed(range(criterion.horizon)):
         checkpoint()
-        progress("Backward induction", "", len(rules), criterion.horizon)
+        progress("Backward induction", "", len(rules), criterion.horizon, minor=True)
         if not rules or linear_cost.average or model.n_stages > 1:
             chooser = model.at(period).chooser(linear_cost.stage(criterion, period))
         best, actions = chooser.best(values, discount)

@@ -15,7 +15,7 @@ from mdpopt.dp.chain import TableChain
 from mdpopt.dp.routing import toward
 from mdpopt.dp.table import Step
 from mdpopt.errors import OutOfTimeError, PrecisionError
-from mdpopt.monitor import dispensable, out_of_time, progress
+from mdpopt.monitor import dispensable, out_of_time, progress, within
 
 FADING_DISCOUNTS = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
 MOST_TARGETS, NEARBY = 20, 10
@@ -170,7 +170,7 @@ def iterate(
         step = bellman.step(at, actions)
         least, objective, upper = span_bounds(bellman, at, step, start)
         lower, stands = max(lower, least), np.array_equal(step.actions, actions)
-        progress("Policy iteration", f"step {iteration}, between {lower:.8g} and {upper:.8g}")
+        progress("Policy iteration", within(lower, upper) or f"step {iteration}", minor=True)
         halved, span = step.most - step.least < span / 2, step.most - step.least
         settled = stands and (at.exact or thorough or not halved)
         width = max(upper, objective) - min(least, objective)

@@ -224,6 +224,8 @@ class ShortestPath:
             raise EndlessError(
                 f"No policy surely reaches the states in until: {words}. Add such states to until, "
                 "or leave until out."
+                + " An episode that ends goes to the state 'terminal'."
+                * problem.model.added_states
             )
         what = problem.model.metrics[0] + " or a limited metric" * problem.is_limited
         raise EndlessError(

@@ -118,7 +118,7 @@ def _swept(path: ShortestPath, by_values: bool) -> Indices:
         if not (by_values and number):
             values = bellman.chain(rows).equations.solve(bellman.post_state_costs(rows), False)  # type: ignore[union-attr]
         checkpoint()
-        progress("Value iteration" if by_values else "Policy iteration", f"round {number + 1}")
+        progress("Sweeping the states", f"round {number + 1}", minor=True)
         better = rows.copy()
         settled = descend(
             *layout, *csr_parts(table.moves), table.leak, bellman.costs.values, values, better, most

@@ -6,7 +6,7 @@ from mdpopt.core.arrays import Indices, Vector
 from mdpopt.core.values import Values
 from mdpopt.dp.bellman import Bellman
 from mdpopt.dp.policy_iteration import Tolerance, span_bounds
-from mdpopt.monitor import out_of_time, progress
+from mdpopt.monitor import out_of_time, progress, within
 
 MOST_SWEEPS = 20_000
 REVIEW_EVERY = 200
@@ -27,7 +27,7 @@ def value_iteration(
         at = Values(values, at.gains, exact=False)
         step = bellman.step(at)
         lower, _, upper = span_bounds(bellman, at, step, start)
-        progress("Value iteration", f"sweep {sweep}, between {lower:.8g} and {upper:.8g}")
+        progress("Value iteration", within(lower, upper) or f"sweep {sweep}", minor=True)
         if upper - lower <= tolerance.gap * min(abs(lower), abs(upper)) or out_of_time():
             break
         if sweep % REVIEW_EVERY == 0:

@@ -15,7 +15,7 @@ T = TypeVar("T")
 HOMES = {
     **{each.name: "is a setting, as in study.solve({}=...)" for each in fields(Settings)},
     **dict.fromkeys(
-        ("criterion", "limits", "start", "variance_weight", "deterministic", "policies"),
+        ("criterion", "limits", "start", "variance_weight", "deterministic", "prices", "policies"),
         "is part of the question, as in Study(model, {}=...)",
     ),
     **dict.fromkeys(("budget_cap", "risk_limit"), "is part of the model, as in Group(..., {}=...)"),

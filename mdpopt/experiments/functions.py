@@ -71,7 +71,7 @@ class FunctionJob(Job):
 
     def fingerprint(self, study: Study) -> str | None:
         """Of the study, and not of the function, which may read anything."""
-        asked = (study.criterion, study.limits, study.start, study.variance_weight)
+        asked = (study.criterion, study.limits, study.start, study.variance_weight, study.prices)
         parts = (version("mdpopt"), self.settings, study.model, *asked, study.deterministic)
         digest = hashlib.sha256()
         try:

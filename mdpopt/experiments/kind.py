@@ -4,9 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
 from mdpopt.core.criteria import Average, Criterion
-from mdpopt.core.limits import Limit
 from mdpopt.core.model import Model
-from mdpopt.core.policy_forms import as_mixture
+from mdpopt.core.policy_forms import mixture_in
 from mdpopt.core.problem import Problem
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
@@ -36,18 +35,12 @@ class Kind:
     def of(cls, model: object) -> "Kind":
         return next((cls._by_type[t] for t in type(model).__mro__ if t in cls._by_type), Kind())
 
-    def problem(
-        self,
-        model: Any,
-        criterion: Criterion | None,
-        limits: tuple[Limit, ...],
-        start: Any,
-        variance_weight: float,
-        deterministic: bool,
-    ) -> Any:
-        """The checked question, with `notices` and `inputs`, which the methods below are given."""
-        criterion = Average() if criterion is None else criterion
-        return Problem(model, criterion, limits, start, variance_weight, deterministic)
+    def problem(self, model: Any, criterion: Criterion | None, **asked: Any) -> Any:
+        """The checked question, with `notices` and `inputs`, which the methods below are given.
+
+        `asked` holds the other arguments of a `Study`, but for its policies.
+        """
+        return Problem(model, Average() if criterion is None else criterion, **asked)
 
     def solve(self, problem: Any, settings: Settings) -> Any:
         return solve_problem(problem, settings)
@@ -55,7 +48,7 @@ class Kind:
     def evaluate(self, problem: Any, policy: object, settings: Settings) -> Any:
         """For a policy that is given as a value, and not as a `Rule`."""
         require_room(problem)
-        return evaluate_mixture(problem, as_mixture(problem.model, policy))
+        return evaluate_mixture(problem, mixture_in(problem, policy))
 
     def stored_policy(self, name: str) -> Rule | None:
         """The policy in the file of that name, if there is one."""

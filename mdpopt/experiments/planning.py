@@ -41,7 +41,7 @@ class Plan(BaseResult):
 @summarise.register
 def _summarise(plan: Plan, most_rows: int) -> Summary:
     model, grid = plan.basis.problem.model, plan.grid(max(most_rows, PLAN_ROWS))
-    findings = [f"This {model.period_name}'s bill: {figure(plan.bill, 10)}", *plan.findings()]
+    findings = [f"This {model.period_name}'s bill: {figure(plan.bill)}", *plan.findings()]
     return Summary(model.describe(), findings, [grid] * bool(grid.rows), check_words(plan.basis))
 
 

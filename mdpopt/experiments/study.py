@@ -53,7 +53,7 @@ class Study:
 
     Parameters
     ----------
-    model, criterion, limits, start, variance_weight, deterministic
+    model, criterion, limits, start, variance_weight, deterministic, prices
         As in `mdpopt.solve`. An `Impulse` takes only `limits` and `start`, and a `Portfolio`
         none of them.
     policies : mapping of names to policies, optional
@@ -77,6 +77,7 @@ class Study:
     start: Any
     variance_weight: float
     deterministic: bool
+    prices: Mapping[str, float] | None
     rules: Mapping[str, object]
     problem: Any
     origin: Origin
@@ -91,20 +92,22 @@ class Study:
         start: Any = None,
         variance_weight: float = 0.0,
         deterministic: bool = False,
+        prices: Mapping[str, float] | None = None,
         policies: Mapping[str, object] | None = None,
     ) -> None:
-        kind, limits = Kind.of(model), as_limits(limits)
-        problem = kind.problem(model, criterion, limits, start, variance_weight, deterministic)
-        vars(self).update(
-            model=model, criterion=getattr(problem, "criterion", criterion), limits=limits,
-            start=start, variance_weight=variance_weight, deterministic=deterministic,
-            problem=problem, origin=Origin(),
-        )  # fmt: skip
+        kind, asked = Kind.of(model), {
+            "limits": as_limits(limits), "start": start, "variance_weight": variance_weight,
+            "deterministic": deterministic,
+            "prices": dict(prices) if isinstance(prices, Mapping) else prices,
+        }  # fmt: skip
+        problem = kind.problem(model, criterion, **asked)
+        criterion = getattr(problem, "criterion", criterion)
+        vars(self).update(asked, model=model, criterion=criterion, problem=problem, origin=Origin())
         vars(self)["rules"] = self._checked(kind.default_policies if policies is None else policies)
 
     def __repr__(self) -> str:
-        keys = ("criterion", "limits", "start", "variance_weight", "deterministic", "policies")
-        given = {key: getattr(self, key) for key in keys}
+        keys = ("criterion", "limits", "start", "variance_weight", "deterministic", "prices")
+        given = {key: getattr(self, key) for key in (*keys, "policies")}
         shown = [f"{k}={v!r}" for k, v in given.items() if isinstance(v, np.ndarray) or v]
         return f"Study({', '.join([repr(self.model), *shown])})"
 

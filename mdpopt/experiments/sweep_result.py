@@ -141,19 +141,16 @@ def _lines(sweep: Sweep, key: str, varying: list[str]) -> Any:
     axes, others, groups = panels[0, 0], [k for k in varying if k != key], dict[str, list[Row]]()
     for run in sorted(sweep.runs, key=lambda run: run["set"][key]):
         groups.setdefault(_name(run, others), []).append(run)
-    # These two remove whole actions, so the cost moves in steps.
-    style = "steps-post" if key in ("risk_limit", "budget_cap") else "default"
+    style = {"marker": "o", "linestyle": ":"}  # nothing is known between the runs
     for name, runs in list(groups.items())[:MOST_LINES]:
         places = [run["set"][key] for run in runs]
-        axes.plot(places, _objectives(runs), marker=".", drawstyle=style, label=name or None)
+        axes.plot(places, _objectives(runs), label=name or None, **style)
         if limit:
             prices = [
                 run["limits"][int(limit[1])]["shadow_price"] if "limits" in run else None
                 for run in runs
             ]
-            panels[1, 0].plot(
-                places, np.array(prices, dtype=float), marker=".", drawstyle="steps-mid"
-            )
+            panels[1, 0].plot(places, np.array(prices, dtype=float), **style)
             panels[1, 0].set_ylabel("Shadow price")
     for status, marker in (("infeasible", "x"), ("error", "+")):
         if places := [run["set"][key] for run in sweep.runs if run["status"] == status]:
@@ -170,7 +167,7 @@ def _lines(sweep: Sweep, key: str, varying: list[str]) -> Any:
         axes.legend(
             title=label(", ".join(others)) + f" (first {MOST_LINES})" * (len(groups) > MOST_LINES)
         )
-    axes.set_ylabel("Objective")
+    axes.set_ylabel("Objective (each dot is a run)")
     panels[-1, 0].set_xlabel(label(key))
     return chart
 

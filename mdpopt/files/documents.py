@@ -17,7 +17,7 @@ MAX_NESTING = 20
 Document = dict[str, Any]
 
 _ALTERNATIVES = (("discount_rate", "discount_factor"), ("matrix", "rates"), ("at_most", "at_least"))
-_TEXT_KEYS = ("start", "until", "name", "metric", "transitions", "file", "model")
+_TEXT_KEYS = ("start", "name", "metric", "transitions", "file", "model")
 
 
 @dataclass
@@ -83,9 +83,10 @@ def parse_value(text: str) -> Any:
 def parse_setting(key: str, text: str) -> Any:
     """As `parse_value`, but a label keeps its spelling, and `none` removes an optional key."""
     value = parse_value(text)
-    if key.rpartition(".")[2] in _TEXT_KEYS:
+    last, is_none = key.rpartition(".")[2], text.strip().lower() == "none"
+    if last in _TEXT_KEYS or (last == "until" and not is_none):
         return value if isinstance(value, str | dict | list) else text.strip()
-    return None if text.strip().lower() == "none" else value
+    return None if is_none else value
 
 
 def split_assignment(text: str, option: str) -> tuple[str, str]:

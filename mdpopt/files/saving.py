@@ -20,7 +20,7 @@ from mdpopt.core.base_result import (
     require_result,
 )
 from mdpopt.errors import OutOfTimeError
-from mdpopt.monitor import checkpoint, if_time_allows, left_out, notice
+from mdpopt.monitor import checkpoint, if_time_allows, left_out, notice, progress
 from mdpopt.report.canvas import png_of
 from mdpopt.report.results import plots
 from mdpopt.tables.writer import whole_file, write_csv, write_text
@@ -85,6 +85,7 @@ class ResultJson:
     def __init__(self, answer: BaseResult) -> None:
         self._file = tempfile.SpooledTemporaryFile(BLOCK)  # noqa: SIM115
         closing = closing_keys(answer)
+        progress("Writing", "the JSON", minor=True)
         _write_json({k: v for k, v in document_of(answer).items() if k not in closing}, self._file)
         self._file.truncate(self._file.tell() - len("}"))
 
@@ -112,6 +113,7 @@ def save_tables(answer: BaseResult, folder: Path) -> list[Path]:
     paths = []
     for name, chunks in answer.tables().items():
         parts, path = chunks(), folder / f"{name}.csv"
+        progress("Writing", path.name, minor=True)
         first = next(parts)
         rows = itertools.chain.from_iterable(_rows(itertools.chain([first], parts)))
         try:
@@ -128,6 +130,7 @@ def save_plots(result: BaseResult, folder: Path) -> list[Path]:
     paths = []
     with if_time_allows("all the plots"):
         for name, figure in plots(result).items():
+            progress("Drawing", f"{name}.png", minor=True)
             with whole_file(folder / f"{name}.png") as scratch:
                 scratch.write_bytes(png_of(figure))
             paths.append(folder / f"{name}.png")

@@ -26,6 +26,7 @@ class ObjectiveSection(Section):
     variance_weight: Share = 0.0
     start: Any = None
     deterministic: bool = False
+    prices: dict[str, float] | None = None
     until: list[str | int] | str | int | None = None
     terminal: dict[str, float] | list[float] | None = None
 
@@ -123,12 +124,15 @@ class FiniteFile(ModelFile):
             ):
                 raise ModelError('start is a state in quotes, or a table such as { "a" = 0.5 }.')
         model = self.built_model(origin.folder)
+        with origin.naming("objective.prices"):
+            for metric in objective.prices or ():
+                model.find_metric(metric)
         for number, limit in enumerate(self.limits):
             with origin.naming(f"limits.{number}"):
                 model.find_metric(limit.metric)
                 limits.append(Limit(**limit.model_dump()))
         return Study(
-            model, criterion, limits=limits, start=objective.start,
+            model, criterion, limits=limits, start=objective.start, prices=objective.prices,
             variance_weight=objective.variance_weight, deterministic=objective.deterministic,
             policies=read_policies(self.policies, self.policy_types, origin),
         )  # fmt: skip

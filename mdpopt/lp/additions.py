@@ -20,6 +20,8 @@ CORE = ("flow_balance", "total_share", "settling")
 @dataclass(frozen=True)
 class Additions:
     constraints: Constraints
+    rows: list[Any]
+    """Pyomo's own, for the first of those constraints. The others are bounds."""
     variables: list[Any]
     linear_cost: LinearCost | None
     """The user's own objective, to be minimised, if the built one is no longer in force."""
@@ -82,7 +84,8 @@ class Snapshot:
             np.where(np.isnan(bounds[:, 1]), np.inf, bounds[:, 1]),
             np.array([not column.is_continuous() for column in columns], dtype=bool),
         )
-        return Additions(Constraints(tuple(rows), extras), columns, linear_cost, sign, constant)
+        constraints = Constraints(tuple(rows), extras)
+        return Additions(constraints, list(active.values()), columns, linear_cost, sign, constant)
 
     def _feature(self, positions: list[int], coefficients: list[float] | Vector) -> PairFeature:
         periods, n_pairs = self.lp.criterion.periods, self.lp.network.n_pairs

@@ -44,6 +44,7 @@ def write_lp(lp: Any, path: Path) -> None:
 def write_model(model: Any, path: Path, names: dict[int, str]) -> None:
     """`names` holds the names chosen already, by the components' ids."""
     import pyomo.environ as pyo
+    from pyomo.opt import ProblemFormat
 
     check_suffix(path)
 
@@ -60,4 +61,5 @@ def write_model(model: Any, path: Path, names: dict[int, str]) -> None:
         if maximises:
             notice("The MPS file maximises through OBJSENSE, which GLPK and CBC do not read.")
     with whole_file(path) as scratch:
-        model.write(str(scratch), format=path.suffix.lower()[1:], io_options=options)
+        form = ProblemFormat.mps if path.suffix.lower() == ".mps" else ProblemFormat.cpxlp
+        model.write(str(scratch), format=form, io_options=options)

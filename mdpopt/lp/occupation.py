@@ -48,10 +48,12 @@ class OccupationLP:
             for t in range(periods):
                 self._columns += self.occupancy[t * n_pairs : (t + 1) * n_pairs]
                 self._columns += arrival[t * n_arrivals : (t + 1) * n_arrivals]
+        self.ends = None
         if isinstance(criterion, Total):
             limited = tuple((row.feature, 1) for row in constraints.rows)
             features = (feature for feature, _ in linear_cost.plus(limited).stage(criterion))
-            self.unusable = self._add_ending_flow(Ends(network.model, criterion, features), start)
+            self.ends = Ends(network.model, criterion, features)
+            self.unusable = self._add_ending_flow(self.ends, start)
         else:
             self.unusable = self._repeats()
             self._add_flow_balance(start)

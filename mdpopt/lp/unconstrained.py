@@ -184,7 +184,7 @@ def _finite(
     network = Network(model) if block > 1 else None
     values, actions = linear_cost.final_values(criterion, model.n_post_states), list[Indices]()
     for end in range(criterion.horizon, 0, -block):
-        progress("Linear program", "", len(actions), criterion.horizon)
+        progress("Solving the LP by periods", "", len(actions), criterion.horizon)
         periods = range(max(0, end - block), end)
         costs = [model.at(t).pair_costs(linear_cost.stage(criterion, t)) for t in periods]
         costs[-1] = costs[-1] + discount * (model.at(end - 1).pairs.successors @ values)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mdpopt.core.naming import plain
+from mdpopt.core.table_model import STAY
 from mdpopt.errors import ModelError
 
 if TYPE_CHECKING:
@@ -60,6 +61,6 @@ def gymnasium_table(source: Any) -> tuple["pd.DataFrame", dict[str, Any], dict[s
                 for chance, following, reward, *done in outcomes
             ]
     if any(row[2] == end for row in rows):
-        rows.append((end, "stay", end, 1.0, 0.0))
+        rows.append((end, STAY, end, 1.0, 0.0))
     frame = pd.DataFrame(rows, columns=["state", "action", "next_state", "probability", "reward"])
     return frame, {str(state): plain(state) for state in table}, named

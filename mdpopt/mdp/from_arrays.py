@@ -139,6 +139,7 @@ def from_arrays(
         values,
         state_values=states,
         action_values=actions or range(n_actions),
+        is_from_arrays=True,
     )
     objective = next(iter(values))
     worst = np.inf if objective == "cost" else -np.inf

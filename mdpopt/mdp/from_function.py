@@ -4,6 +4,7 @@ import struct
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from difflib import get_close_matches
 from itertools import chain
 from types import GeneratorType
 from typing import Any
@@ -11,15 +12,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import Vector, compact, start_weights, whole_number
+from mdpopt.core.arrays import EPSILON, Vector, compact, start_weights, whole_number
 from mdpopt.core.naming import LabelsOf, plain
+from mdpopt.core.table_model import STAY
 from mdpopt.core.transitions import Transitions
 from mdpopt.errors import MdpoptError, ModelError, TooLargeError
 from mdpopt.mdp.checks import checked, checked_rates
 from mdpopt.monitor import checkpoint, notice, progress
 
-STAY = "stay"
-"""The one action of a state that has none."""
 RIGHT_CALL = "MDP.from_function([start], actions, outcomes)"
 BATCH = 2_048
 """Outcomes wait as Python objects only until there are this many."""
@@ -97,6 +97,8 @@ class _Explorer:
         }
         self.arrays: dict[str, list[Any]] = {key: [] for key in self.waiting}
         self.n_entries = self.n_pairs = 0
+        self.ends: list[tuple[int, int]] = []
+        """The states with no action, and their entries."""
 
     def explore(
         self,
@@ -165,6 +167,7 @@ class _Explorer:
         self.flush()
 
     def _absorb(self, state: int, accrues: bool) -> None:
+        self.ends.append((state, self.n_entries + len(self.waiting["targets"])))
         for key, value in (("chances", 1), ("targets", state), ("actions", STAY)):
             self.waiting[key].append(value)
         self.waiting["ends"].append(len(self.waiting["targets"]))
@@ -288,6 +291,8 @@ def _assembled(found: _Explorer, weights: Vector, objective: str) -> Transitions
     states, actions = found.states, list(found.codes)
     found.index.clear()
     parts = (found.whole("chances"), found.whole("targets"), found.whole("ends"))
+    if not found.continuous:  # as from 1 - 0.8 - 0.2
+        parts[0][(parts[0] < 0) & (parts[0] > -4 * EPSILON)] = 0
     paid, running = found.paid.arrays(), found.running.arrays()
     if objective not in paid and objective not in running:
         other = "reward" if objective == "cost" else "cost"
@@ -296,6 +301,15 @@ def _assembled(found: _Explorer, weights: Vector, objective: str) -> Transitions
                 f'The outcomes have a {other} and no {objective}. Pass objective="{other}".'
             )
         notice(f"No outcome has a {objective}, so it is 0 everywhere.")
+    for name in get_close_matches(objective, [*paid.keys() - {objective}], cutoff=0.85):
+        notice(f"{name!r} is a metric of its own, and no part of the {objective}.")
+    if found.ends and running:
+        notice(
+            f"Nothing accrues in a state with no action, such as {states[found.ends[0][0]]!r:.80}. "
+            "For running to count there, give it an action with no outcomes."
+        )
+    if "duration" in paid:
+        paid["duration"][[entry for _, entry in found.ends]] = 1
     data = Transitions(
         compact(sparse.csr_array(parts, (found.n_pairs, len(states)))),
         found.whole("offsets"),

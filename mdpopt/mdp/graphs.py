@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mdpopt.core.arrays import owners
+from mdpopt.core.chain_graph import as_nodes
 from mdpopt.core.table_model import TableModel
 from mdpopt.core.transitions import Transitions
 from mdpopt.errors import ModelError
@@ -85,13 +86,16 @@ def _metrics(edges: list[dict[Any, Any]]) -> tuple[dict[Any, str], str]:
             "The edges need a cost (minimised) or a reward (maximised). They have: "
             f"{', '.join(map(str, numeric)) or 'no attributes'}."
         )
+    key = named[0] if named else "weight"
+    if key in metrics and (bare := sum(key not in data for data in edges)):
+        notice(f"{bare:,} of the {len(edges):,} edges have no {key}, so it is 0 on them.")
     return metrics, named[0] if named else "cost"
 
 
 def to_networkx(model: TableModel) -> Any:
     import networkx as nx
 
-    data, states = model.data, model.states
+    data, states = model.data, as_nodes(model.states)
     pairs, origins = owners(data.matrix.indptr), model.pairs.states
     actions = model.action_values(origins, model.pairs.actions)
     weights = {"probability": data.as_given.data} if data.rates is None else {"rate": data.rates}

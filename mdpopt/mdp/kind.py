@@ -22,7 +22,7 @@ class MDPKind(Kind):
 class StagesKind(MDPKind):
     model_type = (list, tuple)
 
-    def problem(self, model: Any, criterion: Criterion | None, *asked: Any) -> Any:  # type: ignore[override]
+    def problem(self, model: Any, criterion: Criterion | None, **asked: Any) -> Any:
         if not model:
             raise ModelError("The list of models is empty. Give an MDP for each period.")
         stages, count = Stages(model), len(model)
@@ -32,4 +32,4 @@ class StagesKind(MDPKind):
                 f"There is a model for each of {count:,} periods, so the criterion must be "
                 f"FiniteHorizon({count}), not {criterion!r}."
             )
-        return super().problem(stages, criterion, *asked)
+        return super().problem(stages, criterion, **asked)

@@ -46,6 +46,11 @@ class MDP(TableModel):
 
     labels: Mapping[str, list[int]] = MappingProxyType({})
 
+    def find_state(self, label: str) -> int:
+        if label in self.labels:
+            raise ModelError(f"{label!r} is a label. Its states are mdp.labels[{label!r}].")
+        return super().find_state(label)
+
     @classmethod
     def from_function(
         cls,

@@ -11,7 +11,7 @@ from mdpopt.core.base_result import BaseResult, require_result
 from mdpopt.core.criteria import Average, FiniteHorizon, Total
 from mdpopt.core.policy import Policy, entry_columns
 from mdpopt.core.results import Certificate, LimitResult, Result
-from mdpopt.monitor import checkpoint
+from mdpopt.monitor import checkpoint, progress
 from mdpopt.report.bills import bill_figures
 from mdpopt.report.canvas import house_style, label, new_figure
 from mdpopt.report.summary import Grid, Summary, cut, figure, listing
@@ -58,6 +58,7 @@ def plots(result: BaseResult) -> dict[str, "Figure"]:
     """
     require_result(result, "plots(study.solve())")
     checkpoint(SECONDS_TO_START_DRAWING)
+    progress("Drawing", "the plots", minor=True)
     with house_style():
         return draw(result)
 
@@ -77,7 +78,7 @@ def _summarise(result: Result, most_rows: int) -> Summary:
     if "cost_of_determinism" in result.details:
         findings.append(
             f"Never randomising loses {figure(result.details['cost_of_determinism'])} against "
-            f"the randomised optimum, {figure(result.details['randomised_objective'], 10)}."
+            f"the randomised optimum, {figure(result.details['randomised_objective'], 6)}."
         )
     findings += result.remarks
     if parameters := result.details.get("parameters"):
@@ -122,6 +123,8 @@ def headline(result: Result) -> str:
     if weight := problem.variance_weight:
         what = f"{1 - weight:g} x mean {'+' if model.sign > 0 else '-'} {weight:g} x variance"
         what, unit = (what, "") if isinstance(criterion, Average) else (f"discounted {what}", unit)
+    for name, price in (problem.prices or {}).items():
+        what += f" {'-' if price < 0 else '+'} {abs(price):g} x {name}"
     best = "least " if model.sign > 0 else "greatest "
     text = f"{best * (result.status == 'optimal')}{what}"
     return (
@@ -131,8 +134,8 @@ def headline(result: Result) -> str:
 
 def with_error(value: float, standard_error: float | None) -> str:
     if standard_error is None:
-        return figure(value, 10)
-    return f"{figure(value)} (simulated, standard error {figure(standard_error, 2)})"
+        return figure(value, 6)
+    return f"{figure(value, 6)} (simulated, standard error {figure(standard_error, 2)})"
 
 
 def _policy_words(result: Result) -> list[str]:

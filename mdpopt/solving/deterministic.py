@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from mdpopt.core.arrays import Indices
-from mdpopt.core.criteria import Total
+from mdpopt.core.criteria import Average, Total
 from mdpopt.core.dynamics import Pairs
 from mdpopt.core.features import LinearCost
 from mdpopt.core.model import Model
@@ -33,10 +33,18 @@ from mdpopt.decomposition.certified import (
 )
 from mdpopt.dp.policy_iteration import EXACT, Tolerance
 from mdpopt.errors import InfeasibleError, OutOfTimeError, SolverError, TooLargeError
-from mdpopt.lp.deterministic import NO_MILP, add_one_action, exclude
+from mdpopt.lp.deterministic import add_one_action, add_stops_at_rest, exclude
 from mdpopt.lp.memory import lp_bytes, require_lp_room, require_room_to_solve
 from mdpopt.lp.occupation import OccupationLP
-from mdpopt.monitor import allowance, dispensable, notice, out_of_time, progress, seconds_left
+from mdpopt.monitor import (
+    allowance,
+    caution,
+    dispensable,
+    notice,
+    out_of_time,
+    progress,
+    seconds_left,
+)
 from mdpopt.solving.engine import Engine
 
 MOST_ROUNDINGS = 64
@@ -74,8 +82,17 @@ class DeterministicEngine(Engine):
         search = _Search(self, relaxed)
         for schedule in _roundings(relaxed):
             search.consider(schedule)
-        with allowance(None if math.isfinite(seconds_left()) else DEFAULT_SECONDS):
+        if math.isfinite(seconds_left()):
             return search.run()
+        with allowance(DEFAULT_SECONDS):
+            try:
+                return search.run()
+            finally:
+                if out_of_time():
+                    caution(
+                        "The search for a deterministic policy stopped at its default limit of "
+                        f"{DEFAULT_SECONDS:g} s. Allow more with --time-limit (time_limit=)."
+                    )
 
 
 def _roundings(relaxed: CertifiedPolicy) -> Iterator[Schedule]:
@@ -128,9 +145,11 @@ class _Search:
                 if not self.closed:
                     self._branch()
         except TooLargeError as error:
-            notice(f"The MILP was not run; the randomised optimum was rounded. {error.cause}")
+            if self.best is None:
+                raise SolverError(f"No deterministic policy was found. {error}") from None
+            notice(f"The MILP was not run; the randomised optimum was rounded. {error}")
         if out_of_time() and not self.closed:
-            notice(f"The MILP ran out of time. Without --time-limit it gets {DEFAULT_SECONDS:g} s.")
+            notice("The MILP ran out of time.")
         if self.best is None and self.lower == math.inf:
             names = "; ".join(map(str, self.engine.constraints.rows))
             raise InfeasibleError(
@@ -139,8 +158,8 @@ class _Search:
             )
         if self.best is None:
             raise SolverError(
-                "No deterministic policy that meets the limits was found in the time and memory "
-                "allowed. Raise --time-limit, or let the policy randomise."
+                "No deterministic policy that meets the limits was found in the time allowed. "
+                f"Raise --time-limit (by default {DEFAULT_SECONDS:g} s), or let it randomise."
             )
         low, high = self.best.mixed.parts[0][1].bounds(self.best.linear_cost)
         return replace(self.best, lower=min(self.lower, low), upper=high)
@@ -169,8 +188,6 @@ class _Search:
         )
         if not trusted and periods * np.log2(np.diff(model.pairs.offsets)).sum() <= FEW_POLICIES:
             return self._try_all(model.pairs, periods)
-        if isinstance(problem.criterion, Total):
-            return notice(f"{NO_MILP} So the randomised optimum was rounded.")
         lp = OccupationLP(
             network,
             problem.criterion,
@@ -178,9 +195,14 @@ class _Search:
             self.relaxed.linear_cost,
             self.engine.constraints,
         )
-        add_one_action(lp)
+        add_one_action(lp, solver, self.best.objective if self.best else math.inf)
+        add_stops_at_rest(lp)
+        if isinstance(problem.criterion, Total):  # its counts are bounded now, as shares are
+            trusted = (
+                spread_of(replace(problem, criterion=Average(), limits=())) < 100 * WIDE_SPREAD
+            )
         while not (self.closed or out_of_time()):
-            progress("Deterministic policy", f"{len(lp.pyomo.excluded)} policies excluded")
+            progress("Searching for a deterministic policy", f"up to {seconds_left():.0f} s more")
             solved = solver.solve_model(lp.pyomo)
             if solved.status == "infeasible":
                 self.lower = math.inf if trusted else self.lower

@@ -25,6 +25,8 @@ class Steps(TableModel):
     criterion: Criterion
     value_scale = 1.0
     """Turns its bias into the user's."""
+    n_steps: Vector
+    """How many steps, discounted, each of the user's pairs lasts."""
 
     @property
     def durations(self) -> None:  # type: ignore[override]
@@ -53,7 +55,7 @@ class Uniformised(Steps):
         origins = source.pairs.states
         away = data.rates * (data.matrix.indices != origins[pairs])
         leaving = sum_by(pairs, away, source.n_pairs)
-        clock = float(leaving.max()) or 1.0
+        clock, force = float(leaving.max()) or 1.0, 0.0
         self.criterion, self.value_scale, self._tick = criterion, 1 / clock, 1 / clock
         if isinstance(criterion, Average):
             self._tick = 1.0
@@ -65,6 +67,7 @@ class Uniformised(Steps):
                     'beyond double precision. Use one further from 0 and 1, or "average".'
                 )
             self.criterion, self._tick = Discounted(rate=force / clock), 1 / (clock + force)
+        self.n_steps = (clock + force) / (self._jump_rates + force)
         entries = np.append(away, clock - leaving) / clock
         places = np.append(pairs, np.arange(len(origins))), np.append(data.matrix.indices, origins)
         matrix = compact(sparse.csr_array((entries, places), data.matrix.shape))
@@ -138,7 +141,7 @@ class EvenSteps(Steps):
             moves.data *= np.exp(logs) / self.criterion.factor
             self._per_period = criterion.leak / self.criterion.leak
             self._exponent = min(float(-logs.min()), 700)
-        stay = (1 - self.pace) / self.criterion.factor
+        stay, self.n_steps = (1 - self.pace) / self.criterion.factor, 1 / self.pace
         super().__init__(
             replace(data, matrix=self._paced(moves, stay, source), unscaled=None), source.notices
         )

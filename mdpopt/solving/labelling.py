@@ -17,13 +17,13 @@ from mdpopt.core.problem import Problem
 from mdpopt.core.results import CapOverrun, Certificate, LimitResult, MixtureEntry, Result
 from mdpopt.core.values import Values
 from mdpopt.decomposition.certified import CertifiedPolicy, broken_rows, near_zero
-from mdpopt.dp.backward import values_last_first
 from mdpopt.dp.evaluation import Occupation
 from mdpopt.dp.mixtures import MixedOccupation
 from mdpopt.dp.total_evaluation import TotalOccupation
 from mdpopt.errors import EndlessError, OutOfTimeError, SolverError
 from mdpopt.monitor import caution, left_out, notice, out_of_time
 from mdpopt.solving.durations import Steps, in_even_steps
+from mdpopt.solving.parts import ExactParts
 
 
 def stepped(mixture: Mixture, even: Problem, back: bool = False) -> Mixture:
@@ -68,27 +68,6 @@ class Moments:
             return None, None
         except SolverError:  # the long run is beyond double precision; the objective still stands
             return None, None
-
-
-@dataclass(frozen=True)
-class PeriodValues:
-    """Computes the values at the start of each period on demand, as they may be many."""
-
-    mixed: MixedOccupation
-    linear_cost: LinearCost
-    scale: float
-
-    def __call__(self) -> Vector:
-        first = self.mixed.parts[0][1]
-        model, criterion = first.model, first.criterion
-        assert isinstance(criterion, FiniteHorizon)
-        found = np.zeros((criterion.horizon, model.n_post_states))
-        for chance, schedule in self.mixed.mixture:
-            each = values_last_first(model, criterion, schedule, self.linear_cost)
-            for row, values in zip(found[::-1], each, strict=True):
-                row += chance * self.scale * values
-        found.flags.writeable = False
-        return found
 
 
 def occupation_of(result: Result) -> MixedOccupation | None:
@@ -146,8 +125,7 @@ def _described(
         fields["policy"] = policies[0]
         if isinstance(problem.criterion, FiniteHorizon):
             fields["policy_by_period"] = policies
-    if isinstance(problem.criterion, FiniteHorizon):
-        fields["period_values"] = PeriodValues(mixed, linear_cost, sign)
+    fields["parts"] = ExactParts(problem, mixed, linear_cost, values, sign)
     if model.budget_cap is not None:
         overrun = _cap_overrun(mixed, model.budget_cap)
         fields |= {"cap_overrun": overrun, "notices": overrun.notices}
@@ -251,7 +229,10 @@ def evaluated_result(problem: Problem, mixture: Mixture) -> Result:
         for i in np.flatnonzero(broken_rows(mixed, constraints, np.zeros(0)))
     ]
     if count := sum(_unlisted_but_reached(occupation) for _, occupation in mixed.parts):
-        caution(f"The policy can reach {count:,} of the states that it leaves out.")
+        caution(
+            f"The policy can reach {count:,} of the states that it leaves out. Decisions are made "
+            "in model.states, as found before repair; result.states are those after it."
+        )
     broken += dict.fromkeys(
         name for _, occupation in mixed.parts for name in _breaches(even.model, occupation)
     )

@@ -1,19 +1,25 @@
 """Solve an occupation LP to which a user has added rows, variables or an objective."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+import pyomo.core as pyo
 
 from mdpopt.core.features import LinearCost
 from mdpopt.core.limits import Constraints
 from mdpopt.core.problem import Problem
 from mdpopt.decomposition.certified import CertifiedPolicy
 from mdpopt.decomposition.stationary import measures_of
-from mdpopt.errors import InfeasibleError
+from mdpopt.errors import InfeasibleError, PrecisionError
+from mdpopt.lp.additions import CORE, Additions
 from mdpopt.lp.occupation import OccupationLP
 from mdpopt.lp.solver import Solver
-from mdpopt.monitor import notice
+from mdpopt.monitor import if_time_allows, notice
 from mdpopt.solving.engine import Engine
+
+FLOW_DUALS_UP_TO = 100_000
+"""With a chance step of more entries, the whole LP takes far longer than the answer did."""
 
 
 def solve_with_constraints(
@@ -65,3 +71,30 @@ def load_occupancy(lp: OccupationLP, found: CertifiedPolicy) -> None:
     for column, value in zip(lp.occupancy, shares.ravel().tolist(), strict=True):
         if not column.fixed:
             column.set_value(value, skip_validation=True)
+
+
+def load_duals(
+    lp: OccupationLP, problem: Problem, added: Additions, found: CertifiedPolicy, solver: Solver
+) -> None:
+    """The user's rows get the checked multipliers, and the flow rows the duals that suit them."""
+    model, constraints = lp.pyomo, added.constraints
+    if model.component("dual") is None:  # solvers refuse to import duals into a MILP
+        local = constraints.extras.integer.any()
+        model.dual = pyo.Suffix(direction=pyo.Suffix.LOCAL if local else pyo.Suffix.IMPORT)
+    if not isinstance(model.dual, pyo.Suffix):
+        return
+    multipliers = np.zeros(0) if found.multipliers is None else found.multipliers
+    model.dual.clear_all_values()
+    model.dual.update(zip(added.rows, (added.sign * multipliers + 0.0).tolist(), strict=False))
+    if problem.model.has_chance_step and problem.model.n_entries > FLOW_DUALS_UP_TO:
+        return
+    with if_time_allows("the duals of the flow rows"), suppress(PrecisionError):
+        cost = found.linear_cost.plus(constraints.priced(multipliers))
+        start, rows = problem.start_distribution, Constraints.of(constraints.rows)
+        priced = OccupationLP(lp.network, problem.criterion, start, cost, rows).pyomo
+        priced.del_component("limits")
+        if (solved := solver.solve_model(priced)).status != "optimal":
+            raise solver.failure(solved.status)
+        for name in (each for each in CORE if model.component(each) is not None):
+            duals = added.sign * solved.duals(priced.component(name)) + 0.0
+            model.dual.update(zip(model.component(name).values(), duals.tolist(), strict=True))

@@ -23,6 +23,7 @@ from mdpopt.monitor import (
     notice,
     now,
     out_of_time,
+    progress,
     require_memory,
     seconds_to_write,
     warn_of_cautions,
@@ -140,6 +141,8 @@ def _optimised(engine: Engine) -> CertifiedPolicy:
 
 
 def _solve_by(method: str, problem: Problem, settings: Settings) -> Result:
+    how = "as an LP" if method == "lp" else "by dynamic programming"
+    progress("Solving", f"{problem.model.n_states:,} states {how}", minor=True)
     even, constraints = in_even_steps(problem), problem.constraints
     solver = make_solver(settings) if method == "lp" or constraints else None
     engine = Engine(even, constraints, method, solver)
@@ -160,6 +163,7 @@ def _solve_by(method: str, problem: Problem, settings: Settings) -> Result:
             found = _optimised(DeterministicEngine(even, constraints, engine.method, solver))
             method = "milp"
         note_any_rounding(engine, found)
+    progress("Working out the policy's figures", minor=True)
     result = solved_result(
         problem, even, constraints, found, method, solver.name if solver else None, sign
     )
@@ -180,4 +184,5 @@ def evaluate_mixture(problem: Problem, mixture: Mixture) -> Result:
         asked = f"the horizon is {periods}" if finite else "the horizon is infinite"
         raise ModelError(f"The policy has rules for {wrong[0]} periods, but {asked}.")
     whole = tuple((chance, rules * (periods // len(rules))) for chance, rules in mixture)
+    progress("Evaluating the policy", f"in {problem.model.n_states:,} states", minor=True)
     return evaluated_result(problem, whole)

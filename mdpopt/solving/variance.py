@@ -24,10 +24,10 @@ from mdpopt.core.values import Values
 from mdpopt.decomposition.certified import CertifiedPolicy
 from mdpopt.dp.policy_iteration import Tolerance
 from mdpopt.errors import OutOfTimeError
-from mdpopt.monitor import dispensable, notice, out_of_time, progress
+from mdpopt.monitor import dispensable, notice, out_of_time, progress, within
 from mdpopt.solving.engine import Engine
 
-ROUGH = 0.05
+ROUGH, ROUGHLY = 0.05, Tolerance(gap=1e-3)
 MOST_TARGETS = 2_000
 MOST_FIXED_POINT_ROUNDS = 300
 
@@ -47,7 +47,7 @@ def _fixed_point(engine: Engine, problem: Problem) -> CertifiedPolicy:
     found = engine.solve(replace(problem, variance_weight=0.0).linear_cost())
     means = [_long_run_mean(found, problem)]
     for number in range(1, MOST_FIXED_POINT_ROUNDS + 1):
-        progress("Levelling", f"round {number}, mean {means[-1]:.8g}")
+        progress("Levelling", f"round {number}")
         found = engine.solve(problem.linear_cost(means[-1]))
         mean = _long_run_mean(found, problem)
         repeats = np.flatnonzero(np.isclose(means, mean, rtol=1e-10, atol=0))
@@ -121,15 +121,18 @@ class _GlobalSearch:
 
         def extreme(side: float) -> float:
             linear_cost = LinearCost(((bill, side),))
-            return side * self.engine.dynamic(linear_cost, None, Tolerance(gap=1e-3)).lower
+            return side * self.engine.dynamic(linear_cost, None, ROUGHLY).lower
 
-        near = self._try(extreme(sign), ROUGH)
+        near, priced = self._try(extreme(sign), ROUGH), 0.0
+        if self.problem.priced:
+            priced = self.engine.dynamic(LinearCost(self.problem.priced), None, ROUGHLY).lower
+            priced -= 4 * EPSILON * abs(priced)
         # No variance is negative.
-        self.lower = (1 - self.weight) * (sign * near.mean - 4 * EPSILON * abs(near.mean))
+        self.lower = (1 - self.weight) * (sign * near.mean - 4 * EPSILON * abs(near.mean)) + priced
         with suppress(OutOfTimeError), dispensable():
             far = extreme(-sign)
             if self.weight < 1:  # past this mean, its share alone is worse than the best so far
-                useless = self.upper / (1 - self.weight)
+                useless = (self.upper - priced) / (1 - self.weight)
                 far = sign * min(sign * far, useless + 4 * EPSILON * abs(useless))
             return sorted((near, self._try(far, ROUGH)), key=lambda target: target.mean)
         return []
@@ -142,13 +145,13 @@ class _GlobalSearch:
         return self._polished(self.best)
 
     def _narrow(self, targets: list[_Target]) -> None:
-        for number in range(1, MOST_TARGETS):
+        for _ in range(1, MOST_TARGETS):
             bounds = [self._bound(*pair) for pair in pairwise(targets)]
             index = bounds.index(min(bounds))
             (lower, share), left, right = bounds[index], targets[index], targets[index + 1]
             lower = self.lower = max(self.lower, lower)
             size, open_by = abs(self.upper), self.upper - lower
-            progress("Levelling", f"target {number}, between {lower:.8g} and {self.upper:.8g}")
+            progress("Levelling", within(lower, self.upper))
             if open_by <= self.gap * size or out_of_time():
                 return
             # Solve only as precisely as the gap that is still open calls for.

@@ -16,6 +16,7 @@ from mdpopt import (
     Average,
     InfeasibleError,
     Limit,
+    MdpoptWarning,
     ModelError,
     SolverError,
     Study,
@@ -88,6 +89,33 @@ def test_limits_that_conflict_or_forbid_randomising():
         solve(trip(), Total(), limits=[Limit("money", at_most=1)])
     result = solve(trip(), Total(), limits=[Limit("money", at_most=6)], deterministic=True)
     assert (result.objective, result.action("home")) == (5, "slow")
+
+
+def test_the_best_path_under_a_limit_is_found_by_a_milp():
+    figures = np.random.default_rng(1).integers(1, 20, (13, 2, 2))
+    moves = {
+        s: {a: (s + 1, {"cost": figures[s, a, 0], "weight": figures[s, a, 1]}) for a in (0, 1)}
+        for s in range(13)
+    }
+    paths = np.array([figures[range(13), way].sum(axis=0) for way in np.ndindex(*[2] * 13)])
+    for bound in (105, 115, 125):
+        limits = [Limit("weight", at_most=bound), Limit("weight", at_least=bound - 1)]
+        result = solve(model_of(moves), Total(), limits=limits, deterministic=True)
+        best = paths[np.isin(paths[:, 1], [bound - 1, bound]), 0].min()
+        assert (result.status, result.objective) == ("optimal", pytest.approx(best))
+
+
+def test_what_could_be_misread():
+    steps = {n: {"on": (n - 1, {"cost": 1, "duration": 2})} for n in (3, 2, 1)}
+    assert solve(model_of(steps), Total()).objective == 3
+    with pytest.warns(MdpoptWarning, match="order of model.states"):
+        assert solve(model_of(steps), Total(until=[0, 0, 1, 0])).objective == 2
+    misspelt = model_of({0: {"on": [(1, 1, {"cost": 1, "costs": 1}), (1 - 0.8 - 0.2, 0, 0)]}})
+    assert "'costs' is a metric of its own" in str(solve(misspelt, Total()).notices)
+    failing = model_of({"up": {"run": ("down", 0)}}, continuous=True, running=lambda *_: 5)
+    assert "Nothing accrues" in str(failing.notices)
+    with pytest.raises(ModelError, match="no node None"):
+        solve(model_of({0: {"stop": (None, 1)}}), Total()).to_networkx()
 
 
 @every_method

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from mdpopt.core.arrays import Mask, Vector
 from mdpopt.core.criteria import Average, FiniteHorizon
 from mdpopt.core.features import Feature
+from mdpopt.core.parts import SimulatedParts
 from mdpopt.core.problem import Problem
 from mdpopt.core.results import CapOverrun, KnownMoments, LimitResult, Result
 from mdpopt.errors import TooLargeError
@@ -43,10 +45,11 @@ class Tally:
     """Running sums for many runs side by side.
 
     Each run has `warm_up` periods, and then `length` that stand for the long run. A
-    discounted sum that outlasts them ends with that run's long-run mean.
+    discounted sum that outlasts them ends with that run's long-run mean. Unless it `reports`, it
+    only ranks its runs.
     """
 
-    def __init__(self, problem: Problem, runs: int, length: int) -> None:
+    def __init__(self, problem: Problem, runs: int, length: int, reports: bool = True) -> None:
         assert isinstance(problem.model, AssetModel)
         require_simulable(problem)
         self.problem, self.model, criterion = problem, problem.model, problem.criterion
@@ -55,6 +58,9 @@ class Tally:
             length = criterion.horizon
         self.periods, self.length = self.first + length, length
         self.features = [row.feature for row in problem.constraints.rows]
+        self.features += [replace(feature, total=True) for feature, _ in problem.priced]
+        self._first_metric = len(self.features)
+        self.features += problem.metric_features.values() if reports else ()
         if self.model.budget_cap is not None:
             self.features += CapOverrun.features(self.model.budget_cap)
         # Rows: the bill, its square, the luck, and each feature.
@@ -133,7 +139,12 @@ class Tally:
         (bills, squares, luck, *_), weight = self._totals()
         centre, share = self.long_run[0].mean(), self.problem.variance_weight
         spread = squares - 2 * centre * bills + weight * centre**2
-        return (1 - share) * (bills + luck + weight * self._origin) + share * spread
+        return (1 - share) * (bills + luck + weight * self._origin) + share * spread + self.priced()
+
+    def priced(self) -> Vector:
+        """What the prices add to each run's objective."""
+        prices = np.array([price for _, price in self.problem.priced])
+        return prices @ self._averages()[len(self.problem.limits) : self._first_metric]
 
     def limit_values(self) -> Vector:
         """A row per limit, and a column per run."""
@@ -155,6 +166,7 @@ class Tally:
         broken = [row.name for row, by in zip(constraints.rows, excess, strict=True) if by > 0]
         limits = zip(self.problem.limits, values.tolist(), strict=True)
         moments = float(self.means.mean()), max(float(spreads.mean()), 0.0)
+        metrics = self._averages()[self._first_metric :].mean(axis=1).tolist()
         overrun = None
         if self.model.budget_cap is not None:
             overrun = CapOverrun(*self._averages()[-2:].mean(axis=1).clip(min=0).tolist())
@@ -178,6 +190,7 @@ class Tally:
             },
             problem=self.problem,
             moments=KnownMoments(*moments),
+            parts=SimulatedParts(dict(zip(self.model.metrics, metrics, strict=False))),
             sample=np.concatenate(self.sample),
         )
 

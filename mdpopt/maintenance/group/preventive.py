@@ -106,11 +106,11 @@ def best_rule(rules: Parameters, problem: Problem, settings: Settings) -> Result
     search = _Search(rules, problem, settings.seed)
     chosen = np.arange(len(search.rules))
     if search.screens(FINALISTS):
-        means, variances, excess = search.screen()
+        means, variances, priced, excess = search.screen()
         weight = problem.variance_weight
         # Parameters that differ only in rare states tie in simulation; shuffling spreads the picks.
         shuffled = np.random.default_rng(settings.seed).permutation(len(chosen))
-        chosen = np.lexsort((shuffled, (1 - weight) * means + weight * variances, excess))
+        chosen = np.lexsort((shuffled, (1 - weight) * means + weight * variances + priced, excess))
         chosen = np.union1d(chosen[:FINALISTS], search.rules.paper_example())
     return best_of(search.results(chosen))
 
@@ -120,7 +120,7 @@ def front_of(rules: Parameters, problem: Problem, settings: Settings) -> list[Re
     search = _Search(rules, replace(problem, variance_weight=0.0), settings.seed)
     chosen = np.arange(len(search.rules))
     if search.screens(FRONT_FINALISTS):
-        means, variances, excess = search.screen()
+        means, variances, _, excess = search.screen()
         chosen = _leading(means, variances, np.flatnonzero(excess <= 0))
         chosen = np.union1d(chosen, search.rules.paper_example())
     front: list[tuple[float, float, Result]] = []
@@ -162,8 +162,8 @@ class _Search:
         small = self.exact and self.group.n_states * periods <= ALL_EXACTLY_STATES
         return len(self.rules) > finalists and not small
 
-    def screen(self) -> tuple[Vector, Vector, Vector]:
-        """Each rule's mean, variance and excess over the limits, on common random numbers."""
+    def screen(self) -> tuple[Vector, Vector, Vector, Vector]:
+        """Each rule's mean, variance, priced metrics and excess over limits, on common luck."""
         notice(
             "The rule's parameters were screened by simulation, so the best may have been missed."
         )
@@ -185,13 +185,14 @@ class _Search:
             tally = simulate(
                 problem, rule, self.seed + repeat, len(self.rules), SCREENING_LENGTH, True
             )
-            figures.append(np.vstack([tally.means, tally.variances, tally.limit_values()]))
+            priced = tally.priced() / problem.criterion.weights.sum()
+            figures.append(np.vstack([tally.means, tally.variances, priced, tally.limit_values()]))
             breaks += sum(tally.breaches.values())
-        means, variances, *values = np.mean(figures, axis=0)
+        means, variances, priced, *values = np.mean(figures, axis=0)
         for limit, value in zip(problem.limits, values, strict=True):
             over = value - limit.bound if limit.at_least is None else limit.bound - value
             breaks += np.maximum(over / (abs(limit.bound) or 1.0), 0)
-        return means, variances, breaks
+        return means, variances, priced, breaks
 
     def results(self, chosen: Indices) -> Iterator[Result]:
         group, seen = self.group, set()

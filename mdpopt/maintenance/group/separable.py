@@ -22,7 +22,7 @@ from mdpopt.errors import ModelError
 from mdpopt.maintenance.assets.repairs import NO_REPAIR
 from mdpopt.maintenance.group.model import Group
 from mdpopt.monitor import notice
-from mdpopt.solving.labelling import PeriodValues
+from mdpopt.solving.parts import ExactParts
 from mdpopt.solving.run import evaluate_mixture, fits, solve_problem
 
 LISTED_STATES = 200_000
@@ -116,12 +116,10 @@ def _for_group(result: Result, group: Group, problem: Problem, single: Problem) 
         chains = [post_state_moves(model, rules[0].moves(model)) for _, rules in result.schedules]
         if all((np.abs(np.linalg.eigvals(chain)) > 1 - 1e-12).sum() == 1 for chain in chains):
             variance = result.variance / group.facilities
-    later = result.period_values
-    if isinstance(later, PeriodValues):
-        later = replace(later, scale=later.scale / group.facilities)
+    assert isinstance(result.parts, ExactParts)
     return replace(
         result,
-        period_values=later,
+        parts=replace(result.parts, scale=result.parts.scale / group.facilities),
         values=None if result.values is None else result.values / group.facilities,
         gains=None if result.gains is None else result.gains / group.facilities,
         details={"per_grade": True},

@@ -30,13 +30,13 @@ def simulate(
     """With `common`, all runs meet the same luck, so that their rules can be ranked."""
     group = problem.model
     assert isinstance(group, Group)
-    rng, tally = np.random.default_rng(seed), Tally(problem, runs, length)
+    rng, tally = np.random.default_rng(seed), Tally(problem, runs, length, reports=not common)
     vectors, chances = group.start_vectors(problem)
     drawn = rng.choice(len(vectors), 1 if common else runs, p=chances)
     counts = np.asfortranarray(vectors[np.broadcast_to(drawn, runs)])
     steps = list(thinning_odds(group.deterioration.matrix))
     for period in range(tally.periods):
-        progress("Simulation", "", period, tally.periods)
+        progress("Simulation", "", period, tally.periods, minor=True)
         for better, worse, stays, moves in steps:
             chance, held = moves / (stays + moves), counts[:, better]
             moved = _common_binomial(rng, held, chance) if common else rng.binomial(held, chance)

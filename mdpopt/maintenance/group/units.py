@@ -54,6 +54,9 @@ class GroupInUnits:
             limits=limits,
             start=start,
             deterministic=False,
+            prices={
+                f.metric: p / (1 if f.metric == "cost" else self.size) for f, p in problem.priced
+            },
         )
 
     def _criterion(self, problem: Problem) -> Criterion:

@@ -125,20 +125,10 @@ class ImpulseKind(Kind):
     name, model_type = "impulse", ImpulseModel
     default_policies: ClassVar = {"ignore_uncertainty": IgnoreUncertainty()}
 
-    def problem(
-        self,
-        model: ImpulseModel,
-        criterion: Criterion | None,
-        limits: tuple[Limit, ...],
-        start: Any,
-        variance_weight: float,
-        deterministic: bool,
-    ) -> ImpulseProblem:
-        refuse_arguments(
-            "an Impulse",
-            "Its model has the discount_rate, so write Study(model, limits=..., start=...).",
-            criterion=criterion, variance_weight=variance_weight, deterministic=deterministic,
-        )  # fmt: skip
+    def problem(self, model: ImpulseModel, criterion: Criterion | None, **asked: Any) -> Any:
+        limits, start = asked.pop("limits"), asked.pop("start")
+        why = "Its model has the discount_rate and the costs: write Study(model, limits=, start=)."
+        refuse_arguments("an Impulse", why, criterion=criterion, **asked)
         start = None if start is None else checked_level(start, "start")
         return ImpulseProblem(model, tuple(checked_limits(limits)), start)
 

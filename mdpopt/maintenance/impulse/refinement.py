@@ -76,7 +76,7 @@ def solve_on_grid(
     logs = _with(logs, np.linspace(bottom, logs[-1] + 3, count + 1), FIRST_SPACING / 4)
     before, answer, retries, fan = np.inf, None, 0, FIRST_SPACING
     for number in range(1, MOST_ROUNDS + 1):
-        progress("Grid", f"round {number}, {len(logs)} levels")
+        progress("Refining the grid of levels", f"round {number}")
         try:
             answer = _solved(Grid(model, logs), start, limits, settings, before)
         except InfeasibleError as error:

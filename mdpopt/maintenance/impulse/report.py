@@ -29,7 +29,7 @@ LEVEL_NAMES = ("Repair level", "Restore level")
 def _summarise(result: ImpulseResult, most_rows: int) -> Summary:
     least = "Least expected" if result.status == "optimal" else "Expected"
     findings = [
-        f"{least} discounted cost from level {figure(result.start)}: {figure(result.objective, 10)}"
+        f"{least} discounted cost from level {figure(result.start)}: {figure(result.objective, 6)}"
     ]
     if result.repair_at is None:
         findings.append("Repair never pays." if result.certificate else "The rule never repairs.")

@@ -57,7 +57,9 @@ def _too_slow_to_list(problem: Problem, settings: Settings) -> bool:
     count = problem.model.n_states
     states = count * problem.criterion.periods
     needed = SECONDS_PER_STATE * states + seconds_to_write(states)
-    needs_a_table = problem.limits or problem.variance_weight or problem.lists_states
+    needs_a_table = (
+        problem.limits or problem.variance_weight or problem.priced or problem.lists_states
+    )
     if needs_a_table or settings.method != "auto" or needed <= max(seconds_left(), LEAST_GRACE):
         return False
     notice(f"The time limit is too short for an action in each of {count:,} states.")

@@ -99,8 +99,9 @@ def _widest_in_time(
 
 def _require_honourable(road: Pavement, problem: Problem) -> None:
     require_simulable(problem)
-    if problem.limits or problem.variance_weight:
-        what = f"the limit {problem.limits[0].label!r}" if problem.limits else "variance_weight"
+    asked = [f"the limit {limit.label!r}" for limit in problem.limits]
+    asked += ["variance_weight"] * bool(problem.variance_weight) + ["prices"] * bool(problem.priced)
+    for what in asked[:1]:
         raise TooLargeError(
             f"{road.sized()} is too large to solve exactly, and {what} cannot be honoured at this "
             "size. Use risk_limit or budget_cap, which hold in every period, or fewer sections."

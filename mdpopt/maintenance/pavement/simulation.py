@@ -62,7 +62,7 @@ def simulated_road(problem: Problem, rule: RoadRule, seed: int, share: float = 1
                 tally.keep(len(roads))
                 paces.clear()
         began = working_clock()
-        progress("Simulation", "", period, tally.periods)
+        progress("Simulation", "", period, tally.periods, minor=True)
         before = roads.copy() if isinstance(rule, WindowRule) else roads
         kernels.deteriorate(roads, cumulative, rng.random(roads.shape))
         repairs, lengths = rule.decide(roads, period)

@@ -147,7 +147,7 @@ class WindowLP:
 
     def solve(self, solver: Solver) -> WindowValues:
         """The bound is recomputed from the duals, and holds whatever they are."""
-        progress("Window LP", f"{self.width} sections wide, {len(self.model.step):,} columns")
+        progress("Bounding the cost", f"by an LP over windows of {self.width} sections")
         solved, criterion = solver.solve_model(self.model, refine=False), self.criterion
         if solved.status != "optimal":
             raise solver.failure(solved.status)

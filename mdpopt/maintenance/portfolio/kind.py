@@ -3,7 +3,6 @@
 from typing import Any
 
 from mdpopt.core.criteria import Criterion
-from mdpopt.core.limits import Limit
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
 from mdpopt.experiments.kind import Kind, refuse_arguments
@@ -17,21 +16,10 @@ from mdpopt.monitor import allowance
 class PortfolioKind(Kind):
     name, model_type = "portfolio", Portfolio
 
-    def problem(
-        self,
-        model: Portfolio,
-        criterion: Criterion | None,
-        limits: tuple[Limit, ...],
-        start: Any,
-        variance_weight: float,
-        deterministic: bool,
-    ) -> Portfolio:
-        refuse_arguments(
-            "a Portfolio",
-            "The portfolio has the years, budget and targets, so write Study(portfolio).",
-            criterion=criterion, limits=limits, start=start is not None,
-            variance_weight=variance_weight, deterministic=deterministic,
-        )  # fmt: skip
+    def problem(self, model: Portfolio, criterion: Criterion | None, **asked: Any) -> Portfolio:
+        why = "The portfolio has the years, budget and targets, so write Study(portfolio)."
+        asked["start"] = asked["start"] is not None
+        refuse_arguments("a Portfolio", why, criterion=criterion, **asked)
         return model
 
     def solve(self, problem: Portfolio, settings: Settings) -> PortfolioResult:

@@ -75,6 +75,7 @@ def _bridge(folder: Folder, name: str) -> Bridge:
     for text in bridge.notices:
         notice(f"{file.name}: {text}")
     objective = checked.objective
-    if checked.limits or objective.criterion != "average" or objective.variance_weight:
+    asks_more = checked.limits or objective.variance_weight or objective.prices
+    if asks_more or objective.criterion != "average":
         notice(f"{file.name}: a portfolio ignores its objective and limits.")
     return bridge
