@@ -58,7 +58,8 @@ def _papers() -> list[str]:
         for row in itertools.chain(
             papers.group(), papers.pavement(), papers.impulse(), papers.fitting(scratch),
             papers.portfolio(scratch), overhead.start_up(), overhead.hand_over(),
-            overhead.reading(scratch), overhead.exploring(), overhead.sweep(),
+            overhead.reading(scratch), overhead.exploring(), overhead.simulating(),
+            overhead.sweep(),
         ):  # fmt: skip
             print(" | ".join(row), file=sys.stderr)
             rows.append(row)

@@ -1,5 +1,6 @@
 """What surrounds a solve: starting, reading, handing over; and a sweep against its limit."""
 
+import random
 import sys
 import timeit
 from pathlib import Path
@@ -126,6 +127,31 @@ def exploring() -> Rows:
             f"{ratio:.1f} times: {shown(ours)}",
             verdict(ratio <= 2, ours),
         )
+
+
+def simulating() -> Rows:
+    queues = mdpopt.Study(mdpopt.MDP.from_function(*_queues(30)))
+    group = mdpopt.load(MODELS / "group.toml")
+    for name, study in (("two queues", queues), ("the group of 20", group)):
+        policy = study.solve(method="pi")
+        mdpopt.simulate(study, policy)
+        ours = best_of_three(lambda s=study, p=policy: len(mdpopt.simulate(s, p, 10**6)))
+        peer = best_of_three(lambda: _plain_walk(10**6))
+        yield Row(
+            f"`simulate` on {name}, a million steps",
+            "Within a plain Python loop that draws with `random.choices`",
+            f"{ours.total / peer.total:.2f} times: {shown(ours)}",
+            verdict(ours.total <= peer.total, ours),
+        )
+
+
+def _plain_walk(steps: int) -> None:
+    outcomes, state, rows = _queues(30)[2], (0, 0), []
+    for period in range(steps):
+        options = list(outcomes(state, period % 2))
+        _, following, cost = random.choices(options, [each[0] for each in options])[0]
+        rows.append((period, state, cost))
+        state = following
 
 
 def sweep() -> Rows:

@@ -17,10 +17,11 @@ from mdpopt.errors import (
 )
 
 if TYPE_CHECKING:
-    from mdpopt.api import build_lp, compare, evaluate, frontier, plan, solve, sweep
+    from mdpopt.api import build_lp, compare, evaluate, frontier, plan, simulate, solve, sweep
     from mdpopt.core.criteria import Average, Discounted, FiniteHorizon, Total
     from mdpopt.core.limits import Limit
     from mdpopt.core.results import Result
+    from mdpopt.experiments.approximations import Aggregated, ApproximateLP
     from mdpopt.experiments.study import Study
     from mdpopt.files.saving import save
     from mdpopt.kinds import load
@@ -32,6 +33,8 @@ if TYPE_CHECKING:
     from mdpopt.shipped import copy_example, examples
 
 _HOMES = {
+    "Aggregated": "experiments.approximations",
+    "ApproximateLP": "experiments.approximations",
     "Average": "core.criteria",
     "Discounted": "core.criteria",
     "FiniteHorizon": "core.criteria",
@@ -51,6 +54,7 @@ _HOMES = {
     "plan": "api",
     "plots": "report.results",
     "save": "files.saving",
+    "simulate": "api",
     "solve": "api",
     "solvers": "lp.solver",
     "sweep": "api",
@@ -59,6 +63,8 @@ _HOMES = {
 
 __all__ = [
     "MDP",
+    "Aggregated",
+    "ApproximateLP",
     "Average",
     "Discounted",
     "FiniteHorizon",
@@ -83,6 +89,7 @@ __all__ = [
     "plan",
     "plots",
     "save",
+    "simulate",
     "solve",
     "solvers",
     "sweep",

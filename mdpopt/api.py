@@ -4,9 +4,10 @@ import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from mdpopt.errors import ModelError
 from mdpopt.experiments import comparison
 from mdpopt.experiments.calls import explaining_misuse
 from mdpopt.experiments.comparison import Comparison
+from mdpopt.experiments.curves import TradeOffCurve
 from mdpopt.experiments.fronts import Frontier, require_weights
 from mdpopt.experiments.functions import RIGHT_CALL, FunctionJob
 from mdpopt.experiments.kind import Kind
@@ -33,6 +35,9 @@ from mdpopt.files.origin import FileOrigin
 from mdpopt.files.sweeps import FileJob, SweepLog, parse_values
 from mdpopt.solving.editable_lp import LinearProgram
 from mdpopt.solving.run import monitored
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 MAX_WORKERS = 256
 
@@ -266,28 +271,34 @@ def frontier(
     model: Study | FilePath,
     weights: Iterable[float] | None = None,
     *,
+    metric: str | None = None,
     method: str = "auto",
     solver: str | None = None,
     solver_options: Mapping[str, Any] | None = None,
     time_limit: float | None = None,
     max_memory: float | None = None,
     seed: int = 0,
-) -> Frontier:
-    """Trace the mean of the cost per period against its variance.
+) -> Frontier | TradeOffCurve:
+    """Trace the objective against a limit on a metric, or the mean cost against its variance.
 
     Parameters
     ----------
     model : Study, or the path of a model file
     weights : list of float from 0 to 1, optional
         The variance weights to solve for. By default they are spread to suit the model.
+    metric : str, optional
+        In place of weights: the metric whose upper limit varies, or the name of one of the study's
+        limits. The study's other limits go on holding.
     method, solver, solver_options, time_limit, max_memory, seed
         The settings, as in `mdpopt.solve`.
 
     Returns
     -------
-    Frontier
-        With the exact `points`. For a group, `rule` and `aggregated` are the fronts of the
-        preventive rule and of the aggregation.
+    A result with `points`
+        For a metric they are the corners of the curve, with `value` and `objective`, from the least
+        value attainable to the free optimum. Straight lines between them are right to 1e-4. For
+        weights they have a `mean` and a `variance`, and for a group `rule` and `aggregated` are the
+        fronts of the preventive rule and of the aggregation.
 
     Examples
     --------
@@ -298,12 +309,20 @@ def frontier(
     >>> cheapest, most_level = frontier(Study(group), [0, 1]).points
     >>> cheapest["mean"] < most_level["mean"], cheapest["variance"] > most_level["variance"]
     (True, True)
+    >>> [round(point["value"], 2) for point in frontier(Study(group), metric="risk").points]
+    [0.05]
     """
     study = _as_study(model, "frontier({}, [0, 0.001, 1])")
     settings = Settings(method, solver, solver_options, time_limit, max_memory, seed)
+    if metric is not None:
+        if weights is not None:
+            raise ModelError("Give weights or a metric, not both.")
+        curve = partial(Kind.of(study.model).curve, study.problem, metric, settings)
+        return monitored(settings, study.notices, curve, **study.inputs)
     if isinstance(weights, str) or not isinstance(weights, Iterable | None):
         raise ModelError(
-            f"weights is a list, as in frontier(study, [0, 0.001, 1]), not {weights!r}."
+            f"weights is a list, as in frontier(study, [0, 0.001, 1]), not {weights!r}. "
+            'For a metric, write frontier(study, metric="risk").'
         )
     listed = (
         None if weights is None else [w.item() if isinstance(w, np.generic) else w for w in weights]
@@ -371,6 +390,49 @@ def plan(
         return replace(made, notices=made.basis.notices)
 
     return monitored(settings, (), run, survey=source_name(survey), **study.inputs)
+
+
+@explaining_misuse
+def simulate(
+    model: Study | FilePath,
+    policy: object = None,
+    periods: int = 100,
+    runs: int = 1,
+    seed: int = 0,
+    *,
+    method: str = "auto",
+    solver: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    time_limit: float | None = None,
+    max_memory: float | None = None,
+) -> "pd.DataFrame":
+    """Draw sample paths of a policy from the study's start.
+
+    Parameters
+    ----------
+    model : Study, or the path of a model file
+    policy : optional
+        Anything that `Study.evaluate` takes. The default is the optimal policy.
+    periods, runs : int
+        A run ends early at a finite horizon, or in a state of `until`.
+    seed, method, solver, solver_options, time_limit, max_memory
+        The settings, as in `mdpopt.solve`.
+
+    Returns
+    -------
+    DataFrame
+        With `run` and `period` from 1, `state` and `action` as Python values, and the metrics of
+        the step that was drawn, undiscounted. With durations or rates it has `time` and `duration`.
+
+    Examples
+    --------
+    >>> from mdpopt import copy_example, simulate
+    >>> paths = simulate(copy_example("machine")[0], periods=20, runs=500)
+    >>> paths.groupby("period")["cost"].quantile([0.05, 0.95]).unstack().shape  # bands
+    (20, 2)
+    """
+    settings = Settings(method, solver, solver_options, time_limit, max_memory, seed)
+    return _as_study(model, "simulate({})").paths(policy, periods, runs, settings).frame()
 
 
 @explaining_misuse

@@ -16,7 +16,7 @@ from mdpopt import maintenance
 from mdpopt.cli.main import run
 
 MODELS = Path(__file__).parent.parent / "models"
-COMMANDS = "solve evaluate compare frontier plan sweep fit export examples solvers"
+COMMANDS = "solve evaluate compare frontier simulate plan sweep fit export examples solvers"
 SETTINGS = ("method", "solver", "solver_options", "time_limit", "max_memory", "seed")
 SMALL_GROUP = ["group.toml", "--set=facilities=3"]
 RUNS = [

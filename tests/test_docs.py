@@ -1,6 +1,7 @@
 """Run the code in the manual. An `output` block holds lines that the block before it prints."""
 
 import io
+import json
 import re
 import shlex
 import shutil
@@ -64,6 +65,16 @@ def test_page_with_its_long_runs(page, cli):
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target
+
+
+def test_the_notebook_runs_from_top_to_bottom(cli):
+    cells, names = json.loads((ROOT / "docs" / "two-queues.ipynb").read_text())["cells"], {}
+    for cell in cells:
+        exec("".join(cell["source"]) * (cell["cell_type"] == "code"), names)
+    best, rows = names["best"].objective, names["comparison"].policies
+    assert rows[2]["bound"] <= best < min(row["objective"] for row in rows)
+    assert names["curve"].points[-1]["objective"] == pytest.approx(best)
+    assert "approximate LP" in Path("two-queues.html").read_text(encoding="utf-8")
 
 
 def test_every_public_name_is_documented():

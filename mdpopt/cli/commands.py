@@ -78,17 +78,23 @@ def frontier(
     weights: Annotated[
         str | None, Option(metavar="0,1e-4,1", help="The variance weights to solve for.")
     ] = None,
+    metric: Annotated[
+        str | None, Option(help="Trace the objective against an upper limit on this instead.")
+    ] = None,
     *,
     options: Options,
 ) -> None:
-    """Trace the mean of the bill against its variance, exactly and by the shortcuts."""
+    """Trace the mean of the bill against its variance, or the objective against a limit."""
     from mdpopt import api
 
     try:
         listed = None if weights is None else [float(each) for each in weights.split(",")]
     except ValueError:
         raise ModelError(f"--weights takes numbers with commas between, not {weights!r}.") from None
-    deliver(options, lambda: api.frontier(options.load(model), listed, **options.settings()))
+    deliver(
+        options,
+        lambda: api.frontier(options.load(model), listed, metric=metric, **options.settings()),
+    )
 
 
 @command("plan group.toml --survey 2,12,4,2")
@@ -104,6 +110,23 @@ def plan(
     from mdpopt import api
 
     deliver(options, lambda: api.plan(options.load(model), survey, policy, **options.settings()))
+
+
+@command("simulate group.toml --periods 30 --runs 500")
+@with_options()
+def simulate(
+    model: ModelPath,
+    policy: Annotated[str | None, Option(help="Follow this policy, not the optimum.")] = None,
+    periods: Annotated[int, Option(help="The length of each run.")] = 100,
+    runs: Annotated[int, Option(help="How many runs to draw.")] = 200,
+    *,
+    options: Options,
+) -> None:
+    """Draw sample paths, and give each metric's mean and quantiles by period."""
+    from mdpopt.core.settings import Settings
+
+    settings = Settings(**options.settings())
+    deliver(options, lambda: options.load(model).paths(policy, periods, runs, settings))
 
 
 @command("sweep group.toml --vary risk_limit=0.06,0.08 --vary method=lp,pi")

@@ -1,13 +1,13 @@
 """A policy's Markov chain as a NetworkX graph."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import Vector
-from mdpopt.core.policy import Policy
+from mdpopt.core.arrays import Sparse, Vector
+from mdpopt.core.model import Model
+from mdpopt.core.policy import DecisionRule, Policy
 from mdpopt.errors import ModelError
 from mdpopt.monitor import require_memory
 
@@ -20,6 +20,13 @@ def as_nodes(states: list[Any]) -> list[Any]:
     return states
 
 
+def jumps_of(model: Model, rule: DecisionRule) -> Sparse:
+    """From each state to the next post-decision state: chances, or in continuous time rates."""
+    weights = rule.chances * (1 if model.jump_rates is None else model.jump_rates[rule.actions])
+    mixing = sparse.csr_array((weights, (rule.states, np.arange(len(rule.states)))))
+    return mixing @ model.successors(rule.states, rule.actions)
+
+
 def chain_graph(policy: Policy, values: Vector) -> Any:
     """Over the post-decision states, where the values are."""
     import networkx as nx
@@ -28,10 +35,7 @@ def chain_graph(policy: Policy, values: Vector) -> Any:
     if model.has_chance_step:
         need = BYTES_PER_EDGE * model.n_post_states**2 + 8 * model.n_post_states * model.n_states
         require_memory(need, f"{model.sized()} as a graph,", "Make the model smaller.")
-    if (rates := model.jump_rates) is not None:
-        rule = replace(rule, chances=rule.chances * rates[rule.actions])
-    mixing = sparse.csr_array((rule.chances, (rule.states, np.arange(len(rule.states)))))
-    moves = mixing @ model.successors(rule.states, rule.actions)
+    moves, rates = jumps_of(model, rule), model.jump_rates
     if model.has_chance_step:
         moves = (moves.T @ model.kernel.T).T
     edges = sparse.coo_array(moves)

@@ -217,7 +217,7 @@ class Total:
     @property
     def is_fixed(self) -> bool:
         """Whether the user says where the sum ends."""
-        return self.until is not None
+        return self.until is not None or self.mask is not None
 
     @property
     def weights(self) -> Vector:

@@ -124,6 +124,10 @@ class Dynamics(ABC):
         """The chance step, forwards."""
         return post_state_mass
 
+    def draw_states(self, post_states: Indices, rng: np.random.Generator) -> Indices:
+        """The chance step at random, for models whose kernel may be too large to form."""
+        raise NotImplementedError
+
     @property
     def kernel(self) -> Vector:
         """The chance step as a dense matrix, for models that have one and are small."""

@@ -52,6 +52,10 @@ class Labels(ABC):
         """The states as Python values, which are their labels unless the model has better."""
         return self.state_labels(states)
 
+    def found_values(self, states: Indices) -> list[Any]:
+        """As `state_values`, for the states that are not listed too."""
+        return self.state_values(states)
+
     def post_state_values(self, post_states: Indices) -> list[Any]:
         return self.state_values(post_states)
 

@@ -87,6 +87,7 @@ def _entry(name: str, result: Any, optimal: Any) -> dict[str, Any]:
         "gap": gap,
         "violations": violations,
         "method": result.method,
+        "seconds": result.seconds,
         "parameters": {},
         **further_keys(result),
     }
@@ -98,6 +99,8 @@ def _row(entry: dict[str, Any]) -> dict[str, Any]:
         "objective": entry["objective"],
         "standard error": entry.get("standard_error"),
         "gap %": None if entry["gap"] is None else float(f"{100 * entry['gap']:.4g}"),
+        "bound": entry.get("bound"),
+        "seconds": round(entry["seconds"], 2),
         "mean": entry["mean"],
         "variance": entry["variance"],
         "breaks": ", ".join(entry["violations"]) or None,
@@ -111,7 +114,7 @@ def _summarise(comparison: Comparison, most_rows: int) -> Summary:
     own = summarise(best or next(iter(comparison.results.values())), most_rows)
     findings = [own.findings[0] if best else "There is no optimum beside these policies."]
     if best:
-        figures = ("objective", "mean", "variance", "standard_error")
+        figures = ("objective", "mean", "variance", "standard_error", "seconds")
         entry = {key: getattr(best, key) for key in figures}
         entries.insert(
             0, entry | {"violations": [], "parameters": {}, "name": _best_name(best), "gap": 0.0}
@@ -141,6 +144,11 @@ def _draw(comparison: Comparison) -> dict[str, Any]:
         error = result.standard_error and 2 * result.standard_error
         bars = axes.barh(row, result.objective, xerr=error, color=colour)
         text = figure(result.objective, 6) + " (breaks a limit)" * bool(result.violations)
+        if (bound := result.details.get("bound")) is not None:
+            axes.axvline(
+                bound, color=COLOURS[-1], linestyle="--", label=f"bound, {figure(bound, 6)}"
+            )
+            chart.legend(loc="outside lower right")
         axes.bar_label(bars, [text + " (simulated)" * bool(error)], padding=4)
     axes.set_yticks(range(len(results)), [label(name) for name, _ in results])
     axes.invert_yaxis()

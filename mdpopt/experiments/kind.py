@@ -1,7 +1,10 @@
 """What a kind of model does its own way. The defaults suit any model whose states can be listed."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
+
+import numpy as np
 
 from mdpopt.core.criteria import Average, Criterion
 from mdpopt.core.model import Model
@@ -9,11 +12,13 @@ from mdpopt.core.policy_forms import mixture_in
 from mdpopt.core.problem import Problem
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
+from mdpopt.experiments.curves import TradeOffCurve, trade_off_curve, with_axis
 from mdpopt.experiments.fronts import Frontier, exact_front
 from mdpopt.experiments.planning import Plan
 from mdpopt.experiments.rules import Rule
 from mdpopt.solving.editable_lp import LinearProgram
-from mdpopt.solving.run import evaluate_mixture, require_room, solve_problem
+from mdpopt.solving.paths import Paths, sample_paths
+from mdpopt.solving.run import evaluate_mixture, over_the_horizon, require_room, solve_problem
 
 
 class Kind:
@@ -68,6 +73,21 @@ class Kind:
         settings: Settings,
     ) -> Frontier:
         return exact_front(self.solve, problem, weights, settings)
+
+    def curve(self, problem: Any, metric: str, settings: Settings) -> TradeOffCurve:
+        if not isinstance(problem, Problem):
+            raise ModelError(f"A {self.name} takes no limits on metrics. Sweep its budget instead.")
+        return trade_off_curve(replace(problem, limits=with_axis(problem.limits, metric)), settings)
+
+    def simulate(
+        self, problem: Any, policy: object, periods: int, runs: int, rng: np.random.Generator
+    ) -> Paths:
+        """`policy` is a result, or any other policy that is given as a value."""
+        if not isinstance(problem, Problem):
+            raise ModelError(f"simulate needs a model that goes by periods, not {self.name!r}.")
+        require_room(problem)
+        mixture = over_the_horizon(problem, mixture_in(problem, policy))
+        return sample_paths(problem, mixture, periods, runs, rng)
 
     def plan(self, problem: Any, survey: Any, basis: Callable[[], Any], seed: int) -> Plan:
         """`basis` gives the result whose policy is to be followed."""

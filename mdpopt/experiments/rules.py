@@ -14,7 +14,7 @@ from mdpopt.solving.run import evaluate_mixture
 
 
 class Rule(ABC):
-    suits: ClassVar[type] = object
+    suits: ClassVar[type | tuple[type, ...]] = object
     """The type of model that it is a rule for."""
 
     @abstractmethod

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from mdpopt.core.arrays import whole_number
 from mdpopt.core.criteria import Criterion
 from mdpopt.core.limits import Limit, as_limits
 from mdpopt.core.settings import Settings
@@ -16,7 +17,11 @@ from mdpopt.errors import ModelError
 from mdpopt.experiments.calls import explaining_misuse
 from mdpopt.experiments.kind import Kind
 from mdpopt.experiments.rules import Rule
+from mdpopt.experiments.simulation import Simulation
+from mdpopt.monitor import require_memory
 from mdpopt.solving.run import A, monitored
+
+MOST_STEPS, BYTES_PER_STEP = 10**10, 250.0
 
 
 @dataclass(frozen=True)
@@ -210,6 +215,25 @@ class Study:
     def inputs(self) -> Mapping[str, object]:
         """The question, as a report lists it."""
         return self.origin.inputs or self.problem.inputs
+
+    def paths(self, policy: object, periods: int, runs: int, settings: Settings) -> Simulation:
+        kind, horizon = Kind.of(self.model), getattr(self.criterion, "horizon", MOST_STEPS)
+        periods = min(whole_number(periods, "periods", 1, MOST_STEPS), horizon)
+        steps = periods * whole_number(runs, "runs", 1, MOST_STEPS)
+
+        def run() -> Simulation:
+            kind.require_policies()
+            require_memory(BYTES_PER_STEP * steps, f"{steps:,} steps", "Use fewer runs or periods.")
+            followed: Any = self.rules.get(policy, policy) if isinstance(policy, str) else policy
+            if policy is None:
+                followed = kind.solve(self.problem, settings)
+            elif isinstance(followed, Rule | str | os.PathLike | type):
+                followed = self._evaluate(followed, settings)
+            rng = np.random.default_rng(settings.seed)
+            paths = kind.simulate(self.problem, followed, periods, runs, rng)
+            return Simulation(paths=paths, title=self.problem.model.describe())
+
+        return self._run(settings, run, runs=runs, periods=periods)
 
     def _run(self, settings: Settings, run: Callable[[], A], **inputs: object) -> A:
         return monitored(settings, self.notices, run, **self.inputs, **inputs)

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mdpopt.core.arrays import Vector, sum_by
 from mdpopt.core.base_result import BaseResult, require_result
 from mdpopt.core.criteria import Average, FiniteHorizon, Total
 from mdpopt.core.policy import Policy, entry_columns
@@ -14,8 +13,8 @@ from mdpopt.core.results import Certificate, LimitResult, Result
 from mdpopt.monitor import checkpoint, progress
 from mdpopt.report.bills import bill_figures
 from mdpopt.report.canvas import house_style, label, new_figure
+from mdpopt.report.policies import policy_figures, visits
 from mdpopt.report.summary import Grid, Summary, cut, figure, listing
-from mdpopt.solving.labelling import occupation_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,7 +53,7 @@ def plots(result: BaseResult) -> dict[str, "Figure"]:
     >>> import mdpopt
     >>> result = mdpopt.load(mdpopt.copy_example("bridge")[0]).solve()
     >>> list(mdpopt.plots(result))
-    ['bills', 'values']
+    ['policy', 'bills', 'values']
     """
     require_result(result, "plots(study.solve())")
     checkpoint(SECONDS_TO_START_DRAWING)
@@ -75,6 +74,11 @@ def _summarise(result: Result, most_rows: int) -> Summary:
             f"variance {figure(result.variance)} (standard deviation "
             f"{figure(result.variance**0.5, 4)})."
         )
+    if result.problem.priced:
+        priced = (
+            f"{f.metric} {figure(result.metrics[f.metric], 6)}" for f, _ in result.problem.priced
+        )
+        findings.append(f"The priced metrics come to {listing(list(priced))}.")
     if "cost_of_determinism" in result.details:
         findings.append(
             f"Never randomising loses {figure(result.details['cost_of_determinism'])} against "
@@ -166,20 +170,12 @@ def _policy_grids(result: Result, most_rows: int) -> list[Grid]:
     return [_policy_grid(result, result.policy, title, 0, most_rows)]
 
 
-def _visits(result: Result, part: int) -> Vector:
-    mixed = occupation_of(result)
-    assert mixed is not None
-    occupation = mixed.parts[part][1]
-    return sum_by(occupation.schedule[0].states, occupation.masses[0], occupation.model.n_states)
-
-
 def _policy_grid(result: Result, policy: Policy, title: str, part: int, most_rows: int) -> Grid:
     model, rule, note = policy.model, policy.rule, ""
     states = model.listed_states()
-    if len(states) > most_rows and occupation_of(result):
+    if len(states) > most_rows and (seen := visits(result, part)) is not None:
         # States with a random choice come first, as they are where a limit bites.
-        visits = _visits(result, part)[states]
-        rank = visits + (np.bincount(rule.states)[states] > 1)
+        rank = seen[states] + (np.bincount(rule.states)[states] > 1)
         order = np.argsort(-rank, kind="stable")[: most_rows // 2]
         which = "those with a random choice, then " * (not rule.is_pure) + "the most visited"
         note = f"{len(order)} of {len(states):,} states: {which}. --out writes them all."
@@ -244,9 +240,8 @@ def check_words(result: Result) -> list[str]:
 
 @draw.register
 def _draw(result: Result) -> dict[str, Any]:
-    figures = bill_figures({"This policy": result})
-    values = result.values
-    if values is None or (figures and len(values) > MOST_NAMED_STATES):
+    figures, values = policy_figures(result) | bill_figures({"This policy": result}), result.values
+    if values is None or ("bills" in figures and len(values) > MOST_NAMED_STATES):
         return figures
     relative = isinstance(result.problem.criterion, Average)
     named, finite = len(values) <= MOST_NAMED_STATES, np.isfinite(values)

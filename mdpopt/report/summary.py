@@ -2,6 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import TypeVar
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,14 @@ def listing(items: Sequence[object]) -> str:
 def cut(title: str, header: Sequence[str], rows: Sequence[Sequence[object]], most: int) -> Grid:
     note = f"The first {most} of {len(rows):,} rows; --out writes them all." * (len(rows) > most)
     return Grid(title, header, rows[:most], note)
+
+
+def spread(rows: Sequence[T], most: int) -> tuple[list[T], str]:
+    """Rows at even steps from the first to the last, and a note if some are left out."""
+    if len(rows) <= most:
+        return list(rows), ""
+    some = [rows[round(number * (len(rows) - 1) / (most - 1))] for number in range(most)]
+    return some, f"{most} of {len(rows):,} rows; --out writes them all."
 
 
 def printable(text: str) -> str:

@@ -177,12 +177,16 @@ def _solve_by(method: str, problem: Problem, settings: Settings) -> Result:
     return result
 
 
-def evaluate_mixture(problem: Problem, mixture: Mixture) -> Result:
+def over_the_horizon(problem: Problem, mixture: Mixture) -> Mixture:
+    """With a rule for each period."""
     periods = problem.criterion.periods
     if wrong := [len(rules) for _, rules in mixture if len(rules) not in (1, periods)]:
         finite = isinstance(problem.criterion, FiniteHorizon)
         asked = f"the horizon is {periods}" if finite else "the horizon is infinite"
         raise ModelError(f"The policy has rules for {wrong[0]} periods, but {asked}.")
-    whole = tuple((chance, rules * (periods // len(rules))) for chance, rules in mixture)
+    return tuple((chance, rules * (periods // len(rules))) for chance, rules in mixture)
+
+
+def evaluate_mixture(problem: Problem, mixture: Mixture) -> Result:
     progress("Evaluating the policy", f"in {problem.model.n_states:,} states", minor=True)
-    return evaluated_result(problem, whole)
+    return evaluated_result(problem, over_the_horizon(problem, mixture))

@@ -1,8 +1,9 @@
 """Turn simulated periods into a result with standard errors."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from mdpopt.errors import TooLargeError
 from mdpopt.maintenance.assets.model import AssetModel
 from mdpopt.maintenance.assets.period_limits import with_leeway
 from mdpopt.monitor import checkpoint, notice
+from mdpopt.solving.paths import Paths
 
 MOST_WARM_UP = 5_000
 SAMPLED_BILLS = 200_000
@@ -193,6 +195,22 @@ class Tally:
             parts=SimulatedParts(dict(zip(self.model.metrics, metrics, strict=False))),
             sample=np.concatenate(self.sample),
         )
+
+
+def asset_paths(model: AssetModel, steps: Sequence[tuple[Any, ...]]) -> Paths:
+    """Each period has a row per run of the state, the action, the bill and the shares after it."""
+    states, actions, bills, shares = (np.stack(each, axis=1) for each in zip(*steps, strict=True))
+    columns = {
+        name: np.fromiter(map(tuple, rows.reshape(bills.size, -1).tolist()), object).reshape(
+            bills.shape
+        )
+        for name, rows in (("state", states), ("action", actions))
+    }
+    flat = shares.reshape(bills.size, -1)
+    others = {
+        name: model.share_metric(name, flat).reshape(bills.shape) for name in model.metrics[1:]
+    }
+    return Paths(columns, {"cost": bills, **others})
 
 
 def standard_error(repeats: Vector) -> float:

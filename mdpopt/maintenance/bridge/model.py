@@ -133,6 +133,9 @@ class Bridge(AssetModel):
     def _parsed(self, labels: list[str]) -> list[Any]:
         return list(map(int, labels))
 
+    def found_values(self, states: Indices) -> list[Any]:
+        return (self._found[states] + 1).tolist()
+
     def action_values(self, states: Indices, actions: Indices) -> list[Any]:
         return self.action_labels(states, actions)
 

@@ -5,10 +5,13 @@ from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, ClassVar, cast
 
+import numpy as np
+
 from mdpopt.core.problem import Problem
 from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
 from mdpopt.errors import InfeasibleError
+from mdpopt.experiments.curves import TradeOffCurve, trade_off_curve, with_axis
 from mdpopt.experiments.fronts import Frontier, Point, default_weights, point_of
 from mdpopt.experiments.planning import Plan
 from mdpopt.experiments.rules import Rule
@@ -16,9 +19,10 @@ from mdpopt.maintenance.assets.kind import AssetKind
 from mdpopt.maintenance.group.model import Group
 from mdpopt.maintenance.group.report import GroupFrontier
 from mdpopt.maintenance.group.rules import Preventive, StoredGroupPolicy, Units
-from mdpopt.maintenance.group.separable import solve_if_separable
-from mdpopt.maintenance.group.simulation import simulated_group
+from mdpopt.maintenance.group.separable import one_facility, separates, solve_if_separable
+from mdpopt.maintenance.group.simulation import paths_per_grade, simulated_group
 from mdpopt.monitor import collect_notices, if_time_allows, notice, progress
+from mdpopt.solving.paths import Paths
 from mdpopt.solving.run import fits
 
 
@@ -36,6 +40,19 @@ class GroupKind(AssetKind):
     def simulate_grades(self, problem: Problem, grades: Collection[int], seed: int) -> Result:
         group = cast(Group, problem.model)
         return simulated_group(problem, lambda found, *_: group.grade_repairs(found, grades), seed)
+
+    def curve(self, problem: Problem, metric: str, settings: Settings) -> TradeOffCurve:
+        group = cast(Group, problem.model)
+        asked = replace(problem, limits=with_axis(problem.limits, metric))
+        asked = one_facility(group, asked) if separates(group, asked) else asked
+        return trade_off_curve(asked, settings, group.describe())
+
+    def simulate(
+        self, problem: Problem, policy: object, periods: int, runs: int, rng: np.random.Generator
+    ) -> Paths:
+        if isinstance(policy, Result) and policy.shown:
+            return paths_per_grade(problem, policy.schedules, periods, runs, rng)
+        return super().simulate(problem, policy, periods, runs, rng)
 
     def plan(self, problem: Problem, survey: Any, basis: Callable[[], Any], seed: int) -> Plan:
         from mdpopt.maintenance.group.survey import plan_for  # loads pandas

@@ -155,6 +155,10 @@ class Group(AssetModel):
             return self.kernel.T @ post_state_mass
         return self._thinnings.push(post_state_mass)
 
+    def draw_states(self, post_states: Indices, rng: np.random.Generator) -> Indices:
+        moved = rng.multinomial(self.vectors.counts[post_states], self.deterioration.matrix)
+        return self.vectors.rank(moved.sum(axis=1))
+
     def repaired(self, found: np.ndarray, repairs: np.ndarray) -> np.ndarray:
         """The counts after repair. Rows go together; the repairs' first column is not read."""
         counts = found.copy(order="K")

@@ -1,13 +1,21 @@
-"""A group's frontier, with the fronts of the paper's two shortcuts."""
+"""A group's policy as a picture, and its frontier with the paper's two shortcuts."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from mdpopt.core.policy import DecisionRule
+from mdpopt.core.results import Result
 from mdpopt.experiments.fronts import Curve, Frontier, Point, moments_of
-from mdpopt.report.canvas import COLOURS
+from mdpopt.maintenance.group.model import Group
+from mdpopt.report.canvas import COLOURS, new_figure
+from mdpopt.report.policies import draw_policy, visits
 from mdpopt.report.results import parameter_text
 from mdpopt.report.summary import Grid
+
+MOST_PANELS = 3
+RARE = 1e-7
 
 
 def _simulated(points: Sequence[Point]) -> str:
@@ -45,3 +53,37 @@ class GroupFrontier(Frontier):
             ("Aggregation" + _simulated(units), moments_of(units), squares),
             ("Aggregation: the small model, scaled up", moments_of(units, "scaled_"), dotted),
         ]
+
+
+@draw_policy.register
+def _repairs_by_counts(
+    group: Group, result: Result, rules: Sequence[DecisionRule], part: int
+) -> Any:
+    """For each grade that may wait, its repairs against its count and that of the worst grade."""
+    grades = np.flatnonzero(group.repairable[:-1])[-MOST_PANELS:]
+    if result.shown or not len(grades):
+        return draw_policy.dispatch(object)(group, result, rules, part)
+    rule, counts, seen = rules[0], group.vectors.counts, visits(result, part)
+    weights = rule.chances * (1.0 if seen is None or len(rules) > 1 else seen[rule.states])
+    chart, panels = new_figure(
+        1, len(grades), (1.5 + 4 * len(grades), 4.5), squeeze=False, sharey=True
+    )
+    worst, side = counts[rule.states, -1].astype(np.int64), group.facilities + 1
+    for axes, grade in zip(panels[0], grades, strict=True):
+        cells, places = np.unique(worst * side + counts[rule.states, grade], return_inverse=True)
+        met, done = (np.bincount(places, weights * x) for x in (1, counts[rule.actions, grade]))
+        shown = met > RARE * met.max()
+        up, across = np.divmod(cells[shown], side)
+        image = np.full((up.max() + 1, across.max() + 1), np.nan)
+        image[up, across] = done[shown] / met[shown]
+        mesh = axes.imshow(
+            image, origin="lower", aspect="auto", vmin=0, vmax=max(np.nanmax(image), 1)
+        )
+        chart.colorbar(mesh, label=f"Repairs in grade {grade + 1}")
+        axes.set_xlabel(f"Found in grade {grade + 1}")
+        axes.locator_params(integer=True)
+        axes.grid(visible=False)
+    panels[0, 0].set_ylabel(f"Found in grade {group.grades}, and so replaced")
+    how = "In the first period; mean" if len(rules) > 1 else "Blank: hardly ever found. Mean"
+    chart.suptitle(f"{how} over the other grades' counts", size=10)
+    return chart

@@ -4,14 +4,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, Mask, Vector
+from mdpopt.core.arrays import Indices, Mask, Vector, sum_by
+from mdpopt.core.policy import Mixture
 from mdpopt.core.problem import Problem
 from mdpopt.core.results import Result
 from mdpopt.maintenance.assets.period_limits import with_leeway
-from mdpopt.maintenance.assets.tally import Tally
+from mdpopt.maintenance.assets.tally import Tally, asset_paths
 from mdpopt.maintenance.group.model import Group
 from mdpopt.maintenance.group.thinnings import thinning_odds
-from mdpopt.monitor import progress
+from mdpopt.monitor import checkpoint, progress
+from mdpopt.solving.paths import Paths
 
 RUNS = 1_000
 LENGTH = 500
@@ -50,6 +52,28 @@ def simulate(
         counts = group.repaired(counts, repairs)
         tally.add(period, bills, counts / group.facilities, breaks)
     return tally
+
+
+def paths_per_grade(
+    problem: Problem, mixture: Mixture, periods: int, runs: int, rng: np.random.Generator
+) -> Paths:
+    """Each facility follows a policy for one, on its own."""
+    group = problem.model
+    assert isinstance(group, Group)
+    vectors, chances = group.start_vectors(problem)
+    counts, steps = vectors[rng.choice(len(vectors), runs, p=chances)], []
+    drawn = rng.choice(len(mixture), runs, p=[chance for chance, _ in mixture])
+    for period in range(periods):
+        checkpoint()
+        rules = [schedule[period % len(schedule)] for _, schedule in mixture]
+        shares = np.array(
+            [sum_by(x.states, x.chances * (x.actions > 0), group.grades) for x in rules]
+        )
+        found = rng.multinomial(counts, group.deterioration.matrix).sum(axis=1)
+        repairs = rng.binomial(found, shares.clip(max=1)[drawn])
+        counts = group.repaired(found, repairs)
+        steps.append((found, repairs, repairs @ group.unit_costs, counts / group.facilities))
+    return asset_paths(group, steps)
 
 
 def _common_binomial(rng: np.random.Generator, counts: Indices, chance: float) -> Indices:

@@ -2,14 +2,15 @@
 
 from collections import Counter
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, offsets_of, owners
-from mdpopt.core.criteria import Criterion, FiniteHorizon, Total
+from mdpopt.core.arrays import Indices
 from mdpopt.core.limits import Limit
-from mdpopt.core.policy import DecisionRule, Schedule
+from mdpopt.core.policy import Schedule
 from mdpopt.core.problem import Problem
+from mdpopt.decomposition.aggregation import coarse_criterion
 from mdpopt.maintenance.assets.labels import join_counts
 from mdpopt.maintenance.group.model import Group
 from mdpopt.maintenance.group.simulation import RepairRule
@@ -46,11 +47,15 @@ class GroupInUnits:
         start: Counter[str] = Counter()
         for label, chance in zip(join_counts(self.rounded(vectors)), chances.tolist(), strict=True):
             start[label] += chance
+        if problem.lists_states:
+            require_room(problem)
         limits = tuple(map(self._scaled, problem.limits))
         self.coarse = replace(
             problem,
             model=self.small,
-            criterion=self._criterion(problem),
+            criterion=coarse_criterion(
+                problem, lambda: self.places[: group.n_post_states], self.size
+            ),
             limits=limits,
             start=start,
             deterministic=False,
@@ -59,21 +64,13 @@ class GroupInUnits:
             },
         )
 
-    def _criterion(self, problem: Problem) -> Criterion:
-        """A state of the small model stands for all those that round to it."""
-        criterion = problem.criterion
-        if not problem.lists_states:
-            return criterion
-        require_room(problem)
-        places = self.small.vectors.rank(
-            self.rounded(self.group.vectors.counts[: self.group.n_post_states])
-        )
-        if isinstance(criterion, Total):
-            until = problem.ending.mask
-            return criterion if until is None else Total(np.bincount(places, until) > 0)
-        assert problem.terminal and isinstance(criterion, FiniteHorizon)
-        means = np.bincount(places, problem.terminal.values) / np.bincount(places)
-        return FiniteHorizon(criterion.horizon, factor=criterion.factor, terminal=means / self.size)
+    @cached_property
+    def places(self) -> Indices:
+        return self.small.vectors.rank(self.rounded(self.group.vectors.counts))
+
+    def actions(self, states: Indices, coarse_actions: Indices) -> Indices:
+        vectors = self.group.vectors
+        return vectors.rank(self._repairs(vectors.counts[states], coarse_actions))
 
     def _scaled(self, limit: Limit) -> Limit:
         if limit.metric != "cost":
@@ -96,16 +93,6 @@ class GroupInUnits:
         repairs = np.minimum(wanted, found).astype(np.int64)
         repairs[:, 0], repairs[:, -1] = 0, found[:, -1]
         return repairs
-
-    def lift(self, rule: DecisionRule) -> DecisionRule:
-        counts = self.group.vectors.counts
-        coarse = self.small.vectors.rank(self.rounded(counts))
-        sizes = np.bincount(rule.states)
-        offsets = offsets_of(sizes[coarse])
-        states = owners(offsets)
-        entries = offsets_of(sizes)[coarse][states] + np.arange(len(states)) - offsets[states]
-        actions = self.group.vectors.rank(self._repairs(counts[states], rule.actions[entries]))
-        return DecisionRule.from_masses(states, actions, rule.chances[entries], coarse)
 
     def as_rule(self, schedule: Schedule) -> RepairRule:
         def repairs(found: Indices, period: int, rng: np.random.Generator) -> Indices:

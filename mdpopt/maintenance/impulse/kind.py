@@ -7,12 +7,13 @@ from mdpopt.core.criteria import Criterion
 from mdpopt.core.limits import Limit, as_limits
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
+from mdpopt.experiments.curves import TradeOffCurve, trade_off_curve, with_axis
 from mdpopt.experiments.kind import Kind, refuse_arguments
 from mdpopt.experiments.rules import Rule
 from mdpopt.experiments.study import Study
 from mdpopt.maintenance.impulse import report  # noqa: F401  (it registers the summary and plots)
 from mdpopt.maintenance.impulse.grid import checked_limits
-from mdpopt.maintenance.impulse.methods import given_rule, grid_answer
+from mdpopt.maintenance.impulse.methods import given_rule, grid_answer, wide_grid_problem
 from mdpopt.maintenance.impulse.model import ImpulseModel, checked_level
 from mdpopt.maintenance.impulse.result import ImpulseResult
 from mdpopt.maintenance.impulse.rules import IgnoreUncertainty, ImpulseProblem, StoredLevels
@@ -143,6 +144,11 @@ class ImpulseKind(Kind):
         if not (isinstance(policy, tuple | list) and len(policy) == 2):
             raise ModelError("A rule is a name, a file, or the pair (repair_at, restore_to).")
         return problem.evaluate((policy[0], policy[1]), settings)
+
+    def curve(self, problem: ImpulseProblem, metric: str, settings: Settings) -> TradeOffCurve:
+        limits = checked_limits(with_axis(problem.limits, metric))
+        on_grid = wide_grid_problem(problem.model, problem.start, limits)
+        return trade_off_curve(on_grid, settings, "Repair in continuous time")
 
     def stored_policy(self, name: str) -> Rule | None:
         return StoredLevels.at(name)

@@ -9,6 +9,7 @@ import numpy as np
 from mdpopt.core.arrays import Vector
 from mdpopt.core.limits import Limit
 from mdpopt.core.policy import DecisionRule
+from mdpopt.core.problem import Problem
 from mdpopt.core.results import Certificate, LimitResult
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError, SolverError
@@ -16,12 +17,13 @@ from mdpopt.maintenance.impulse.closed_form import ClosedForm
 from mdpopt.maintenance.impulse.grid import Grid, checked_limits
 from mdpopt.maintenance.impulse.model import ImpulseModel, checked_level
 from mdpopt.maintenance.impulse.paths import simulated_cost
-from mdpopt.maintenance.impulse.refinement import GridSolution, solve_on_grid
+from mdpopt.maintenance.impulse.refinement import GridSolution, solve_on_grid, with_levels
 from mdpopt.maintenance.impulse.result import ImpulseResult
 from mdpopt.monitor import notice
 from mdpopt.solving.run import evaluate_mixture
 
 LevelPair = tuple[float | None, float | None]
+WIDE_GRID_LEVELS = 250
 ROUNDING = 1e-10
 """The closed form raises levels to large powers, which multiplies their rounding errors."""
 
@@ -90,6 +92,22 @@ def grid_answer(
             1.0 if rough.restore_to is None else float(np.exp(rough.grid.logs[rough.restore_to]))
         )
     return solve_on_grid(model, start, limits, settings)
+
+
+def wide_grid_problem(model: ImpulseModel, start: float | None, limits: Sequence[Limit]) -> Problem:
+    """For rules far from the best one too. The last limit's bound is not used."""
+    answer = grid_answer(model, start, limits[:-1], Settings())
+    logs, first = answer.grid.logs, int(answer.problem.start_distribution.argmax())
+    marks = logs[[first, answer.repair_at or first, answer.restore_to or first]]
+    low = np.log(model.minimum_level) if model.minimum_level else marks.min() - 3
+    given = [*marks, *([np.log(model.restore_to)] if model.restore_to else [])]
+    spaced = np.linspace(low, marks.max() + 1.5, WIDE_GRID_LEVELS)
+    logs = with_levels(with_levels(np.zeros(0), [*given, low], 1e-7), spaced)
+    notice(
+        f"The curve is that of a grid of {len(logs)} levels from {np.exp(logs[0]):.3g} to "
+        f"{np.exp(logs[-1]):.3g}. For one limit, `solve` refines the grid further."
+    )
+    return Grid(model, logs).problem(float(np.exp(marks[0])), limits)
 
 
 def _from_grid(model: ImpulseModel, answer: GridSolution) -> ImpulseResult:

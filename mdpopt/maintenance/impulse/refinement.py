@@ -39,7 +39,7 @@ class GridSolution:
         return float(np.diff(self.grid.logs[max(index - 1, 0) : index + 2]).max())
 
 
-def _with(logs: Vector, more: Vector | Sequence[float], apart: float = FINEST / 3) -> Vector:
+def with_levels(logs: Vector, more: Vector | Sequence[float], apart: float = FINEST / 3) -> Vector:
     for each in more:
         if not len(logs) or np.abs(logs - each).min() > apart:
             logs = np.append(logs, each)
@@ -70,10 +70,10 @@ def solve_on_grid(
     model: ImpulseModel, start: float, limits: Sequence[Limit], settings: Settings
 ) -> GridSolution:
     given = np.log([level for level in (model.minimum_level, model.restore_to, start) if level])
-    logs = _with(np.zeros(0), given, 1e-7)
+    logs = with_levels(np.zeros(0), given, 1e-7)
     bottom = logs[0] if model.minimum_level else logs[0] - 3
     count = min(int((logs[-1] + 3 - bottom) / FIRST_SPACING), 60)
-    logs = _with(logs, np.linspace(bottom, logs[-1] + 3, count + 1), FIRST_SPACING / 4)
+    logs = with_levels(logs, np.linspace(bottom, logs[-1] + 3, count + 1), FIRST_SPACING / 4)
     before, answer, retries, fan = np.inf, None, 0, FIRST_SPACING
     for number in range(1, MOST_ROUNDS + 1):
         progress("Refining the grid of levels", f"round {number}")
@@ -84,17 +84,17 @@ def solve_on_grid(
                 raise InfeasibleError(
                     f"{error} That is for levels {np.exp(logs[0]):.3g} to {np.exp(logs[-1]):.3g}."
                 ) from None
-            logs = _with(
+            logs = with_levels(
                 logs, (logs[0] - 4**retries * np.arange(1, 9)) if not model.minimum_level else []
             )
-            logs = _with(logs, logs[-1] + np.arange(1, 5) / 2)
+            logs = with_levels(logs, logs[-1] + np.arange(1, 5) / 2)
             continue
         before, more = answer.result.objective, _wider(answer)
         if more is None:
             return replace(answer, repair_at=None, restore_to=None)
-        finer = _with(logs, more if len(more) else _finer(answer, start))
+        finer = with_levels(logs, more if len(more) else _finer(answer, start))
         while len(finer) == len(logs) and fan > FINEST and _is_on_a_kink(answer):
-            finer, fan = _with(logs, _along_the_kink(answer, fan), FINEST / 20), fan / 2.5
+            finer, fan = with_levels(logs, _along_the_kink(answer, fan), FINEST / 20), fan / 2.5
         if len(finer) == len(logs):
             return answer
         if out_of_time():

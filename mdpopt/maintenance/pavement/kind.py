@@ -3,6 +3,8 @@
 from collections.abc import Callable, Collection
 from typing import Any, ClassVar, cast
 
+import numpy as np
+
 from mdpopt.core.problem import Problem
 from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
@@ -10,9 +12,11 @@ from mdpopt.experiments.planning import Plan
 from mdpopt.experiments.rules import Rule
 from mdpopt.maintenance.assets.kind import AssetKind
 from mdpopt.maintenance.assets.rules import Grades
+from mdpopt.maintenance.pavement import report  # noqa: F401  (it registers the plots)
 from mdpopt.maintenance.pavement.model import Pavement
 from mdpopt.maintenance.pavement.rules import StoredRoadPolicy, Zones, evaluate_function
 from mdpopt.monitor import LEAST_GRACE, notice, seconds_left, seconds_to_write
+from mdpopt.solving.paths import Paths
 from mdpopt.solving.run import fits
 
 SECONDS_PER_STATE = 1e-6
@@ -45,6 +49,15 @@ class PavementKind(AssetKind):
         return simulated_road(
             problem, GradeRule(cast(Pavement, problem.model), tuple(grades)), seed
         )
+
+    def simulate(
+        self, problem: Problem, policy: object, periods: int, runs: int, rng: np.random.Generator
+    ) -> Paths:
+        if not (isinstance(policy, Result) and policy.function):
+            return super().simulate(problem, policy, periods, runs, rng)
+        from mdpopt.maintenance.pavement.simulation import road_paths
+
+        return road_paths(problem, policy.function, periods, runs, rng)
 
     def plan(self, problem: Problem, survey: Any, basis: Callable[[], Any], seed: int) -> Plan:
         from mdpopt.maintenance.pavement.survey import plan_for  # loads pandas

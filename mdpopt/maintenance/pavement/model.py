@@ -130,6 +130,14 @@ class Pavement(AssetModel):
     def push(self, post_state_mass: Vector) -> Vector:
         return each_section(self.deterioration.matrix[:-1].T, post_state_mass, self.sections)
 
+    def worsened(self, roads: Indices, rng: np.random.Generator) -> Indices:
+        passed = np.cumsum(self.deterioration.matrix, axis=1)[:, :-1]
+        return (passed[roads] <= rng.random(roads.shape)[..., None]).sum(axis=-1)
+
+    def draw_states(self, post_states: Indices, rng: np.random.Generator) -> Indices:
+        roads = digits_of(post_states, self.grades - 1, self.sections)
+        return number_of(self.worsened(roads, rng), self.grades)
+
     def _sum_over_sections(self, table: np.ndarray, base: int) -> Any:
         """For every row of digits, the number whose digits in `base` are `table[digit]`."""
         total = np.zeros(1, dtype=table.dtype)

@@ -1,17 +1,23 @@
-"""A road's plan: its work zones in words, and as strips of road."""
+"""A road's policy as a picture, and its plan: the work zones in words, and as strips of road."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from mdpopt.core.policy import DecisionRule
+from mdpopt.core.results import Result
 from mdpopt.experiments.planning import Plan
+from mdpopt.maintenance.pavement.digits import digits_of
 from mdpopt.maintenance.pavement.model import Pavement
 from mdpopt.report.canvas import COLOURS, new_figure
+from mdpopt.report.policies import draw_policy, visits
 from mdpopt.report.results import draw
 from mdpopt.report.summary import Grid, cut, figure
 
 STRIP_SECTIONS = 50
 MOST_STRIPS = 20
+MOST_ROADS = 200_000
 
 
 class RoadPlan(Plan):
@@ -32,6 +38,35 @@ class RoadPlan(Plan):
             for number, (first, last) in enumerate(self.details["zones"], 1)
         ]
         return cut("Work zones", ("zone", "close from", "to", "repair"), rows, most_rows)
+
+
+@draw_policy.register
+def _repairs_beside_the_worst(
+    road: Pavement, result: Result, rules: Sequence[DecisionRule], part: int
+) -> Any:
+    """A worn section is worth repairing early where a zone is needed nearby anyway."""
+    rule, seen = rules[0], visits(result, part)
+    weights = rule.chances * (1.0 if seen is None or len(rules) > 1 else seen[rule.states])
+    entries = np.argsort(-weights, kind="stable")[:MOST_ROADS]
+    grades = digits_of(rule.states[entries], road.grades, road.sections)
+    repaired = digits_of(rule.actions[entries] % road.n_actions, 2, road.sections)
+    apart = np.abs(np.subtract.outer(*[np.arange(road.sections)] * 2))
+    apart = np.minimum(apart, road.sections - apart) if road.ring else apart
+    none, far = apart.max() + 1, np.full(grades.shape, apart.max() + 1)
+    for section, distances in enumerate(apart):
+        far = np.where(grades[:, [section]] == road.grades - 1, np.minimum(far, distances), far)
+    chart, axes = new_figure()
+    for grade in range(1, road.grades - 1)[-len(COLOURS) :]:
+        own = weights[entries, None] * (grades == grade)
+        done, met = (np.bincount(far.ravel(), x.ravel(), none + 1) for x in (own * repaired, own))
+        places = np.flatnonzero(met)
+        axes.plot(places, 100 * done[places] / met[places], marker="o", label=f"Grade {grade + 1}")
+    axes.set_xticks(range(1, none + 1), [*map(str, range(1, none)), "none"])
+    axes.set(xlabel="Sections to the nearest one in the worst grade", ylim=(-5, 105))
+    axes.set_ylabel("% of such sections that are repaired" + " in period 1" * (len(rules) > 1))
+    if road.grades > 2:
+        axes.legend()
+    return chart
 
 
 @draw.register

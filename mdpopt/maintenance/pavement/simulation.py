@@ -9,7 +9,7 @@ from mdpopt.core.arrays import Indices, Mask, Vector
 from mdpopt.core.policy import DecisionRule
 from mdpopt.core.problem import Problem
 from mdpopt.core.results import Result
-from mdpopt.maintenance.assets.tally import Tally
+from mdpopt.maintenance.assets.tally import Tally, asset_paths
 from mdpopt.maintenance.pavement import kernels, window_kernels
 from mdpopt.maintenance.pavement.digits import digits_of
 from mdpopt.maintenance.pavement.functions import (
@@ -19,7 +19,9 @@ from mdpopt.maintenance.pavement.functions import (
     require_cap_is_checkable,
 )
 from mdpopt.maintenance.pavement.model import Pavement
-from mdpopt.monitor import checkpoint, notice, progress, seconds_left, working_clock
+from mdpopt.maintenance.pavement.zones import marks_of
+from mdpopt.monitor import checkpoint, notice, progress, require_memory, seconds_left, working_clock
+from mdpopt.solving.paths import Paths
 from mdpopt.solving.run import evaluate_mixture, fits
 
 SECTIONS_AT_ONCE = 200_000
@@ -77,6 +79,24 @@ def simulated_road(problem: Problem, rule: RoadRule, seed: int, share: float = 1
         notice("The time limit cut the simulation's runs, so its standard errors are larger.")
     remark = "The policy is a function of the road: `mdpopt plan` applies it, --out stores it."
     return replace(tally.result(), function=rule, remarks=(remark,))
+
+
+def road_paths(
+    problem: Problem, rule: RoadRule, periods: int, runs: int, rng: np.random.Generator
+) -> Paths:
+    road, steps = rule.road, []
+    require_memory(50.0 * runs * periods * road.sections, "The paths", "Use fewer runs or periods.")
+    starts, chances = road.start_roads(problem)
+    roads = starts[rng.choice(len(starts), runs, p=chances)]
+    for period in range(periods):
+        checkpoint()
+        progress("Simulating", "", period, periods)
+        roads = road.worsened(roads, rng)
+        found, (repairs, lengths) = roads + 1, rule.decide(roads, period)
+        marks = np.array(list(map(marks_of, repairs, lengths)))
+        shares = kernels.repair_and_count(roads, repairs, road.grades) / road.sections
+        steps.append((found, marks, road.bills_of(repairs, lengths), shares))
+    return asset_paths(road, steps)
 
 
 def _overspends(road: Pavement, roads: Indices, bills: Vector) -> Mask:

@@ -1,0 +1,122 @@
+"""The least objective against a bound on one metric, which is convex and piecewise linear.
+
+Price the metric at the slope between two known points. The optimum at that price is a new corner
+below their line, or its lower bound proves the line.
+"""
+
+from collections import deque
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mdpopt.core.features import LinearCost
+from mdpopt.core.problem import Problem
+from mdpopt.core.settings import Settings
+from mdpopt.errors import OutOfTimeError, TooLargeError
+from mdpopt.monitor import collect_notices, dispensable, notice, out_of_time, progress
+from mdpopt.solving.durations import in_even_steps
+from mdpopt.solving.engine import Engine
+from mdpopt.solving.run import make_solver, require_room
+
+PROMISED, AIMED = 1e-4, 2e-5
+"""The relative error of the lines between corners."""
+SAME = 1e-11
+"""Figures that differ by less than this share are one."""
+
+
+@dataclass(frozen=True, order=True)
+class Corner:
+    value: float
+    cost: float
+
+
+class TradeOff:
+    """Against an upper bound on what the problem's last limit measures. The others hold."""
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        try:
+            require_room(problem)
+        except TooLargeError as error:
+            raise TooLargeError(f"{error.cause} The curve needs a model that is smaller.") from None
+        problem.model.require_feasible(problem.start_distribution)
+        even, rows = in_even_steps(problem), problem.constraints.rows
+        others = problem.constraints.only(range(len(rows) - 1))
+        self.method = "decomposition" if others else settings.method.replace("auto", "pi")
+        asked = settings.method == "auto" and (settings.solver or settings.solver_options)
+        self.method = "lp" if asked or settings.method == "lp" else self.method
+        self.solver = make_solver(settings) if others or self.method == "lp" else None
+        self.engine = Engine(even, others, self.method, self.solver)
+        self.feature, self.objective = rows[-1].feature, even.linear_cost()
+        self.corners: list[Corner] = []
+        self.error = 0.0
+        """The most that the true curve is below the lines, as a share of the objective."""
+        with collect_notices() as told:
+            self._trace()
+        for text in told:
+            notice(text)
+
+    def _solved(self, linear_cost: LinearCost) -> tuple[Corner, float]:
+        found = self.engine.solve(linear_cost)
+        value = found.mixed.checked_average(self.feature)
+        return Corner(float(value) + 0.0, float(found.mixed.value(self.objective))), found.lower
+
+    def _trace(self) -> None:
+        progress("Tracing the curve", "its two ends")
+        (free, lowest), (least, _) = map(
+            self._solved, (self.objective, LinearCost.of(self.feature))
+        )
+        self._floor = max(1e-3 * (least.cost - free.cost), 1e-6 * abs(free.cost), 1e-300)
+        self._same_value = SAME * max(abs(least.value), abs(free.value))
+        self.error = (free.cost - lowest) / max(abs(free.cost), self._floor)
+        found, waiting = [least, free], deque([(least, free)])
+        with suppress(OutOfTimeError), dispensable():
+            while waiting and not out_of_time():
+                progress(
+                    "Tracing the curve", f"{len(found)} corners, {len(waiting)} lines to prove"
+                )
+                left, right = waiting[0]
+                corner, is_proven = self._below(left, right)
+                found += [corner] if corner else []
+                if corner and not is_proven:
+                    waiting += [(left, corner), (corner, right)]
+                waiting.popleft()
+        for left, right in waiting:
+            self.error = max(self.error, (left.cost - right.cost) / self._size(left, right))
+        self.corners = self._hull(found)
+
+    def _size(self, left: Corner, right: Corner) -> float:
+        crosses = left.cost * right.cost < 0
+        return self._floor if crosses else max(min(abs(left.cost), abs(right.cost)), self._floor)
+
+    def _below(self, left: Corner, right: Corner) -> tuple[Corner | None, bool]:
+        """A corner below the line if there is one, and whether the line is good enough already."""
+        run, fall, size = right.value - left.value, left.cost - right.cost, self._size(left, right)
+        if run <= self._same_value or fall <= SAME * size:
+            return None, True
+        price = fall / run
+        corner, lower = self._solved(self.objective.plus(((self.feature, price),)))
+        line = left.cost + price * left.value
+        depth = left.cost - corner.cost - price * (corner.value - left.value)
+        is_new = depth > SAME * (size + price * abs(left.value))
+        error = min(line - lower, fall) / size
+        if error <= AIMED or not is_new:
+            self.error = max(self.error, error)
+        return corner if is_new else None, error <= AIMED
+
+    def _hull(self, found: list[Corner]) -> list[Corner]:
+        """Without the points that another beats, or that lie on a line between two."""
+        kept: list[Corner] = []
+        for corner in sorted(found):
+            if kept and corner.cost >= kept[-1].cost - SAME * self._size(kept[-1], corner):
+                continue
+            if kept and corner.value - kept[-1].value <= self._same_value:
+                corner = replace(corner, value=max(corner.value, kept.pop().value))
+            while len(kept) > 1 and self._is_straight(kept[-2], kept[-1], corner):
+                kept.pop()
+            kept.append(corner)
+        return kept
+
+    def _is_straight(self, left: Corner, middle: Corner, right: Corner) -> bool:
+        line = np.interp(middle.value, [left.value, right.value], [left.cost, right.cost])
+        return bool(middle.cost >= line - SAME * self._size(left, right))
