@@ -341,6 +341,7 @@ def plan(
     survey: Any,
     policy: object = None,
     *,
+    year: int = 1,
     method: str = "auto",
     solver: str | None = None,
     solver_options: Mapping[str, Any] | None = None,
@@ -352,11 +353,13 @@ def plan(
 
     Parameters
     ----------
-    model : Study of a bridge, group or pavement, or the path of its file
+    model : Study of a bridge, group, pavement or fleet, or the path of its file
     survey : path, DataFrame or state
         A table with a `grade` column, or a state such as (5, 4, 1) or "5,4,1".
     policy : optional
         Anything that `Study.evaluate` takes. The default is the optimal policy.
+    year : int
+        For a fleet, the year of the survey, from 1.
     method, solver, solver_options, time_limit, max_memory, seed
         The settings, as in `mdpopt.solve`.
 
@@ -386,7 +389,7 @@ def plan(
         return study.solve(**given) if policy is None else study.evaluate(policy, **given)
 
     def run() -> Plan:
-        made = Kind.of(study.model).plan(study.problem, survey, basis, seed)
+        made = Kind.of(study.model).plan_in_year(study.problem, survey, basis, seed, year)
         return replace(made, notices=made.basis.notices)
 
     return monitored(settings, (), run, survey=source_name(survey), **study.inputs)

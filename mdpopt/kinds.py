@@ -22,6 +22,7 @@ KINDS = {
     "pavement": "mdpopt.maintenance.pavement",
     "impulse": "mdpopt.maintenance.impulse",
     "portfolio": "mdpopt.maintenance.portfolio",
+    "fleet": "mdpopt.maintenance.fleet",
 }
 """Each folder has `schema.File`, which is imported only when a file of that kind is read."""
 TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".xlsx", ".xlsm", ".xls")

@@ -103,13 +103,17 @@ def plan(
     model: ModelPath,
     survey: Annotated[str, Option(metavar="FILE", help="Today's grades: a table, or a state.")],
     policy: Annotated[str | None, Option(help="Follow this policy, not the optimum.")] = None,
+    year: Annotated[int, Option(help="For a fleet, the year of the survey.")] = 1,
     *,
     options: Options,
 ) -> None:
     """Say what to repair and close this period, and what it costs."""
     from mdpopt import api
 
-    deliver(options, lambda: api.plan(options.load(model), survey, policy, **options.settings()))
+    deliver(
+        options,
+        lambda: api.plan(options.load(model), survey, policy, year=year, **options.settings()),
+    )
 
 
 @command("simulate group.toml --periods 30 --runs 500")

@@ -157,7 +157,7 @@ class FiniteHorizon:
         _set_factor(self, factor, rate)
         if hasattr(terminal, "items"):
             terminal = dict(terminal.items())
-        elif terminal is not None and not callable(terminal):
+        elif terminal is not None and not (callable(terminal) or isinstance(terminal, str)):
             array = float_array(terminal, "terminal, unless it is a mapping or a function,")
             terminal = array.tolist()
         object.__setattr__(self, "terminal", terminal)

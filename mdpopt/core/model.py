@@ -110,8 +110,8 @@ class Model(Dynamics, Labels):
     def indexed_actions(self, indices: Indices) -> list[Any]:
         """The actions that an array by state stands for."""
         raise ModelError(
-            "An array is a policy only for a model whose states are numbered. Give a function of "
-            "the state, or dict(zip(model.states, actions))."
+            "An array is a policy only where states and actions are numbered from 0. Give a "
+            "function of the state, or dict(zip(model.states, actions))."
         )
 
     def default_start(self) -> Vector:

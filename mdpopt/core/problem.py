@@ -66,6 +66,8 @@ class Problem:
                 raise ModelError(f"The price of {name!r} must be at most {LARGEST_METRIC:g}.")
             self.model.find_metric(name)
         weight = finite_number(self.variance_weight, "variance_weight")
+        if isinstance(word := getattr(self.criterion, "terminal", None), str):
+            raise ModelError(f"Here terminal is an array, a mapping or a function, not {word!r}.")
         finite, timed = isinstance(self.criterion, FiniteHorizon), self.model.durations is not None
         if not 0 <= weight <= 1:
             raise ModelError(f"variance_weight must be between 0 and 1, not {weight:g}.")

@@ -167,7 +167,9 @@ class TableModel(Model):
         if self.data.is_from_arrays:
             return [values[i] if 0 <= i < len(values) else f"index {i}" for i in indices.tolist()]
         numbers = np.arange(self.n_states - self.added_states)
-        if self.state_labels(numbers) != list(map(str, numbers.tolist())):
+        names = set(self.data.action_names) - {STAY}
+        numbered = names == set(map(str, range(len(names))))
+        if not numbered or self.state_labels(numbers) != list(map(str, numbers.tolist())):
             super().indexed_actions(indices)
         return indices.tolist()
 

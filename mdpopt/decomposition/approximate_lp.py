@@ -10,6 +10,7 @@ violated ones are added until none is left.
 """
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,14 +25,16 @@ from mdpopt.core.problem import Problem
 from mdpopt.core.values import Values
 from mdpopt.dp.bellman import bellman_of
 from mdpopt.dp.policy_iteration import span_bounds
-from mdpopt.errors import ModelError
+from mdpopt.errors import ModelError, SolverError
 from mdpopt.lp.program import Program, to_pyomo
 from mdpopt.lp.solver import Solver
-from mdpopt.monitor import caution, out_of_time, overtime, progress, require_memory
+from mdpopt.monitor import caution, dispensable, out_of_time, overtime, progress, require_memory
 
 ROWS_PER_ROUND = 100
 VIOLATED = 1e-10
 """By this share of its terms' sizes."""
+FAR = 1e7
+"""Values this many times the costs are taken to have no bound."""
 
 
 @dataclass(frozen=True)
@@ -117,13 +120,25 @@ class _RestrictedLP:
             self.bounds = np.append(self.bounds, self.model.stage_costs(self.stage, states, taken))
         return bool(new)
 
-    def solve(self, solver: Solver) -> Vector:
-        first, free = np.eye(1, self.matrix.shape[1])[0], np.full(self.matrix.shape[1], np.inf)
-        rows = (sparse.csr_array(self.matrix), self.bounds - np.inf, self.bounds)
-        model = to_pyomo(Program(-first, *rows, -free, np.where(first, self.ceiling, free)))
+    def solve(self, solver: Solver, weights: Vector, least: float, most: float) -> Vector:
+        """Maximise `weights` up to `most`, with a constant of at least `least`."""
+        free, matrix = (
+            np.full(len(weights), np.inf),
+            sparse.csr_array(np.vstack([self.matrix, weights])),
+        )
+        bounds, lower = np.append(self.bounds, most), np.append(least, -free[1:])
+        model = to_pyomo(Program(-weights, matrix, bounds - np.inf, bounds, lower, free))
         if (found := solver.solve_model(model)).status != "optimal":
             raise solver.failure(found.status)
         return found.values(model.x)
+
+    def generated(self, solver: Solver, weights: Vector, least: float, most: float) -> Vector:
+        while True:
+            progress("Solving the approximate LP", f"{len(self.pairs):,} rows so far")
+            with overtime():
+                solution = self.solve(solver, weights, least, most)
+            if out_of_time() or not self.add_violated(solution):
+                return solution
 
     def values(self, solution: Vector) -> Values:
         own = self.ahead @ solution[1:]
@@ -135,17 +150,19 @@ class _RestrictedLP:
 def approximate(problem: Problem, features: Vector, solver: Solver) -> Approximation:
     """For a problem without durations, under the average or the discounted criterion."""
     lp = _RestrictedLP(problem, features)
-    solution = np.eye(1, lp.matrix.shape[1])[0] * lp.ceiling
-    while lp.add_violated(solution):
-        progress("Solving the approximate LP", f"{len(lp.pairs):,} rows so far")
-        with overtime():
-            solution = lp.solve(solver)
-        if out_of_time():
-            caution("The time limit ran out before the approximate LP had all the rows it needs.")
-            break
+    constant = np.eye(1, lp.matrix.shape[1])[0]
+    lp.add_violated(constant * lp.ceiling)
+    solution = lp.generated(solver, constant, -np.inf, lp.ceiling)
+    if out_of_time():
+        caution("The time limit ran out before the approximate LP had all the rows it needs.")
+    # The LP often has many optima, with very different policies. Take the highest over all states.
+    spread, most = np.append(0, lp.features.mean(axis=0)), FAR * np.abs(lp.bounds).max(initial=0)
+    with suppress(SolverError), dispensable():
+        tied = lp.generated(solver, spread, solution[0] - 1e-12 * abs(solution[0]), most)
+        solution = tied if spread @ tied < most / 2 and not out_of_time() else solution
     at, criterion = lp.values(solution), problem.criterion
     assert isinstance(criterion, Average | Discounted)
     bellman = bellman_of(problem.model, lp.stage, criterion)
     lower, own, _ = span_bounds(bellman, at, bellman.step(at), problem.start_distribution)
     actions = lp.chooser.best(at.values, lp.factor)[1]
-    return Approximation(actions, min(lower, own), lp.features.shape[1], len(lp.pairs))
+    return Approximation(actions, float(min(lower, own)), lp.features.shape[1], len(lp.pairs))

@@ -93,7 +93,7 @@ def _entry(name: str, result: Any, optimal: Any) -> dict[str, Any]:
     }
 
 
-def _row(entry: dict[str, Any]) -> dict[str, Any]:
+def _row(entry: dict[str, Any], long_run: bool) -> dict[str, Any]:
     return {
         "policy": entry["name"],
         "objective": entry["objective"],
@@ -101,7 +101,7 @@ def _row(entry: dict[str, Any]) -> dict[str, Any]:
         "gap %": None if entry["gap"] is None else float(f"{100 * entry['gap']:.4g}"),
         "bound": entry.get("bound"),
         "seconds": round(entry["seconds"], 2),
-        "mean": entry["mean"],
+        "long-run mean" if long_run else "mean": entry["mean"],
         "variance": entry["variance"],
         "breaks": ", ".join(entry["violations"]) or None,
         "parameters": parameter_text(entry["parameters"]) or None,
@@ -119,7 +119,9 @@ def _summarise(comparison: Comparison, most_rows: int) -> Summary:
         entries.insert(
             0, entry | {"violations": [], "parameters": {}, "name": _best_name(best), "gap": 0.0}
         )
-    rows = list(map(_row, entries))
+    first = best or next(iter(comparison.results.values()))
+    long_run = isinstance(first, Result) and first.problem.criterion.name == "discounted"
+    rows = [_row(entry, long_run) for entry in entries]
     keys = [key for key in rows[0] if any(row[key] is not None for row in rows)]
     notes = [
         f"{name}: {text}" for name, each in comparison.results.items() for text in each.remarks
@@ -149,7 +151,9 @@ def _draw(comparison: Comparison) -> dict[str, Any]:
                 bound, color=COLOURS[-1], linestyle="--", label=f"bound, {figure(bound, 6)}"
             )
             chart.legend(loc="outside lower right")
-        axes.bar_label(bars, [text + " (simulated)" * bool(error)], padding=4)
+        axes.bar_label(
+            bars, [text + " (simulated)" * bool(error)], padding=4, backgroundcolor="white"
+        )
     axes.set_yticks(range(len(results)), [label(name) for name, _ in results])
     axes.invert_yaxis()
     axes.margins(x=0.35)

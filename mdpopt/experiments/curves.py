@@ -47,6 +47,8 @@ def with_axis(limits: tuple[Limit, ...], metric: object) -> tuple[Limit, ...]:
     varied = (own or [x for x in plain if not x.total])[:1]
     for limit in varied:
         notice(f"The curve takes the place of the limit {limit.label!r}.")
+    if not varied and any(limit.name == metric != limit.metric for limit in limits):
+        raise ModelError(f"The limit {metric!r} is a lower one, and only an upper limit can vary.")
     axis = varied[0] if varied else Limit(metric, at_most=0)
     return (*(limit for limit in limits if limit is not axis), axis)
 
@@ -61,9 +63,7 @@ def trade_off_curve(problem: Problem, settings: Settings, title: str = "") -> Tr
     slopes = [(b.cost - a.cost) / (b.value - a.value) for a, b in pairwise(found.corners)]
     if not (proven := found.error <= PROMISED):
         cause = "The time limit ran out" if out_of_time() else "The bounds do not meet"
-        caution(
-            f"{cause}: the true curve may be better than the lines by {found.error:.2g} of them."
-        )
+        caution(f"{cause}: the true curve may be up to {100 * found.error:.2g}% better.")
     return TradeOffCurve(
         status="optimal" if proven else "feasible",
         metric=problem.limits[-1].label,
@@ -91,7 +91,7 @@ def _summarise(curve: TradeOffCurve, most_rows: int) -> Summary:
     rows, note = spread([list(point.values()) for point in curve.points], most_rows)
     grid = Grid("Corners", (f"{curve.metric} at most", "objective", "shadow price"), rows, note)
     check = (
-        f"Straight lines between the corners are right to {max(curve.error, 1e-12):.1g}, relative. "
+        f"Straight lines between the corners are right to {100 * max(curve.error, 1e-12):.2g}%. "
         f"Took {curve.seconds:.1f} s."
     )
     return Summary(curve.title, findings, [grid], [check])

@@ -89,6 +89,15 @@ class Kind:
         mixture = over_the_horizon(problem, mixture_in(problem, policy))
         return sample_paths(problem, mixture, periods, runs, rng)
 
+    def plan_in_year(
+        self, problem: Any, survey: Any, basis: Callable[[], Any], seed: int, year: int
+    ) -> Plan:
+        if year != 1:
+            raise ModelError(
+                f"A {self.name} is planned for its first period only, so give no year."
+            )
+        return self.plan(problem, survey, basis, seed)
+
     def plan(self, problem: Any, survey: Any, basis: Callable[[], Any], seed: int) -> Plan:
         """`basis` gives the result whose policy is to be followed."""
         raise ModelError(

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from mdpopt.core.base_result import BaseResult, one_chunk
-from mdpopt.core.results import Result
 from mdpopt.report.canvas import label, new_figure
 from mdpopt.report.results import check_words, draw, summarise
 from mdpopt.report.summary import Grid, Summary, cut, figure
@@ -19,7 +18,7 @@ class Plan(BaseResult):
     work: tuple[dict[str, Any], ...]
     """A row for each section, grade or component."""
     details: dict[str, Any]
-    basis: Result
+    basis: Any
     """The policy that the plan follows."""
 
     def gist(self) -> dict[str, Any]:
@@ -50,7 +49,7 @@ def _draw(plan: Plan) -> dict[str, Any]:
     costs: dict[str, float] = {}
     for row in plan.work:
         if row["cost"]:
-            method = row.get("method") or row["action"]
+            method = row.get("method") or row.get("repair") or row["action"]
             costs[method] = costs.get(method, 0.0) + row["cost"]
     chart, axes = new_figure(size=(7.5, 1.4 + 0.4 * min(len(costs), 30)))
     axes.barh(range(len(costs)), list(costs.values()), tick_label=list(map(label, costs)) or None)

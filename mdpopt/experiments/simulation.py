@@ -113,13 +113,17 @@ def _summarise(simulation: Simulation, most_rows: int) -> Summary:
         f"Simulated {name} per period: mean {figure(means[0]['mean'], 6)}, over {runs:,} "
         f"run{'s' * (runs > 1)} of {periods:,} periods."
     )
+    findings = [finding]
+    if (lasts := simulation.paths.columns.get("duration")) is not None:
+        rate = simulation.paths.metrics[name].sum() / lasts.sum()
+        findings.append(f"A period is one step. Per unit of time the mean is {figure(rate, 6)}.")
     shown, note = spread(list(range(periods)), most_rows)
     rows = [[t + 1, *(float(each[t]) for each in band.values())] for t in shown]
     grids = [
         Grid(f"{name.capitalize()} by period", ("period", *band), rows, note),
         Grid("Per period", ("metric", "mean", "standard error"), [[*x.values()] for x in means]),
     ]
-    return Summary(simulation.title, [finding], grids, [f"Took {simulation.seconds:.1f} s."])
+    return Summary(simulation.title, findings, grids, [f"Took {simulation.seconds:.1f} s."])
 
 
 @draw.register

@@ -4,7 +4,7 @@ import copy
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import MISSING, dataclass, fields, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -258,7 +258,11 @@ class Study:
 
     def _require_suitable(self, policy: object) -> None:
         if isinstance(policy, type):
-            raise ModelError(f"Give a rule, not its class: {policy.__name__}(), with brackets.")
+            own = fields(policy) if is_dataclass(policy) else ()
+            needed = ", ".join(f"{each.name}=..." for each in own if each.default is MISSING)
+            raise ModelError(
+                f"Give a rule, not its class: {policy.__name__}({needed}), with brackets."
+            )
         if isinstance(policy, Rule) and not isinstance(self.model, policy.suits):
             raise ModelError(f"{policy!r} is no rule for a model of the kind {self.kind!r}.")
 

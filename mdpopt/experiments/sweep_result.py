@@ -20,6 +20,7 @@ SHOWN = (
     "repair_at",
     "restore_to",
     "shadow_price",
+    "worst_grade_share",
     "agrees",
     "seconds",
 )
@@ -135,9 +136,8 @@ def _name(run: Row, keys: list[str]) -> str:
 
 def _lines(sweep: Sweep, key: str, varying: list[str]) -> Any:
     limit = re.fullmatch(r"limits\.(\d+)\.at_(most|least)", key)
-    chart, panels = new_figure(
-        1 + bool(limit), size=(7.5, 6 if limit else 4.5), sharex=True, squeeze=False
-    )
+    two = bool(limit) or any("worst_grade_share" in run for run in sweep.runs)
+    chart, panels = new_figure(1 + two, size=(7.5, 6 if two else 4.5), sharex=True, squeeze=False)
     axes, others, groups = panels[0, 0], [k for k in varying if k != key], dict[str, list[Row]]()
     for run in sorted(sweep.runs, key=lambda run: run["set"][key]):
         groups.setdefault(_name(run, others), []).append(run)
@@ -152,6 +152,10 @@ def _lines(sweep: Sweep, key: str, varying: list[str]) -> Any:
             ]
             panels[1, 0].plot(places, np.array(prices, dtype=float), **style)
             panels[1, 0].set_ylabel("Shadow price")
+        elif two:
+            shares = np.array([run.get("worst_grade_share") for run in runs], dtype=float)
+            panels[1, 0].plot(places, 100 * shares, **style)
+            panels[1, 0].set_ylabel("% in the worst grade at the end")
     for status, marker in (("infeasible", "x"), ("error", "+")):
         if places := [run["set"][key] for run in sweep.runs if run["status"] == status]:
             along = axes.get_xaxis_transform()

@@ -17,7 +17,7 @@ MAX_NESTING = 20
 Document = dict[str, Any]
 
 _ALTERNATIVES = (("discount_rate", "discount_factor"), ("matrix", "rates"), ("at_most", "at_least"))
-_TEXT_KEYS = ("start", "name", "metric", "transitions", "file", "model")
+_TEXT_KEYS = ("start", "name", "metric", "transitions", "file", "model", "assets", "becomes")
 
 
 @dataclass

@@ -8,6 +8,9 @@ if TYPE_CHECKING:
     from mdpopt.maintenance.assets.repairs import Repair
     from mdpopt.maintenance.assets.rules import Grades
     from mdpopt.maintenance.bridge.model import Bridge
+    from mdpopt.maintenance.fleet.classes import AssetClass
+    from mdpopt.maintenance.fleet.model import Fleet
+    from mdpopt.maintenance.fleet.rules import DoNothing, WorstFirst
     from mdpopt.maintenance.group.model import Group
     from mdpopt.maintenance.group.rules import Preventive, Units
     from mdpopt.maintenance.impulse.kind import Impulse
@@ -18,9 +21,12 @@ if TYPE_CHECKING:
     from mdpopt.maintenance.portfolio.model import Component, Portfolio, Target
 
 _HOMES = {
+    "AssetClass": "fleet.classes",
     "Bridge": "bridge.model",
     "Component": "portfolio.model",
     "Deterioration": "assets.deterioration",
+    "DoNothing": "fleet.rules",
+    "Fleet": "fleet.model",
     "Grades": "assets.rules",
     "Group": "group.model",
     "IgnoreUncertainty": "impulse.rules",
@@ -34,13 +40,17 @@ _HOMES = {
     "Target": "portfolio.model",
     "Units": "group.rules",
     "UserCost": "impulse.model",
+    "WorstFirst": "fleet.rules",
     "Zones": "pavement.rules",
 }
 
 __all__ = [
+    "AssetClass",
     "Bridge",
     "Component",
     "Deterioration",
+    "DoNothing",
+    "Fleet",
     "Grades",
     "Group",
     "IgnoreUncertainty",
@@ -54,6 +64,7 @@ __all__ = [
     "Target",
     "Units",
     "UserCost",
+    "WorstFirst",
     "Zones",
 ]
 

@@ -1,5 +1,6 @@
 """A picture of a policy, chosen by what its states look like."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ import numpy as np
 
 from mdpopt.core.arrays import Indices, Vector, first_of_each, sum_by
 from mdpopt.core.model import Model
+from mdpopt.core.naming import label_of
 from mdpopt.core.policy import DecisionRule
 from mdpopt.core.results import Result
 from mdpopt.report.canvas import COLOURS, label, new_figure
@@ -69,32 +71,42 @@ class _Coordinates:
     """The positions, among the states, of those that are numbers or tuples of numbers."""
     values: Vector
     names: Sequence[str]
+    words: Sequence[Sequence[str] | None]
+    """For a coordinate that is text, what its values from 0 stand for."""
 
     @property
     def width(self) -> int:
         return self.values.shape[1]
 
 
-def _numbers(value: Any) -> tuple[float, ...]:
-    if isinstance(value, str):  # a table's states are text
-        parts = [part.strip() for part in value.strip("()[]").split(",")]
-        return tuple(map(float, parts)) if all(map(_NUMBER.fullmatch, parts)) else ()
+def _entries(value: Any) -> tuple[float | str, ...]:
+    """A number, or the entries of a tuple. A table's states are text, such as "3,up"."""
     own = value if isinstance(value, tuple) else (value,)
-    return own if all(isinstance(x, int | float) and abs(x) < 1e300 for x in own) else ()
+    if isinstance(value, str):
+        own = tuple(part.strip() for part in value.strip("()[]").split(","))
+        own = tuple(float(part) if _NUMBER.fullmatch(part) else part for part in own)
+    own = tuple(x if isinstance(x, int | float) and abs(x) < 1e300 else label_of(x) for x in own)
+    return () if all(isinstance(x, str) for x in own) else own
 
 
 def _coordinates(model: Model, states: Indices) -> _Coordinates | None:
-    """None unless all but a few states, such as a final one, have the same count of numbers."""
+    """None unless all but a few states, such as a final one, have as many entries."""
     values = model.state_values(states)
-    rows = list(map(_numbers, values))
+    rows = list(map(_entries, values))
     widths = np.array(list(map(len, rows)))
     width = int(np.bincount(widths).argmax())
     numbered = np.flatnonzero(widths == width)
     if not width or len(numbered) < 0.75 * len(states):
         return None
+    columns, words = list[Any](zip(*(rows[i] for i in numbered), strict=True)), []
+    for place, column in enumerate(columns):
+        known: dict[str, int] = {}
+        if any(isinstance(x, str) for x in column):
+            columns[place] = [known.setdefault(str(x), len(known)) for x in column]
+        words.append(list(known) or None)
     plain = [f"state[{place}]" for place in range(width)] if width > 1 else ["State"]
     names = getattr(values[numbered[0]], "_fields", plain)
-    return _Coordinates(numbered, np.array([rows[i] for i in numbered], dtype=float), names)
+    return _Coordinates(numbered, np.array(columns, dtype=float).T, names, words)
 
 
 @dataclass(frozen=True)
@@ -125,8 +137,10 @@ class _Actions:
             return cls(periods, positions, np.array(list(map(float, known)))[levels], chances, None)
         return cls(periods, positions, levels.astype(float), chances, list(known))
 
-    def paint(self, chart: Any, axes: Any, xs: Any, ys: Any, kept: Any = slice(None)) -> None:
-        """Each cell shows its likeliest action, and a cross marks where the policy randomises."""
+    def paint(
+        self, chart: Any, axes: Any, xs: Any, ys: Any, kept: Any, words: Sequence[Any]
+    ) -> None:
+        """Each cell shows its likeliest action, and a cross marks where it has several."""
         from matplotlib import colormaps, colors
 
         (across, columns), (up, rows) = (np.unique(each, return_inverse=True) for each in (xs, ys))
@@ -149,24 +163,35 @@ class _Actions:
                 "vmin": -0.5,
                 "vmax": len(used) - 0.5,
             }
-        mesh = axes.pcolormesh(_edges(across), _edges(up), image.reshape(len(up), -1), **style)
+        mesh = axes.pcolormesh(
+            np.arange(len(across) + 1) - 0.5,
+            np.arange(len(up) + 1) - 0.5,
+            image.reshape(len(up), -1),
+            **style,
+        )
         bar = chart.colorbar(mesh, label="Action")
         if few:
             names = [self.names[int(x)] if self.names else f"{x:g}" for x in used]
             every = -(-len(used) // MOST_ACTIONS)
             bar.set_ticks(range(0, len(used), every), labels=[label(x, 24) for x in names[::every]])
-        if (random := chances < 1).any():
-            axes.plot(xs[random], ys[random], "x", color="black", label="randomises")
+        mixed, counts = np.unique(slots // len(used), return_counts=True)
+        if len(mixed := mixed[counts > 1]):
+            what = "randomises" if (chances < 1).any() else "other actions too"
+            size = float(np.clip(200 / max(len(across), len(up)), 1, 6))
+            axes.plot(*np.divmod(mixed, len(across))[::-1], "x", color="black", ms=size, label=what)
             chart.legend(loc="outside lower right")
         axes.grid(visible=False)
-        _whole_ticks(axes, x=across, y=up)
-
-
-def _edges(centres: Vector) -> Vector:
-    half = np.diff(centres) / 2 if len(centres) > 1 else np.array([0.5])
-    return np.concatenate(
-        [centres[:1] - half[0], centres[:-1] + half[: len(centres) - 1], centres[-1:] + half[-1]]
-    )
+        for ticks, values, names in zip(
+            (axes.set_xticks, axes.set_yticks), (across, up), words, strict=True
+        ):
+            every = next(
+                n
+                for n in itertools.count(1)
+                if n * (20 if names else 12) >= len(values)
+                and (names or str(n).rstrip("0") in "125")
+            )
+            shown = [label(names[int(x)], 24) if names else f"{x:g}" for x in values[::every]]
+            ticks(range(0, len(values), every), shown)
 
 
 def _whole_ticks(axes: Any, **values: Vector) -> None:
@@ -191,7 +216,7 @@ def _steps(points: _Coordinates, actions: _Actions) -> Any:
     for entry in np.flatnonzero(chances < 1)[:MOST_ACTIONS]:
         axes.plot(xs[entry], levels[entry], "o", color=COLOURS[1])
         where = (xs[entry], levels[entry])
-        axes.annotate(f"{100 * chances[entry]:.3g}%", where, (5, 5), textcoords="offset points")
+        axes.annotate(f"{100 * chances[entry]:.3g}%", where, (14, 5), textcoords="offset points")
     _whole_ticks(axes, x=xs, y=levels)
     if actions.names:
         every = -(-len(actions.names) // MOST_ACTIONS)
@@ -202,14 +227,28 @@ def _steps(points: _Coordinates, actions: _Actions) -> Any:
 
 
 def _plane(points: _Coordinates, actions: _Actions) -> Any:
-    """On the two coordinates that take the most values."""
+    """On the two coordinates that say the most about the action."""
     kept, places = _placed(points, actions)
-    counts = np.array([len(np.unique(each)) for each in points.values.T])
-    across, up = np.sort(np.argsort(-counts, kind="stable")[:2])
+    ranks = [np.unique(each, return_inverse=True)[1] for each in (*places.T, actions.levels[kept])]
+    counts = [int(each.max()) + 1 for each in ranks]
+
+    def explained(pair: tuple[int, int]) -> tuple[int, int]:
+        cells = ranks[pair[0]] * counts[pair[1]] + ranks[pair[1]]
+        slots, sizes = np.unique(cells * counts[-1] + ranks[-1], return_counts=True)
+        return int(sizes[first_of_each(slots // counts[-1], -sizes)].sum()), len(np.unique(cells))
+
+    across, up = max(itertools.combinations(range(min(points.width, 6)), 2), key=explained)
     if counts[across] * counts[up] > MOST_CELLS:
         return _counts(actions)
     chart, axes = new_figure(size=(7.5, 5.5))
-    actions.paint(chart, axes, places[:, across], places[:, up], kept)
+    actions.paint(
+        chart,
+        axes,
+        places[:, across],
+        places[:, up],
+        kept,
+        [points.words[across], points.words[up]],
+    )
     axes.set(xlabel=label(points.names[across]), ylabel=label(points.names[up]))
     if points.width > 2:
         axes.set_title("The commonest action over the state's other entries", loc="left", size=10)
@@ -223,10 +262,16 @@ def _by_period(
     actions, period = _Actions.of(model, states, rules), model.period_name.capitalize()
     if points and points.width == 1:
         kept, places = _placed(points, actions)
-        actions.paint(chart, axes, actions.periods[kept] + 1.0, places[:, 0], kept)
+        actions.paint(chart, axes, actions.periods[kept] + 1.0, places[:, 0], kept, [None, None])
     else:
-        actions.paint(chart, axes, actions.periods + 1.0, actions.positions.astype(float))
-        axes.set_yticks(range(len(states)), [label(x, 24) for x in model.state_labels(states)])
+        actions.paint(
+            chart,
+            axes,
+            actions.periods + 1.0,
+            actions.positions,
+            slice(None),
+            [None, model.state_labels(states)],
+        )
     axes.set(xlabel=period, ylabel="State")
     return chart
 

@@ -14,7 +14,14 @@ from mdpopt.core.features import LinearCost
 from mdpopt.core.problem import Problem
 from mdpopt.core.settings import Settings
 from mdpopt.errors import OutOfTimeError, TooLargeError
-from mdpopt.monitor import collect_notices, dispensable, notice, out_of_time, progress
+from mdpopt.monitor import (
+    collect_notices,
+    dispensable,
+    notice,
+    out_of_time,
+    progress,
+    watch_progress,
+)
 from mdpopt.solving.durations import in_even_steps
 from mdpopt.solving.engine import Engine
 from mdpopt.solving.run import make_solver, require_room
@@ -57,7 +64,8 @@ class TradeOff:
             notice(text)
 
     def _solved(self, linear_cost: LinearCost) -> tuple[Corner, float]:
-        found = self.engine.solve(linear_cost)
+        with watch_progress(lambda *_: None):
+            found = self.engine.solve(linear_cost)
         value = found.mixed.checked_average(self.feature)
         return Corner(float(value) + 0.0, float(found.mixed.value(self.objective))), found.lower
 

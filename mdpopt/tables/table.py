@@ -95,6 +95,16 @@ class Table:
             raise self.error(int(np.argmax(codes == texts.index(""))), f"{column} is empty.")
         return codes, texts
 
+    def keys(self, column: str) -> list[str]:
+        """For a column in which every row needs a label of its own."""
+        codes, texts = self.labels(column)
+        if len(texts) < len(codes):
+            row = int(np.argmax(codes != np.arange(len(codes))))
+            raise self.error(
+                row, f"{column} {texts[codes[row]]!r} is on {self.line(codes[row])} too."
+            )
+        return texts
+
     def references(self, column: str, to: str, labels: list[str]) -> NDArray[np.integer]:
         """Where each row's label stands among `labels`, which are those of `to`; or -1."""
         own, other = self.frame[column], self.frame[to]

@@ -37,7 +37,7 @@ def test_the_first_run(cli):
     assert cli("examples", "bridge").code == 0
     outcome = cli("solve", "bridge.toml")
     for words in (
-        "1.77440755 a year",
+        "1.77441 a year",
         "grades 2, 3 and 5",
         "HiGHS and confirmed by policy iteration",
     ):

@@ -1,6 +1,6 @@
 """Repair methods."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from mdpopt.core.arrays import LARGEST_METRIC, non_negative, whole_number
@@ -20,7 +20,11 @@ class Repair:
     from_grade, to_grade : int
         It takes an asset from the first to the better second. Grade 1 is best.
     cost : float
-        Per asset.
+        Per asset, or in a `Fleet` per unit of size.
+    fixed : float
+        In a `Fleet`, a cost on top that does not grow with the size.
+    becomes : str, optional
+        In a `Fleet`, the asset's class after the repair.
 
     Examples
     --------
@@ -33,6 +37,8 @@ class Repair:
     from_grade: int
     to_grade: int
     cost: float
+    fixed: float = 0.0
+    becomes: str | None = None
 
 
 def checked_cost(value: float, name: str) -> float:
@@ -41,18 +47,26 @@ def checked_cost(value: float, name: str) -> float:
     return float(value)
 
 
+def checked_name(repair: Repair, number: int, earlier: Sequence[Repair]) -> tuple[str, str]:
+    """Its place, for messages, and its name."""
+    if not isinstance(repair, Repair):
+        raise ModelError(f"repairs must hold Repair objects, not {repair!r}.")
+    place, name = f"repairs.{number} ({repair.name!r})", str(repair.name).strip()
+    if name in ("", NO_REPAIR):
+        raise ModelError(f"{place}: a repair needs a name, and {NO_REPAIR!r} is taken.")
+    if any((name, repair.from_grade) == (other.name, other.from_grade) for other in earlier):
+        raise ModelError(f"{place}: grade {repair.from_grade} has two repairs of this name.")
+    return place, name
+
+
 def checked_repairs(repairs: Iterable[Repair], grades: int) -> tuple[Repair, ...]:
     checked: list[Repair] = []
     for number, repair in enumerate(repairs):
-        if not isinstance(repair, Repair):
-            raise ModelError(f"repairs must hold Repair objects, not {repair!r}.")
-        place, name = f"repairs.{number} ({repair.name!r})", str(repair.name).strip()
+        place, name = checked_name(repair, number, checked)
         whole_number(repair.from_grade, f"{place}: from", 2, grades)
         whole_number(repair.to_grade, f"{place}: to, a better grade,", 1, repair.from_grade - 1)
-        if name in ("", NO_REPAIR):
-            raise ModelError(f"{place}: a repair needs a name, and {NO_REPAIR!r} is taken.")
-        if any((name, repair.from_grade) == (other.name, other.from_grade) for other in checked):
-            raise ModelError(f"{place}: grade {repair.from_grade} has two repairs of this name.")
+        if repair.fixed or repair.becomes is not None:
+            raise ModelError(f"{place}: fixed and becomes are only for a Fleet.")
         checked.append(replace(repair, name=name, cost=checked_cost(repair.cost, f"{place}: cost")))
     if not any(repair.from_grade == grades for repair in checked):
         raise ModelError(

@@ -1,12 +1,23 @@
 """The tables that the model files of graded assets share."""
 
-from pydantic import Field
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, Field
 
 from mdpopt.files.schema import NonNegative, Positive, Section
 from mdpopt.files.sections import PolicyEntry
 from mdpopt.maintenance.assets.deterioration import Deterioration
 from mdpopt.maintenance.assets.repairs import Repair
 from mdpopt.maintenance.assets.rules import Grades
+
+
+def _numbers(budget: Any) -> Any:
+    if any(type(x) not in (int, float) for x in (budget if isinstance(budget, list) else [budget])):
+        raise ValueError("should be a number, or a list of numbers")
+    return budget
+
+
+Budget = Annotated[Any, AfterValidator(_numbers)]
 
 
 class DeteriorationSection(Section):

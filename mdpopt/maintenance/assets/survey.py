@@ -63,11 +63,7 @@ def read_survey(source: Source, worst: int, by_grade: bool = False) -> Survey:
     table = replace(table, name=name or table.name)
     names, numbers = [str(row) for row in range(1, len(table) + 1)], None
     if column := next((name for name in NAME_COLUMNS if name in table.columns), None):
-        codes, texts = table.labels(column)
-        names = table.texts(column)
-        if len(texts) < len(names):
-            row = int(np.argmax(codes != np.arange(len(codes))))
-            raise table.error(row, f"{column} {names[row]!r} is on {table.line(codes[row])} too.")
+        names = table.keys(column)
         if all(name.isascii() and name.isdigit() and len(name) < 18 for name in names):
             numbers = np.array(list(map(int, names)))
     amounts = np.ones(len(table))

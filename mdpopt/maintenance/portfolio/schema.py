@@ -1,14 +1,13 @@
 """The model file of `kind = "portfolio"`."""
 
-from typing import Any
-
-from pydantic import Field, field_validator
+from pydantic import Field
 
 from mdpopt.errors import ModelError
 from mdpopt.experiments.study import Study
 from mdpopt.files.documents import Document, Folder, parse_document
 from mdpopt.files.origin import FileOrigin
 from mdpopt.files.schema import ModelFile, Section, validated
+from mdpopt.maintenance.assets.schema import Budget
 from mdpopt.maintenance.bridge.model import Bridge
 from mdpopt.maintenance.bridge.schema import File as BridgeFile
 from mdpopt.maintenance.portfolio.model import Component, Portfolio, Target
@@ -31,19 +30,10 @@ class TargetSection(Section):
 
 class File(ModelFile):
     years: int
-    budget: Any = None
+    budget: Budget = None
     overdue_cost: float | None = None
     components: list[ComponentSection]
     targets: list[TargetSection] = Field(default_factory=list)
-
-    @field_validator("budget")
-    @classmethod
-    def _numbers(cls, budget: Any) -> Any:
-        if any(
-            type(x) not in (int, float) for x in (budget if isinstance(budget, list) else [budget])
-        ):
-            raise ValueError("should be a number, or a list of numbers")
-        return budget
 
     def study(self, origin: FileOrigin) -> Study:
         files = dict.fromkeys(entry.model for entry in self.components)

@@ -1,0 +1,160 @@
+"""A fleet, and the question that is asked of it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mdpopt.core.arrays import LARGEST_METRIC, Indices, Vector, float_array
+from mdpopt.core.criteria import FiniteHorizon
+from mdpopt.errors import ModelError
+from mdpopt.maintenance.fleet.classes import (
+    AssetClass,
+    Catalogue,
+    checked_classes,
+    class_numbers,
+    graded_states,
+)
+from mdpopt.monitor import collect_notices
+
+ONGOING = "ongoing"
+LEEWAY = 1e-13
+"""Bills may pass a budget by this share, so that 0.1 + 0.2 fits into 0.3."""
+MAX_YEARS = 1_000
+MOST_NAMED = 5
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Fleet:
+    """Unlike assets that share a yearly budget, which holds on every path.
+
+    Each year an asset gets at most one repair. The year costs the bills, plus `weight * size *
+    condition_cost` for each asset after repair. The criterion is a `FiniteHorizon`. With
+    `terminal="ongoing"`, each asset then adds its least discounted cost for ever after.
+
+    Parameters
+    ----------
+    assets : path or DataFrame
+        With the columns `id`, `class` and `grade`, and optionally `size` and `weight`.
+    classes : list of AssetClass
+    budget : float, or a list with one for each year
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from mdpopt import FiniteHorizon, solve
+    >>> from mdpopt.maintenance import AssetClass, Fleet, Repair
+    >>> slab = AssetClass("slab", [[0.9, 0.1], [0, 1]], [0, 400], [Repair("renew", 2, 1, 700)])
+    >>> assets = pd.DataFrame({"id": ["A", "B"], "class": "slab", "grade": 2, "weight": [1, 3]})
+    >>> result = solve(Fleet(assets, [slab], budget=1000), FiniteHorizon(10, rate=0.04))
+    >>> result.status, result.projects[0]["id"], result.decide(2, [2, 1])
+    ('optimal', 'B', ['renew', None])
+    """
+
+    ids: tuple[str, ...]
+    states: Indices
+    """As found in year 1, in the catalogue."""
+    sizes: Vector
+    weights: Vector
+    classes: tuple[AssetClass, ...]
+    budget: Vector
+    notices: tuple[str, ...]
+    period_name = "year"
+
+    def __init__(self, assets: Any, classes: Sequence[AssetClass], budget: Any) -> None:
+        from mdpopt.maintenance.fleet.assets import read_assets  # loads pandas
+
+        amounts = float_array(budget, "budget")
+        if amounts.ndim > 1 or not ((amounts >= 0) & (amounts <= LARGEST_METRIC)).all():
+            raise ModelError(f"budget is a number from 0 to {LARGEST_METRIC:g}, or a list of them.")
+        vars(self).update(classes=checked_classes(classes), budget=amounts)
+        wear = [f"Class {x.name!r}: {t}" for x in self.classes for t in x.deterioration.notices]
+        with collect_notices(*wear) as told:
+            vars(self).update(read_assets(assets, self.catalogue))
+        vars(self)["notices"] = (*told, *self._never_fitting())
+
+    @cached_property
+    def catalogue(self) -> Catalogue:
+        return Catalogue(self.classes)
+
+    def __repr__(self) -> str:
+        classes = ", ".join(self.catalogue.class_names[:8])
+        return f"<Fleet of {len(self.ids):,} assets; classes: {classes}>"
+
+    def describe(self) -> str:
+        return f"A fleet of {len(self.ids):,} asset{'s' * (len(self.ids) > 1)}"
+
+    def _never_fitting(self) -> list[str]:
+        catalogue, notices = self.catalogue, []
+        most, too_dear = float(self.budget.max(initial=0)) * (1 + LEEWAY), dict[str, list[Any]]()
+        for first in catalogue.firsts:
+            own = np.flatnonzero(catalogue.classes[self.states] == catalogue.classes[first])
+            for option in np.flatnonzero(np.isin(catalogue.states, catalogue.reachable(first))):
+                if len(dear := own[catalogue.bills(option, self.sizes[own]) > most]):
+                    too_dear.setdefault(str(catalogue.names[option]), []).append(dear)
+        for name, parts in too_dear.items():
+            assets = np.unique(np.concatenate(parts))
+            assets = assets[np.argsort(-self.sizes[assets], kind="stable")]
+            named = ", ".join(repr(self.ids[asset]) for asset in assets[:MOST_NAMED])
+            more = f" and {len(assets) - MOST_NAMED:,} more" * (len(assets) > MOST_NAMED)
+            notices.append(f"The repair {name!r} never fits a year's budget for {named}{more}.")
+        return notices
+
+    def states_of(self, grades: Any, classes: Any = None) -> Indices:
+        """From a grade and a class's name for each asset."""
+        catalogue, count = self.catalogue, len(self.ids)
+        given, own = float_array(grades, "grades"), catalogue.classes[self.states]
+        if given.shape != (count,) or (classes is not None and np.shape(classes) != (count,)):
+            raise ModelError(f"Give a grade, and perhaps a class, for each of {count:,} assets.")
+
+        def error(asset: int, problem: str) -> ModelError:
+            return ModelError(f"Asset {self.ids[asset]!r}: {problem}")
+
+        own = own if classes is None else class_numbers(catalogue, list(classes), error)
+        return graded_states(catalogue, own, given, error)
+
+
+@dataclass(frozen=True, eq=False)
+class FleetProblem:
+    model: Fleet
+    criterion: FiniteHorizon
+
+    def __post_init__(self) -> None:
+        criterion, budget = self.criterion, self.model.budget
+        if not isinstance(criterion, FiniteHorizon) or criterion.horizon > MAX_YEARS:
+            raise ModelError(
+                f"A fleet is planned for up to {MAX_YEARS:,} years, as in "
+                f'FiniteHorizon(30, rate=0.04, terminal="{ONGOING}"), not {criterion!r}.'
+            )
+        if criterion.terminal is not None and not self.is_ongoing:
+            raise ModelError(f'A fleet\'s terminal is "{ONGOING}", or is left out.')
+        if self.is_ongoing and criterion.factor > 1 - 1e-6:
+            raise ModelError(f'terminal = "{ONGOING}" sums costs for ever, so it needs a discount.')
+        if budget.ndim and len(budget) != self.years:
+            raise ModelError(
+                f"budget lists {len(budget):,} years, and the horizon is {self.years}."
+            )
+
+    @property
+    def years(self) -> int:
+        return self.criterion.horizon
+
+    @property
+    def is_ongoing(self) -> bool:
+        return isinstance(self.criterion.terminal, str) and self.criterion.terminal == ONGOING
+
+    @cached_property
+    def budgets(self) -> Vector:
+        """By year, with their leeway."""
+        return np.broadcast_to(self.model.budget, self.years) * (1 + LEEWAY)
+
+    @property
+    def notices(self) -> tuple[str, ...]:
+        return (*self.model.notices, *self.criterion.notices)
+
+    @property
+    def inputs(self) -> Mapping[str, object]:
+        fleet = self.model
+        return {"model": repr(fleet), "budget": fleet.budget.tolist(), "criterion": self.criterion}

@@ -1,0 +1,156 @@
+"""The summary and plots of a fleet's plan."""
+
+from typing import Any
+
+import numpy as np
+
+from mdpopt.maintenance.fleet.result import PROJECT_KEYS, FleetResult, Rows
+from mdpopt.report.canvas import COLOURS, new_figure
+from mdpopt.report.results import bounds_words, draw, solver_name, summarise, violation_words
+from mdpopt.report.summary import Grid, Summary, cut, figure, spread
+
+
+def money(amount: float) -> str:
+    return f"{amount:,.0f}" if abs(amount) >= 1e5 else figure(amount, 6)
+
+
+def project_words(projects: Rows, year: int, budget: float) -> str:
+    bill, count = sum(row["cost"] for row in projects), len(projects)
+    work = f"{count:,} project{'s' * (count != 1)} for {money(bill)}"
+    return f"Year {year}: {work}, of a budget of {money(budget)}."
+
+
+def project_grid(projects: Rows, most_rows: int) -> list[Grid]:
+    rows = [
+        [float(f"{x:.4g}") if key == "priority" else x for key, x in row.items()]
+        for row in projects
+    ]
+    return [cut("Projects, best first", PROJECT_KEYS, rows, most_rows)] * bool(rows)
+
+
+def _findings(result: FleetResult) -> list[str]:
+    error, years = result.standard_error, result.problem.years
+    what = "Least expected cost" if result.status == "optimal" else "Expected cost"
+    span = f"{years} year{'s' * (years > 1)}" + " and after" * result.problem.is_ongoing
+    how = "" if error is None else f" (simulated, standard error {money(float(f'{error:.2g}'))})"
+    findings = [f"{what} over {span}: {money(result.objective)}{how}"]
+    if result.certificate and result.status != "optimal":
+        gap = 100 * result.certificate.gap
+        findings.append(f"That is within {gap:.2g}% of a proven bound on the best possible.")
+    findings.append(project_words(result.projects, 1, result.budget[0]))
+    if prices := result.shadow_prices:
+        findings.append(
+            f"Beyond its cost, one more unit of budget saves {figure(0.0 - prices[0], 3)} if year "
+            f"1 gets it, and {figure(0.0 - sum(prices), 3)} if every year does."
+        )
+    worst = 100 * result.worst_grade_share
+    findings.append(f"At the end {worst:.3g}% of the fleet's size is in the worst grade.")
+    if rival := result.details.get("worst_first"):
+        loss, worst = rival["objective"] - result.objective, 100 * rival["worst_grade_share"]
+        share = f" ({100 * abs(loss) / result.objective:.3g}%)" if result.objective else ""
+        side = "more" if loss >= 0 else "less"
+        findings.append(
+            f"Worst first would cost {money(abs(loss))}{share} {side}, "
+            f"and leave {worst:.3g}% there."
+        )
+    return findings + violation_words(result.violations)
+
+
+def _checks(result: FleetResult) -> list[str]:
+    solver, check = solver_name(result.solver), "and by backward induction at its prices"
+    how = {
+        "pi": f"Solved exactly by backward induction, with prices from an LP on {solver}",
+        "lp": f"Bounded by an LP on {solver}, {check}",
+        "decomposition": f"Bounded by a master LP on {solver}, {check}",
+        "evaluation": "Evaluated exactly",
+        "simulation": "Evaluated by simulation",
+    }[result.method]
+    words = [f"{how}, in {result.seconds:.2f} s."]
+    if result.certificate:
+        words.append(f"Status: {result.status}. {bounds_words(result.certificate)}")
+    return words
+
+
+def _percentages(result: FleetResult) -> Any:
+    sizes = np.array(result.condition)
+    return 100 * sizes / sizes.sum(axis=1, keepdims=True)
+
+
+@summarise.register
+def _summarise(result: FleetResult, most_rows: int) -> Summary:
+    shares, prices = _percentages(result).round(1).tolist(), result.shadow_prices
+    years, note = spread(range(len(shares)), max(most_rows // 2, 2))
+    rows = [
+        [
+            t + 1,
+            result.budget[t],
+            float(f"{result.spending[t]:.5g}"),
+            prices and float(f"{prices[t]:.3g}"),
+            *shares[t],
+        ]
+        for t in years
+    ]
+    header = [
+        "year",
+        "budget",
+        "spending",
+        "shadow price",
+        *(f"% grade {g + 1}" for g in range(len(shares[0]))),
+    ]
+    grids = [
+        *project_grid(result.projects, most_rows),
+        Grid("Forecast, after repair", header, rows, note),
+    ]
+    return Summary(result.problem.model.describe(), _findings(result), grids, _checks(result))
+
+
+@draw.register
+def _draw(result: FleetResult) -> dict[str, Any]:
+    from matplotlib import colormaps
+
+    years, prices, shares = (
+        np.arange(1, len(result.spending) + 1),
+        result.shadow_prices,
+        _percentages(result).T,
+    )
+    count = 2 + bool(prices)
+    chart, panels = new_figure(count, size=(8.5, 2.7 * count), sharex=True)
+    panels[0].bar(years, result.spending, label="Expected spending")
+    panels[0].stairs(
+        result.budget, np.append(0, years) + 0.5, baseline=None, color="black", label="Budget"
+    )
+    panels[0].set(
+        ylabel="Money", ylim=(0, 1.1 * min(max(result.budget), 3 * max(result.spending)) or 1)
+    )
+    colours, below = (
+        colormaps["Oranges"](np.linspace(0.1, 0.9, len(shares))),
+        np.cumsum(shares, axis=0) - shares,
+    )
+    for grade, colour in enumerate(colours):
+        panels[1].bar(
+            years, shares[grade], 1.0, below[grade], color=colour, label=f"Grade {grade + 1}"
+        )
+    panels[1].set(ylabel="% of the size, after repair", ylim=(0, 100))
+    for axes in panels[:2]:
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1), reverse=True)
+    if prices:
+        panels[2].bar(years, -np.array(prices), color=COLOURS[2])
+        panels[2].set_ylabel("Worth today of one more\nunit of that year's budget")
+    panels[-1].set_xlabel("Year")
+    panels[-1].locator_params(axis="x", integer=True, min_n_ticks=1)
+    return {"fleet": chart, **_beside_worst_first(result)}
+
+
+def _beside_worst_first(result: FleetResult) -> dict[str, Any]:
+    if not (rival := result.details.get("worst_first")) or not result.certificate:
+        return {}
+    chart, axes = new_figure(size=(8.5, 2.4))
+    costs = [result.certificate.lower, result.objective, rival["objective"]]
+    names = ["No policy costs less than", "This plan", "Worst first"]
+    bars = axes.barh(names, costs, color=[COLOURS[-1], *COLOURS[:2]])
+    axes.bar_label(bars, list(map(money, costs)), padding=4)
+    axes.invert_yaxis()
+    axes.margins(x=0.25)
+    axes.grid(visible=False, axis="y")
+    axes.set_xlabel("Expected cost")
+    return {"worst_first": chart}

@@ -1,0 +1,126 @@
+"""The answer for a fleet."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mdpopt.core.arrays import Indices, whole_number
+from mdpopt.core.base_result import BaseResult, one_chunk
+from mdpopt.core.results import Certificate
+from mdpopt.maintenance.fleet.model import FleetProblem
+
+if TYPE_CHECKING:  # it loads Numba
+    from mdpopt.maintenance.fleet.policies import FleetPolicy
+
+PROJECT_KEYS = ("id", "repair", "cost", "priority", "class", "grade")
+Rows = tuple[dict[str, Any], ...]
+
+
+def projects_of(policy: "FleetPolicy", year: int, states: Indices) -> Rows:
+    """The repairs of a year counted from 0, best first."""
+    fleet, catalogue, options = policy.fleet, policy.catalogue, policy.choose(year, states[None])[0]
+    priorities, bills = (
+        policy.priorities(year, states, options),
+        catalogue.bills(options, fleet.sizes),
+    )
+    assets = np.flatnonzero(options != catalogue.offsets[states])
+    rows = (
+        (fleet.ids[i], catalogue.names[options[i]], float(bills[i]), float(priorities[i]),
+         catalogue.class_names[catalogue.classes[states[i]]], int(catalogue.grades[states[i]]))
+        for i in assets[np.argsort(-priorities[assets], kind="stable")]
+    )  # fmt: skip
+    return tuple(dict(zip(PROJECT_KEYS, row, strict=True)) for row in rows)
+
+
+def project_table(rows: Rows) -> Any:
+    """With its header, even if there is no project."""
+    return lambda: iter([{key: [row[key] for row in rows] for key in PROJECT_KEYS}])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class FleetResult(BaseResult):
+    status: str
+    objective: float
+    standard_error: float | None
+    method: str
+    projects: Rows
+    spending: list[float]
+    condition: list[list[float]]
+    """By year, the expected size in each grade after repair."""
+    worst_grade_share: float
+    """Of the fleet's size, after the last year's repairs."""
+    policy: "FleetPolicy"
+    solver: str | None = None
+    certificate: Certificate | None = None
+    shadow_prices: list[float] | None = None
+    violations: tuple[str, ...] | None = None
+    details: Mapping[str, Any] = field(default_factory=dict)
+
+    sense, remarks, limits = 1.0, (), ()
+    mean = variance = None
+
+    @property
+    def problem(self) -> FleetProblem:
+        return self.policy.problem
+
+    @property
+    def budget(self) -> list[float]:
+        return np.broadcast_to(self.problem.model.budget, self.problem.years).tolist()
+
+    def decide(
+        self, year: int, grades: Sequence[int], classes: Sequence[str] | None = None
+    ) -> list[str | None]:
+        """Give each asset's repair, by name, or None. The bills never exceed the year's budget.
+
+        Parameters
+        ----------
+        year : int
+            From 1.
+        grades, classes : list
+            As found, in the order of the assets. By default the classes are the table's.
+
+        Examples
+        --------
+        >>> from mdpopt import copy_example, load
+        >>> study = load(copy_example("fleet")[0], {"objective.horizon": 3})
+        >>> set(study.solve().decide(2, [1] * len(study.model.ids)))
+        {None}
+        """
+        fleet, year = self.problem.model, whole_number(year, "year", 1, self.problem.years)
+        options = self.policy.choose(year - 1, fleet.states_of(grades, classes)[None])[0]
+        return [fleet.catalogue.names[option] for option in options.tolist()]
+
+    def gist(self) -> dict[str, Any]:
+        simulated = ["standard_error"] * (self.standard_error is not None)
+        return self._fields("status", "objective", *simulated) | {"projects": len(self.projects)}
+
+    def document(self) -> dict[str, Any]:
+        return {
+            **self._fields("status", "objective", "standard_error", "method", "solver"),
+            "certificate": self.certificate and asdict(self.certificate),
+            **({} if self.violations is None else {"violations": list(self.violations)}),
+            **self.details,
+            **self._fields("worst_grade_share", "budget", "spending", "shadow_prices", "condition"),
+            "projects": self.projects,
+            "policy": self.policy.document(),
+        }
+
+    def tables(self) -> dict[str, Any]:
+        prices: Sequence[float | None] = self.shadow_prices or [None] * len(self.budget)
+        years = [
+            {"year": year, "budget": budget, "spending": spent, "shadow_price": price}
+            for year, (budget, spent, price) in enumerate(
+                zip(self.budget, self.spending, prices, strict=True), 1
+            )
+        ]
+        condition = [
+            {"year": year, **{f"grade_{grade}": size for grade, size in enumerate(sizes, 1)}}
+            for year, sizes in enumerate(self.condition, 1)
+        ]
+        return {
+            "projects": project_table(self.projects),
+            "years": one_chunk(years),
+            "condition": one_chunk(condition),
+        }

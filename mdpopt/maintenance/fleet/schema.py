@@ -1,0 +1,84 @@
+"""The model file of `kind = "fleet"`."""
+
+from dataclasses import replace
+from typing import Literal
+
+from pydantic import Field
+
+from mdpopt.core.criteria import FiniteHorizon
+from mdpopt.experiments.study import Study
+from mdpopt.files.documents import Document
+from mdpopt.files.origin import FileOrigin
+from mdpopt.files.schema import ModelFile, NonNegative, Section, Share
+from mdpopt.files.sections import PolicyEntry, PolicyTypes, TableEntry, read_policies
+from mdpopt.maintenance.assets.repairs import Repair
+from mdpopt.maintenance.assets.schema import Budget, DeteriorationSection, RepairSection
+from mdpopt.maintenance.fleet.classes import AssetClass
+from mdpopt.maintenance.fleet.model import Fleet
+from mdpopt.maintenance.fleet.rules import DoNothing, StoredFleetPolicy, WorstFirst
+
+
+class FleetRepairSection(RepairSection):
+    fixed: NonNegative = 0.0
+    becomes: str | None = None
+
+    def built(self) -> Repair:
+        return replace(super().built(), fixed=self.fixed, becomes=self.becomes)
+
+
+class ClassSection(Section):
+    name: str
+    deterioration: DeteriorationSection
+    condition_cost: list[NonNegative]
+    repairs: list[FleetRepairSection] = Field(default_factory=list)
+
+
+class FleetObjective(Section):
+    criterion: Literal["finite"] = "finite"
+    horizon: int
+    discount_rate: NonNegative | None = None
+    discount_factor: Share | None = None
+    terminal: Literal["ongoing"] | None = None
+
+
+class WorstFirstEntry(PolicyEntry):
+    rule = WorstFirst
+
+
+class NoneEntry(PolicyEntry):
+    rule = DoNothing
+
+
+class ResultEntry(TableEntry):
+    rule = StoredFleetPolicy
+
+
+class File(ModelFile):
+    assets: str
+    budget: Budget
+    classes: list[ClassSection]
+    objective: FleetObjective
+    policies: list[Document] = Field(default_factory=list)
+
+    def study(self, origin: FileOrigin) -> Study:
+        classes, own = [], self.objective
+        for number, each in enumerate(self.classes):
+            with origin.naming(f"classes.{number}"):
+                repairs = [repair.built() for repair in each.repairs]
+                classes.append(
+                    AssetClass(each.name, each.deterioration.built(), each.condition_cost, repairs)
+                )
+        with origin.naming("objective"):
+            discount = {"factor": own.discount_factor, "rate": own.discount_rate}
+            criterion = FiniteHorizon(own.horizon, terminal=own.terminal, **discount)
+        types: PolicyTypes = {
+            "worst_first": WorstFirstEntry,
+            "none": NoneEntry,
+            "table": ResultEntry,
+        }
+        fleet = Fleet(origin.folder.read(self.assets), classes, self.budget)
+        return Study(fleet, criterion, policies=read_policies(self.policies, types, origin))
+
+    @staticmethod
+    def named_files(document: Document) -> list[object]:
+        return [document.get("assets")]

@@ -1,0 +1,59 @@
+"""A later year's projects, from a survey of the fleet."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mdpopt.core.arrays import whole_number
+from mdpopt.errors import ModelError
+from mdpopt.experiments.planning import Plan
+from mdpopt.maintenance.fleet.assets import read_ids, read_states
+from mdpopt.maintenance.fleet.model import FleetProblem
+from mdpopt.maintenance.fleet.report import project_grid, project_words
+from mdpopt.maintenance.fleet.result import project_table, projects_of
+from mdpopt.monitor import notice
+from mdpopt.report.results import summarise
+from mdpopt.report.summary import Summary
+from mdpopt.tables.layout import Layout
+from mdpopt.tables.reader import Source, read_table
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class FleetPlan(Plan):
+    def document(self) -> dict[str, Any]:
+        return super().document() | {"projects": self.work}
+
+    def tables(self) -> dict[str, Any]:
+        return {"plan": project_table(self.work)}
+
+
+def plan_for(problem: FleetProblem, survey: Source, basis: Callable[[], Any], year: int) -> Plan:
+    fleet, catalogue = problem.model, problem.model.catalogue
+    whole_number(year, "year", 1, problem.years)
+    table = read_table(survey, Layout(("id", "grade"), ("class",), ("grade",)))
+    places, ids = {name: asset for asset, name in enumerate(fleet.ids)}, read_ids(table)
+    for row, name in enumerate(ids):
+        if name not in places:
+            raise table.error(row, f"the fleet has no asset {name!r}.")
+    if missing := sorted(places.keys() - set(ids), key=places.__getitem__):
+        raise ModelError(
+            f"{table.name} lacks {len(missing):,} of the assets, such as {missing[0]!r}. The plan "
+            "needs a grade for each."
+        )
+    if "class" not in table.columns and year > 1 and catalogue.links.sum() > len(catalogue.links):
+        notice("The survey has no column class, so each asset is taken to be in its first class.")
+    assets, states = np.array([places[name] for name in ids]), np.empty_like(fleet.states)
+    states[assets] = read_states(table, catalogue, catalogue.classes[fleet.states[assets]])
+    work = projects_of((result := basis()).policy, year - 1, states)
+    details = {"year": year, "budget": result.budget[year - 1]}
+    return FleetPlan(
+        bill=sum(row["cost"] for row in work) + 0.0, work=work, details=details, basis=result
+    )
+
+
+@summarise.register
+def _summarise(plan: FleetPlan, most_rows: int) -> Summary:
+    own, words = summarise(plan.basis, most_rows), project_words(plan.work, **plan.details)
+    return Summary(own.title, [words], project_grid(plan.work, 10 * most_rows), own.checks)
