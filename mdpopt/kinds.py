@@ -13,6 +13,7 @@ from mdpopt.files.documents import MAX_MODEL_BYTES, Document, Folder, overridden
 from mdpopt.files.origin import FileOrigin
 from mdpopt.files.schema import MODEL_FORMAT, ModelFile, validated
 from mdpopt.monitor import collect_notices
+from mdpopt.tables.archives import TABLE_SUFFIXES
 from mdpopt.tables.decoding import read_file
 
 KINDS = {
@@ -25,7 +26,8 @@ KINDS = {
     "fleet": "mdpopt.maintenance.fleet",
 }
 """Each folder has `schema.File`, which is imported only when a file of that kind is read."""
-TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".xlsx", ".xlsm", ".xls")
+OTHER_DATA = (".gz", ".zip", ".bz2", ".xz", ".zst", ".7z", ".ods", ".parquet", ".feather", ".pkl")
+"""The reader of tables takes these, or says what they are."""
 
 
 def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Study:
@@ -58,7 +60,8 @@ def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = Non
 def read_document(path: Path) -> Document:
     if path.suffix.lower() == ".py":
         raise ModelError(f"{path} is a program, and no model file. Run it with: python {path}")
-    if path.suffix.lower() in TABLE_SUFFIXES and not path.name.lower().endswith(".toml.txt"):
+    name = path.name.lower()
+    if name.endswith(TABLE_SUFFIXES + OTHER_DATA) and not name.endswith(".toml.txt"):
         return {"kind": "mdp", "transitions": path.name}
     return parse_document(read_file(path, MAX_MODEL_BYTES))
 

@@ -76,6 +76,7 @@ class Deadline:
 NO_DEADLINE = Deadline()
 
 _notices: ContextVar[list[str] | None] = ContextVar("notices", default=None)
+_files: ContextVar[list[Path] | None] = ContextVar("files", default=None)
 _progress: ContextVar[ProgressSink | None] = ContextVar("progress", default=None)
 _deadline: ContextVar[Deadline] = ContextVar("deadline", default=NO_DEADLINE)
 _max_memory: ContextVar[float] = ContextVar("max_memory", default=DEFAULT_MAX_MEMORY)
@@ -92,6 +93,30 @@ def _setting(variable: ContextVar[T], value: T) -> Iterator[None]:
 
 class Caution(str):
     """A notice that changes what an answer means. From Python it is a warning too."""
+
+
+class Reading(str):
+    """What was made of a table. It travels with the notices, and is shown only on request."""
+
+
+def reading(text: str) -> None:
+    if _notices.get() is not None:
+        notice(Reading(text))
+
+
+def without_readings(notices: Iterable[str]) -> tuple[str, ...]:
+    return tuple(text for text in notices if not isinstance(text, Reading))
+
+
+@contextmanager
+def files_read() -> Iterator[list[Path]]:
+    with _setting(_files, found := list[Path]()):
+        yield found
+
+
+def note_file(path: Path) -> None:
+    if (found := _files.get()) is not None:
+        found.append(path)
 
 
 def notice(text: str) -> None:

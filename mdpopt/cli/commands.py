@@ -8,7 +8,7 @@ from typer import Argument, Exit, Option, Typer
 from mdpopt.cli.options import ModelPath, Options, with_options
 from mdpopt.cli.output import deliver, print_json, tell_notices
 from mdpopt.errors import ModelError
-from mdpopt.monitor import collect_notices
+from mdpopt.monitor import collect_notices, without_readings
 
 app = Typer(
     add_completion=False,
@@ -164,7 +164,7 @@ def sweep(
 
 
 @command("fit inspections.csv --out fitted")
-@with_options("json", "out", "report", "debug")
+@with_options("json", "out", "report", "explain", "debug")
 def fit(
     files: Annotated[list[Path], Argument(metavar="FILE...", help="The inspection records.")],
     asset: Annotated[str, Option("--id", metavar="COLUMN", help="Names the asset.")] = "id",
@@ -175,9 +175,12 @@ def fit(
     best: Annotated[int | None, Option(help="The best rating; default 1.")] = None,
     worst: Annotated[int | None, Option(help="The worst rating; default the last seen.")] = None,
     ratings: Annotated[
-        str | None, Option("--map", metavar="A=1,B=2", help="The grade of each rating.")
+        str | None,
+        Option("--map", metavar="A=1,60..80=2", help="The grade of each rating or range."),
     ] = None,
     date_format: Annotated[str | None, Option(help="Such as %d/%m/%Y.")] = None,
+    wide: Annotated[bool, Option("--wide", help="A column for each year or date.")] = False,
+    times: Annotated[str | None, Option(metavar="2022,2023", help="The time of each file.")] = None,
     nbi: Annotated[bool, Option("--nbi", help="Read US National Bridge Inventory files.")] = False,
     component: Annotated[
         str, Option(help="With --nbi: deck, superstructure, substructure or culvert.")
@@ -190,18 +193,22 @@ def fit(
     from mdpopt.maintenance.fitting import api
 
     pairs = [split_assignment(each, "--map") for each in (ratings.split(",") if ratings else ())]
+    for key, mapped in pairs:
+        if dict(pairs)[key].strip() != mapped.strip():
+            raise ModelError(f"--map gives {key!r} two grades.")
     deliver(
         options,
         lambda: api.fit(
             files, id=asset, time=time, grade=grade, by=by, quantity=quantity, best=best,
             worst=worst, ratings={key: parse_value(text) for key, text in pairs} or None,
-            date_format=date_format, nbi=nbi, component=component,
+            date_format=date_format, wide=wide, times=None if times is None else times.split(","),
+            nbi=nbi, component=component,
         ),
     )  # fmt: skip
 
 
 @command("export bridge.toml bridge.lp")
-@with_options("overrides", "max_memory", "json", "debug")
+@with_options("overrides", "max_memory", "json", "explain", "debug")
 def export(
     model: ModelPath,
     file: Annotated[Path, Argument(metavar="FILE", help="A name that ends in .lp or .mps.")],
@@ -215,10 +222,10 @@ def export(
     with collect_notices(*study.notices) as notices:
         lp = study.build_lp(max_memory=options.max_memory)
         lp.write(file)
-    tell_notices(notices)
+    tell_notices(notices, options.explain)
     size = {"variables": lp.model.nvariables(), "constraints": lp.model.nconstraints()}
     if options.json:
-        print_json({"file": str(file), **size, "notices": notices})
+        print_json({"file": str(file), **size, "notices": without_readings(notices)})
     else:
         print(
             f"Wrote {file}: {size['variables']:,} variables, {size['constraints']:,} constraints."

@@ -2,21 +2,25 @@
 
 import json
 import sys
-from collections.abc import Callable, Iterable
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mdpopt.cli import process
 from mdpopt.cli.options import Options
 from mdpopt.display import showing_progress
-from mdpopt.errors import ModelError
+from mdpopt.errors import InfeasibleError, MdpoptError, ModelError, SolverError
 from mdpopt.monitor import (
     NO_ANSWER,
+    Reading,
     allowance,
     collect_notices,
+    files_read,
     if_time_allows,
+    without_readings,
     writing,
 )
 
@@ -33,9 +37,10 @@ def tell(kind: str, text: str) -> None:
     print(f"{kind}: " + "\n".join(map(printable, text.split("\n"))), file=sys.stderr)
 
 
-def tell_notices(notices: Iterable[str]) -> None:
+def tell_notices(notices: Iterable[str], explain: bool = False) -> None:
     for text in dict.fromkeys(notices):
-        tell("Notice", text)
+        if explain or not isinstance(text, Reading):
+            tell("Read" if isinstance(text, Reading) else "Notice", text)
 
 
 def print_json(document: Any) -> None:
@@ -63,12 +68,14 @@ def deliver(options: Options, work: Callable[[], "BaseResult"], per_run: bool = 
             allowance(limit, spent=process.seconds(), copies=copies) as deadline,
             showing_progress(),
             collect_notices() as notices,
+            files_read() as inputs,
         ):
-            with process.watchdog(deadline, lambda: tell_failure("error", NO_ANSWER, options.json)):
+            late = partial(tell_failure, "error", NO_ANSWER, options.json)
+            with _recording_failure(options.out, inputs), process.watchdog(deadline, late):
                 answer = work()
 
             def finished() -> "BaseResult":
-                told = tuple(dict.fromkeys([*answer.notices, *notices]))
+                told = without_readings(dict.fromkeys([*answer.notices, *notices]))
                 return replace(answer, seconds=process.seconds(), notices=told)
 
             with writing():
@@ -78,9 +85,9 @@ def deliver(options: Options, work: Callable[[], "BaseResult"], per_run: bool = 
 
                 document_of(answer)  # works out the lazy figures, so that `seconds` counts them
                 text = files.enter_context(closing(ResultJson(answer))) if copies else None
-                written = _write_files(options, finished, text)
+                written = _write_files(options, finished, text, inputs)
                 summary = None if options.json else summarise(finished(), TERMINAL_ROWS)
-        tell_notices(finished().notices)
+        tell_notices([*answer.readings, *finished().notices], options.explain)
         if summary:
             from mdpopt.report.terminal import print_summary
 
@@ -91,26 +98,58 @@ def deliver(options: Options, work: Callable[[], "BaseResult"], per_run: bool = 
         tell("Wrote", ", ".join(map(str, written)))
 
 
+@contextmanager
+def _recording_failure(folder: Path | None, inputs: list[Path]) -> Iterator[None]:
+    """An earlier answer in the folder would pass for this run's. Bad input is no run."""
+    try:
+        yield
+    except (InfeasibleError, SolverError) as error:
+        from mdpopt.files.out_folder import RESULT_FILE, OutFolder
+        from mdpopt.tables.writer import write_text
+
+        status = "infeasible" if isinstance(error, InfeasibleError) else "error"
+        if folder and (folder / RESULT_FILE).exists():
+            with suppress(ModelError), OutFolder(folder, inputs) as out:
+                text = json.dumps({"format": 1, "status": status, "message": str(error)})
+                write_text(out.stage / RESULT_FILE, [text, "\n"])
+                out.commit()
+        raise
+
+
 def _write_files(
-    options: Options, finished: Callable[[], "BaseResult"], text: "ResultJson | None"
+    options: Options,
+    finished: Callable[[], "BaseResult"],
+    text: "ResultJson | None",
+    inputs: list[Path],
 ) -> list[Path]:
-    from mdpopt.files.saving import RESULT_FILE, save_plots, save_tables
+    from mdpopt.files.out_folder import RESULT_FILE, OutFolder
+    from mdpopt.files.saving import stage_plots, stage_tables
     from mdpopt.tables.writer import write_text
 
-    answer, written = finished(), []
-    if options.out:
-        written += save_tables(answer, options.out)
-    try:
-        if options.report:
+    def write_page(path: Path | None) -> list[Path]:
+        if path:
             from mdpopt.report.page import write_report
 
             with if_time_allows("the report"):
-                write_report(finished(), options.report)
-                written.append(options.report)
-        if options.out:
-            written += save_plots(answer, options.out)
-    finally:
-        if options.out and text:
-            written.append(options.out / RESULT_FILE)
-            write_text(written[-1], text.pieces(finished()))
-    return written
+                write_report(finished(), path)
+                return [path]
+        return []
+
+    if not (options.out and text):
+        return write_page(options.report)
+    page, failure = options.report, None
+    with OutFolder(options.out, inputs) as out:
+        stage_tables(finished(), out)
+        out.find_places()
+        inside = page and out.takes(page)
+        try:
+            written = write_page(out.stage / page.name if page and inside else page)
+            stage_plots(finished(), out)
+        except MdpoptError as error:  # the answer is not lost for want of its page
+            failure = error
+        out.find_places()
+        write_text(out.stage / RESULT_FILE, text.pieces(finished()))
+        files = out.commit()
+    if failure:
+        raise failure
+    return files + ([] if inside else written)

@@ -23,6 +23,8 @@ class BaseResult:
 
     seconds: float = 0.0
     notices: tuple[str, ...] = ()
+    readings: tuple[str, ...] = ()
+    """What was made of each table that was read."""
     inputs: Mapping[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:
@@ -48,8 +50,8 @@ class BaseResult:
         """Those that only `to_frame` makes, as they may be far larger."""
         return {}
 
-    def editable_files(self) -> Mapping[str, str]:
-        """Texts, by file name, that the user is meant to go on with."""
+    def editable_files(self) -> Mapping[str, str | Callable[[], Chunks]]:
+        """Texts or tables, by file name, that the user is meant to go on with."""
         return {}
 
     def to_dict(self) -> dict[str, Any]:
@@ -92,7 +94,8 @@ def require_result(given: object, call: str) -> None:
 
 
 def closing_keys(answer: BaseResult) -> dict[str, Any]:
-    return {"seconds": answer.seconds, "notices": list(answer.notices)}
+    readings = {"readings": list(answer.readings)} if answer.readings else {}
+    return {"seconds": answer.seconds, "notices": list(answer.notices), **readings}
 
 
 def document_of(answer: BaseResult) -> dict[str, Any]:

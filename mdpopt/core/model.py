@@ -26,6 +26,7 @@ MOST_NAMED = 20
 class Model(Dynamics, Labels):
     budget_cap: float | None = None
     notices: tuple[str, ...] = ()
+    readings: tuple[str, ...] = ()
     added_states = 0
     """How many of the last states a converter added. An array by state may leave them out."""
     too_large_advice = "Raise --max-memory, or make the model smaller."

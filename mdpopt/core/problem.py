@@ -90,7 +90,7 @@ class Problem:
 
     @property
     def notices(self) -> tuple[str, ...]:
-        return (*self.model.notices, *self.criterion.notices)
+        return (*self.model.notices, *self.model.readings, *self.criterion.notices)
 
     @property
     def inputs(self) -> dict[str, object]:

@@ -13,6 +13,7 @@ from mdpopt.core.features import AnyFeature, Feature
 from mdpopt.core.model import Model
 from mdpopt.core.transitions import Transitions
 from mdpopt.errors import ModelError
+from mdpopt.monitor import Reading, without_readings
 
 STAY = "stay"
 """The one action of a state that has none."""
@@ -23,7 +24,8 @@ class TableModel(Model):
 
     def __init__(self, data: Transitions, notices: Sequence[str] = ()) -> None:
         self.data = data
-        self.notices = tuple(notices)
+        self.notices = without_readings(notices)
+        self.readings = tuple(text for text in notices if isinstance(text, Reading))
         self.n_pairs, self.n_states = data.matrix.shape
         self.n_post_states, self.n_entries = self.n_states, data.matrix.nnz
         self.metrics = tuple(name for name in data.figures if name != "duration")
@@ -90,7 +92,7 @@ class TableModel(Model):
     def find_metric(self, name: str) -> str:
         # A table's headers may be in any case or spacing, and so may a limit that names one.
         if name not in self.metrics and isinstance(name, str):
-            from mdpopt.tables.table import column_key
+            from mdpopt.tables.headers import column_key
 
             name = column_key(name) if column_key(name) in self.metrics else name
         return super().find_metric(name)

@@ -69,7 +69,7 @@ class StoredPolicy(Stored):
                 raise ModelError(f"{self.file.name} holds no policy.")
             read = partial(as_mixture, policy=policy, details=stored.get("zones"))
             return read, bool(stored.get("per_grade"))
-        from mdpopt.tables.layout import Layout
+        from mdpopt.tables.headers import Layout
         from mdpopt.tables.reader import read_table
 
         table = read_table(self.file, Layout(("state", "action"), (*NUMERIC, "zones"), NUMERIC))

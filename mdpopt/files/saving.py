@@ -6,8 +6,7 @@ import json
 import math
 import os
 import tempfile
-import zlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import IO, Any, TypeVar
@@ -19,13 +18,14 @@ from mdpopt.core.base_result import (
     document_of,
     require_result,
 )
+from mdpopt.core.parts import Chunks
 from mdpopt.errors import OutOfTimeError
-from mdpopt.monitor import checkpoint, if_time_allows, left_out, notice, progress
+from mdpopt.files.out_folder import RESULT_FILE, OutFolder, stamp_of
+from mdpopt.monitor import checkpoint, if_time_allows, left_out, progress
 from mdpopt.report.canvas import png_of
 from mdpopt.report.results import plots
 from mdpopt.tables.writer import whole_file, write_csv, write_text
 
-RESULT_FILE = "result.json"
 SMALL_BYTES, SMALL_ROWS = 1 << 20, 20_000
 """Up to here a part is written whatever the time."""
 BLOCK = 1 << 24
@@ -108,33 +108,33 @@ def _rows(chunks: Iterable[Mapping[str, Sequence[Any]]]) -> Iterator[Iterable[An
         yield zip(*chunk.values(), strict=True)
 
 
-def save_tables(answer: BaseResult, folder: Path) -> list[Path]:
-    """Write each table as CSV, whole or not at all, and the files that the user goes on with."""
-    paths = []
-    for name, chunks in answer.tables().items():
-        parts, path = chunks(), folder / f"{name}.csv"
-        progress("Writing", path.name, minor=True)
-        first = next(parts)
-        rows = itertools.chain.from_iterable(_rows(itertools.chain([first], parts)))
-        try:
-            write_csv(path, list(first), rows)
-            paths.append(path)
-        except OutOfTimeError:
-            path.unlink(missing_ok=True)  # an earlier run's would pass for this one's
-            left_out(path.name)
-    editable = answer.editable_files().items()
-    return paths + [_write_editable(folder / name, text) for name, text in editable]
+def _save_table(path: Path, chunks: Callable[[], Chunks]) -> None:
+    progress("Writing", path.name, minor=True)
+    parts = chunks()
+    first = next(parts)
+    rows = itertools.chain.from_iterable(_rows(itertools.chain([first], parts)))
+    with if_time_allows(path.name):
+        write_csv(path, list(first), rows)
 
 
-def save_plots(result: BaseResult, folder: Path) -> list[Path]:
-    paths = []
+def stage_tables(answer: BaseResult, out: OutFolder) -> None:
+    """Each table as CSV, and the files that the user goes on with."""
+    editable = answer.editable_files()
+    out.lasting.update(editable)
+    files = {f"{name}.csv": chunks for name, chunks in answer.tables().items()}
+    for name, content in {**files, **editable}.items():
+        if isinstance(content, str):
+            write_text(out.stage / name, [stamp_of(content.encode()).decode(), "\n", content])
+        else:
+            _save_table(out.stage / name, content)
+
+
+def stage_plots(result: BaseResult, out: OutFolder) -> None:
     with if_time_allows("all the plots"):
         for name, figure in plots(result).items():
             progress("Drawing", f"{name}.png", minor=True)
-            with whole_file(folder / f"{name}.png") as scratch:
+            with whole_file(out.stage / f"{name}.png") as scratch:
                 scratch.write_bytes(png_of(figure))
-            paths.append(folder / f"{name}.png")
-    return paths
 
 
 def save(result: BaseResult, folder: str | os.PathLike[str]) -> list[Path]:
@@ -145,7 +145,7 @@ def save(result: BaseResult, folder: str | os.PathLike[str]) -> list[Path]:
     result
         What `solve`, `evaluate`, `compare`, `frontier`, `plan`, `sweep` or `fit` returned.
     folder : path
-        It is made if need be. Each file is written whole or not at all.
+        It is made if need be. The files replace those of an earlier result there, all or none.
 
     Returns
     -------
@@ -159,24 +159,11 @@ def save(result: BaseResult, folder: str | os.PathLike[str]) -> list[Path]:
     ['policy.csv', 'values.csv', 'result.json']
     """
     require_result(result, 'save(study.solve(), "out")')
-    paths = [*save_tables(result, Path(folder)), Path(folder) / RESULT_FILE]
-    with closing(ResultJson(result)) as text:
-        write_text(paths[-1], text.pieces(result))
-    return paths + save_plots(result, Path(folder))
-
-
-def _stamp(text: bytes) -> bytes:
-    return b"# Written by mdpopt, checksum %08x. Once edited, it is never replaced." % zlib.crc32(
-        text
-    )
-
-
-def _write_editable(path: Path, text: str) -> Path:
-    while path.is_file():
-        stamp, _, rest = path.read_bytes().partition(b"\n")
-        if stamp == _stamp(rest):
-            break
-        notice(f"{path} has been edited, so it was kept; the new one has .new in its name.")
-        path = path.with_suffix(".new" + path.suffix)
-    write_text(path, [_stamp(text.encode()).decode(), "\n", text])
-    return path
+    policy = result.inputs.get("policy")
+    with OutFolder(Path(folder), [Path(policy)] if policy else []) as out:
+        stage_tables(result, out)
+        with closing(ResultJson(result)) as text:
+            write_text(out.stage / RESULT_FILE, text.pieces(result))
+        stage_plots(result, out)
+        paths = out.commit()
+    return sorted(paths, key=lambda path: (path.suffix == ".png", path.suffix == ".json"))

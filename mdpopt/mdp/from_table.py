@@ -1,5 +1,7 @@
 """A general MDP from a table with a row per transition."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -9,14 +11,17 @@ from mdpopt.core.probabilities import ROW_TOLERANCE
 from mdpopt.core.transitions import Transitions
 from mdpopt.errors import ModelError
 from mdpopt.mdp.checks import checked
+from mdpopt.monitor import notice
 from mdpopt.tables.coding import Integers, run_starts
-from mdpopt.tables.layout import Layout
+from mdpopt.tables.headers import Layout, without_unit
 from mdpopt.tables.reader import Source, read_table
+from mdpopt.tables.table import Table
 
 LAYOUT = Layout(
     required=("state", "action", "next_state", "probability"),
     numeric=("probability",),
-    others_numeric=True,
+    others="numbers",
+    never_notes=("cost", "reward"),
 )
 
 
@@ -38,13 +43,25 @@ def _by_pair(
     return order, bounds_in(order)
 
 
+def _with_objective(table: Table) -> Table:
+    """`Cost ($)` is the cost unless there is a plainer one. Any other unit names a metric."""
+    bare = {key: without_unit(key) for key in table.columns}
+    for key in (key for key, name in bare.items() if name == "duration" != key):
+        notice(f"{table.name}: {key} is a metric. For the length of a step, head it duration.")
+    found = [key for key, name in bare.items() if name in ("cost", "reward")]
+    if len(found) != 1:
+        return table
+    frame = table.frame.set_axis([bare[k] if k in found else k for k in table.columns], axis=1)
+    return replace(table, frame=frame, numeric=table.numeric | {bare[found[0]]})
+
+
 def read_transitions(source: Source) -> Transitions:
-    table = read_table(source, LAYOUT)
+    table = _with_objective(read_table(source, LAYOUT))
     objective = [name for name in ("cost", "reward") if name in table.columns]
     if len(objective) != 1:
         raise ModelError(
             f"{table.name} needs exactly one of the columns cost (minimised) and reward "
-            f"(maximised). Its header has: {', '.join(table.columns)}."
+            f"(maximised). Its header has: {', '.join([*table.columns, *table.ignored])}."
         )
     states, state_names = table.labels("state")
     actions, action_names = table.labels("action")

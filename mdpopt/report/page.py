@@ -71,6 +71,7 @@ def write_report(result: BaseResult, path: str | os.PathLike[str]) -> None:
             name: base64.b64encode(png_of(each)).decode() for name, each in plots(result).items()
         },
         notices=result.notices,
+        readings=result.readings,
         closing=[inputs] * bool(inputs.rows)
         + [Grid("Versions", ("package", "version"), _versions(result))],
     )

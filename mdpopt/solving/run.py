@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from mdpopt.core.base_result import BaseResult
 from mdpopt.core.blas import one_blas_thread
@@ -16,6 +16,7 @@ from mdpopt.decomposition.certified import QUICK_LP_STATES, CertifiedPolicy
 from mdpopt.dp.policy_iteration import EXACT, Tolerance
 from mdpopt.errors import ModelError, OutOfTimeError, PrecisionError, SolverError, TooLargeError
 from mdpopt.monitor import (
+    Reading,
     allowance,
     caution,
     collect_notices,
@@ -24,9 +25,11 @@ from mdpopt.monitor import (
     now,
     out_of_time,
     progress,
+    reading,
     require_memory,
     seconds_to_write,
     warn_of_cautions,
+    without_readings,
 )
 from mdpopt.solving.durations import in_even_steps
 from mdpopt.solving.engine import Engine
@@ -55,7 +58,11 @@ def monitored(
     told = list(dict.fromkeys([*told, *answer.notices]))
     inputs["settings"] = settings.given
     warn_of_cautions(told)
-    return replace(answer, seconds=now() - began, notices=tuple(told), inputs=inputs)
+    readings = tuple(text for text in told if isinstance(text, Reading))
+    for text in readings:  # for an enclosing run, such as a comparison
+        reading(text)
+    stamps: dict[str, Any] = {"notices": without_readings(told), "readings": readings}
+    return replace(answer, seconds=now() - began, inputs=inputs, **stamps)
 
 
 def make_solver(settings: Settings) -> "Solver":

@@ -2,62 +2,153 @@
 
 import re
 import unicodedata
-from datetime import datetime
+from contextlib import suppress
+from datetime import datetime, timedelta
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mdpopt.monitor import notice
-from mdpopt.tables.numbers import is_number
-from mdpopt.tables.table import Table
+from mdpopt.monitor import notice, reading
+from mdpopt.tables.numbers import MISSING, is_number
+from mdpopt.tables.table import Table, some
 
 _CLOCK = r"(?:[ T,]+\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[AP]M)? ?(?:Z|UTC|[+-]\d\d:?\d\d)?)?"
 _YEAR_FIRST = re.compile(rf"(\d{{4}})[-/.年] ?(\d\d?)(?:[-/.月] ?(\d\d?)日?|月)?{_CLOCK}", re.I)
 _YEAR_LAST = re.compile(rf"(\d\d?)([-/.]) ?(\d\d?)[-/.] ?(\d{{4}}){_CLOCK}", re.I)
+_MONTH_FIRST = re.compile(r"(0?[1-9]|1[0-2])[-/.]((?:19|20)\d\d)")
 _COMPACT = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)")
+_DATE_CELL = re.compile(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d")
+_ERA = re.compile(r"(明治|大正|昭和|平成|令和|[MTSHR])\.? ?(元|\d\d?)(?=[-/.年])", re.I)
+_YEAR_ZERO = dict(zip("明大昭平令MTSHR", 2 * (1867, 1911, 1925, 1988, 2018), strict=True))
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _HINT = "Write dates as 2024-03-31, or give --date-format, such as %d/%m/%Y."
+SERIAL = "serial"
+"""As a format: a spreadsheet's count of days."""
+_LOOKALIKES = {
+    "%Y%m": "YYYYMM",
+    "%m%y": "MMYY",
+    "%m%Y": "MMYYYY",
+    "%y%m%d": "YYMMDD",
+    "%m%d%Y": "MMDDYYYY",
+    "%d%m%Y": "DDMMYYYY",
+}
+LONGEST = 100
+
+Times = NDArray[np.float64]
 
 
-def read_times(table: Table, column: str, date_format: str | None = None) -> NDArray[np.float64]:
-    """NaN stands for an empty cell."""
-    if date_format is None and not _holds_dates(table, column):
-        times = table.numbers(column, blank_ok=True)
-        known = times[~np.isnan(times)]
-        if not len(known) or (known % 1).any() or known.min() < 10_000:
-            return times
-        if not all(_COMPACT.fullmatch(f"{time:.0f}") for time in np.unique(known)):
-            notice(
-                f"{table.name}: {column} holds large whole numbers, which were taken as they are. "
-                "If they count days, as a spreadsheet's dates do, the rates are per day."
-            )
-            return times
-    codes, texts = table.coded(column)
-    texts = [unicodedata.normalize("NFKC", text) for text in texts]
+def read_times(table: Table, column: str, date_format: str | None = None) -> Times:
+    """NaN stands for an empty cell, or one such as NA."""
+    texts, is_numeric = None, table.frame[column].dtype.kind in "fiu"
+    if date_format is not None or not is_numeric:
+        codes, texts = table.coded(column)
+        texts = list(map(_bare, texts))
+    first = next(filter(None, texts or ()), "0")
+    if date_format is None and is_number(first) and not (texts and _are_months(texts)):
+        numbers = table.numbers(column, blank_ok=True)
+        if (spelt := _as_dates(table.name, column, np.unique(numbers[~np.isnan(numbers)]))) is None:
+            reading(f"{table.name}: {column} holds numbers, in their own unit.")
+            return numbers
+        distinct, codes = np.unique(numbers, return_inverse=True)
+        texts = ["" if np.isnan(each) else spelt.format(each) for each in distinct]
+    assert texts is not None
     day_first, years = _day_first(texts), np.full(len(texts), np.nan)
     for code, text in enumerate(texts):
         try:
             if text:
-                date = (
-                    datetime.strptime(text, date_format) if date_format else _date(text, day_first)
-                )
+                date = _formatted(text, date_format) if date_format else _date(text, day_first)
                 years[code] = 1 + date.toordinal() / 365.2425
-        except (ValueError, re.error) as error:
+        except (OverflowError, ValueError, re.error) as error:
             row = int(np.argmax(codes == code))
-            raise table.error(row, f"{column} is {text!r}: {error}. {_HINT}") from None
+            raise table.error(
+                row, f"{column} is {text[:LONGEST]!r}: {str(error)[:200]}. {_HINT}"
+            ) from None
+    if odd := [text for text, year in zip(texts, years, strict=True) if year < 1901 or year > 2200]:
+        notice(f"{table.name}: {column} has {some(odd, 3)}. If that stands for no date, empty it.")
+    if example := next(((t, y) for t, y in zip(texts, years, strict=True) if t), None):
+        day = datetime.fromordinal(round((example[1] - 1) * 365.2425)).date()
+        reading(f"{table.name}: {column} holds dates, counted in years; {example[0]!r} is {day}.")
     return years[codes]
 
 
-def _holds_dates(table: Table, column: str) -> bool:
-    if table.frame[column].dtype.kind in "fiu":
+def is_time(text: str) -> bool:
+    """Whether a header is a year or a date."""
+    if re.fullmatch(r"(?:19|20)\d\d(?:\.\d{1,2})?", text := _bare(text)):
+        return True
+    for day_first in (True, False):
+        with suppress(ValueError):
+            return bool(_date(text, day_first)) and len(re.findall("[^\\W\\d]{3,}", text)) <= 1
+    return False
+
+
+def _bare(cell: str) -> str:
+    text = unicodedata.normalize("NFKC", cell).strip("' ")
+    return "" if text.lower() in MISSING else text
+
+
+def _are_months(texts: list[str]) -> bool:
+    return all(_MONTH_FIRST.fullmatch(text) for text in texts if text)
+
+
+def _as_dates(name: str, column: str, numbers: Times) -> str | None:
+    """How to spell these distinct numbers, if they are surely dates. If they may be, say so."""
+    if not len(numbers) or not np.abs(numbers).max() < 1e9:
+        return None
+    few, whole = numbers[:: 1 + len(numbers) // 2_000], not (numbers % 1).any()
+    if whole and all(_COMPACT.fullmatch(f"{each:.0f}") for each in few):
+        return "{:.0f}"
+    places = [np.abs(numbers.round(digits) - numbers).max() < 1e-9 for digits in (2, 4)]
+    if places[1] and _are_months([f"{each:.4f}" for each in few]) and not places[0]:
+        return "{:.4f}"
+    forms = [(form, x) for x, form in _LOOKALIKES.items() if whole and _all_fit(few, x)]
+    if few[0] >= 10_000 and numbers[-1] < 75_000:
+        forms.append(("days, as a spreadsheet counts its dates", SERIAL))
+    if forms:
+        ways = "; or ".join(f"{form}, give --date-format {x}" for form, x in forms)
+        notice(
+            f"{name}: {column} was read as numbers, and rates are per unit of those. If it holds "
+            f"dates in {ways}."
+        )
+    years = (numbers >= 1900) & (numbers <= 2100)
+    odd = numbers[~years]
+    if (
+        len(odd)
+        and years.sum() >= len(odd)
+        and np.isin(odd, (-9999, -999, -99, -9, -1, 0, 99, 999, 9999)).all()
+    ):
+        notice(
+            f"{name}: {column} has {some([f'{x:g}' for x in odd], 3)} among years such as "
+            f"{numbers[years][0]:g}, and that was taken as a time. If it stands for a missing "
+            "year, empty the cell."
+        )
+    return None
+
+
+def _all_fit(numbers: Times, date_format: str) -> bool:
+    try:
+        return all(1900 <= _formatted(f"{x:.0f}", date_format, True).year <= 2100 for x in numbers)
+    except ValueError:
         return False
-    first = table.frame[column].dropna().head(1).astype(str).str.strip().tolist()
-    return any(text and not is_number(text) for text in first)
+
+
+def _formatted(text: str, date_format: str, strictly: bool = False) -> datetime:
+    if _DATE_CELL.fullmatch(text):
+        with suppress(ValueError):
+            return datetime.strptime(text, date_format)
+        return datetime.fromisoformat(text)
+    if date_format == SERIAL:
+        return datetime(1899, 12, 30) + timedelta(float(text.replace(",", ".")))
+    if re.fullmatch("(%[Yymd])+", date_format):  # as a number it loses a zero, and may gain .0
+        width, text = len(date_format) + 2 * ("Y" in date_format), text.removesuffix(".0")
+        text = text.zfill(width) if len(text) == width - 1 and date_format[1] != "Y" else text
+        if strictly and len(text) != width:
+            raise ValueError("it has too few digits")
+    return datetime.strptime(text, date_format)
 
 
 def _day_first(texts: list[str]) -> bool | None:
     """Whether dates such as 01/02/2024 begin with the day, if the column shows it."""
-    found = [match for text in texts if (match := _YEAR_LAST.fullmatch(text))]
+    found = [match for text in texts if (match := _YEAR_LAST.fullmatch(text[:LONGEST]))]
     day_first, month_first = (any(int(match[place]) > 12 for match in found) for place in (1, 3))
     if day_first != month_first:
         return day_first
@@ -65,8 +156,17 @@ def _day_first(texts: list[str]) -> bool | None:
 
 
 def _date(text: str, day_first: bool | None) -> datetime:
+    if len(text) > LONGEST:
+        raise ValueError("that is too long for a date")
+    if era := _ERA.match(text):
+        year = _YEAR_ZERO[era[1][0].upper()] + (1 if era[2] == "元" else int(era[2]))
+        text = f"{year}{text[era.end() :]}"
+    if match := re.fullmatch(r"(\d{4})年(度?)", text):  # the middle; a fiscal year starts in April
+        return datetime(int(match[1]), 10 if match[2] else 7, 1)
     if match := _YEAR_FIRST.fullmatch(text) or _COMPACT.fullmatch(text):
         return datetime(int(match[1]), int(match[2]), int(match[3] or 15))
+    if match := _MONTH_FIRST.fullmatch(text):
+        return datetime(int(match[2]), int(match[1]), 15)
     if match := _YEAR_LAST.fullmatch(text):
         first, second = int(match[1]), int(match[3])
         if day_first is None and first != second:

@@ -1,12 +1,14 @@
 """Find the encoding of a text file, as editors and spreadsheets save them."""
 
 import codecs
+import io
+import itertools
 import re
 from dataclasses import dataclass
 from pathlib import Path
 
 from mdpopt.errors import ModelError
-from mdpopt.monitor import notice
+from mdpopt.monitor import note_file, notice
 
 MAX_FILE_BYTES = 4_000_000_000
 MAX_STREAM_BYTES = 200_000_000
@@ -51,6 +53,7 @@ def _stamp(path: Path) -> tuple[int, ...] | None:
 
 def read_file(path: Path, most_bytes: int = MAX_FILE_BYTES) -> FileContent:
     stamp = _stamp(path)
+    note_file(path)
     return FileContent(str(path), _read_bytes(path, most_bytes), stamp)
 
 
@@ -99,19 +102,24 @@ def _decoded(data: bytes, encoding: str) -> str | None:
 
 def _from_code_page(data: bytes, name: str) -> str:
     """Files do not mark a code page, so accept one only if it alone gives plausible text."""
-    readings = {"Shift_JIS": _decoded(data, "cp932"), "Windows-1252": _decoded(data, "cp1252")}
+    lines = (line for line in io.BytesIO(data) if not line.isascii())
+    sample, pages = (
+        b"".join(itertools.islice(lines, 5_000)),
+        {"Shift_JIS": "cp932", "Windows-1252": "cp1252"},
+    )
     scores = {
-        "Shift_JIS": _japanese_score(readings["Shift_JIS"]),
-        "Windows-1252": _western_score(readings["Windows-1252"]),
+        "Shift_JIS": _japanese_score(_decoded(sample, "cp932")),
+        "Windows-1252": _western_score(_decoded(sample, "cp1252")),
     }
     loser, winner = sorted(scores, key=scores.__getitem__)
-    if scores[winner] < 0.5 or scores[winner] - scores[loser] < 0.2:
+    text = _decoded(data, pages[winner])
+    if text is None or scores[winner] < 0.5 or scores[winner] - scores[loser] < 0.2:
         raise ModelError(
             f"{name} is not UTF-8, and its encoding is not clearly Shift_JIS or Windows-1252. "
             "Save it as UTF-8."
         )
     notice(f"{name} is not UTF-8; it was read as {winner}.")
-    return readings[winner] or ""
+    return text
 
 
 def _share(text: str | None, plausible: str) -> float:

@@ -1,4 +1,4 @@
-"""Read CSV, TSV, xlsx and DataFrames into one kind of table."""
+"""Read CSV, TSV, xlsx and DataFrames, compressed or not, into one kind of table."""
 
 import os
 from pathlib import Path
@@ -7,9 +7,11 @@ from typing import TypeAlias
 import pandas as pd
 
 from mdpopt.errors import ModelError
+from mdpopt.tables.archives import unpacked
+from mdpopt.tables.columns import finish
 from mdpopt.tables.decoding import FileContent, as_utf8, read_file
-from mdpopt.tables.layout import Layout, find_header
-from mdpopt.tables.table import Table, match_headers
+from mdpopt.tables.headers import Layout, find_header
+from mdpopt.tables.table import Table
 from mdpopt.tables.text import read_text
 from mdpopt.tables.workbook import read_workbook
 
@@ -22,16 +24,20 @@ def source_name(source: Source) -> str:
 
 def read_table(source: Source, layout: Layout) -> Table:
     if isinstance(source, pd.DataFrame):
-        keys = match_headers(source.columns, layout.known)
-        find_header("The DataFrame", [keys], layout)
-        frame = source.set_axis(keys, axis=1)
-        table = Table("The DataFrame", frame, layout.numeric_among(keys), lambda i: f"row {i}")
+        name, headers, labels = "The DataFrame", list(source.columns), source.index
+        find_header(name, [headers], layout)
+        keys, frame = (
+            layout.keys(headers),
+            source.reset_index(drop=True).set_axis(range(len(headers)), axis=1),
+        )
+        frame = frame[
+            [i for i, key in enumerate(keys) if key in layout.known or not layout.is_inventory]
+        ]
+        raw = Table(name, frame, layout.numeric_among(keys), lambda i: f"row {labels[i]}")
+        table = finish(raw, headers, layout, "in memory")
     elif isinstance(source, str | os.PathLike | FileContent):
-        if not isinstance(source, FileContent):
-            source = read_file(Path(source))
+        source = unpacked(source if isinstance(source, FileContent) else read_file(Path(source)))
         name, data = source.name, source.data
-        if data.startswith(b"\xd0\xcf\x11\xe0"):
-            raise ModelError(f"{name} is an old or protected workbook. Save it as xlsx or CSV.")
         if data.startswith(b"PK\x03\x04"):
             table = read_workbook(name, data, layout)
         else:

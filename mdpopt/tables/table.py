@@ -1,9 +1,8 @@
 """A table that has been read: typed access to its columns, and the place of each row."""
 
-import re
 import unicodedata
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -12,20 +11,38 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mdpopt.errors import ModelError
+from mdpopt.monitor import notice, reading
 from mdpopt.tables.coding import coded_numbers, distinct_numbers, positions
-from mdpopt.tables.numbers import decimal_marks, parse_number
+from mdpopt.tables.numbers import CURRENCIES, MISSING, decimal_marks, may_be_thousands, parse_number
 
 
-def column_key(header: object) -> str:
-    """One spelling for a header, whatever its case and spacing."""
-    text = unicodedata.normalize("NFKC", str(header)).casefold()
-    return re.sub(r"[\s_\-]+", "_", text.strip("\ufeff \t\r\n"))
+def some(texts: Sequence[str], most: int) -> str:
+    shown = ", ".join(text[:80] for text in texts[:most])
+    return shown + f" and {len(texts) - most:,} more" * (len(texts) > most)
 
 
-def match_headers(headers: Iterable[object], known: Iterable[str]) -> list[str]:
-    """Keys for the headers; `NextState` finds the known `next_state`."""
-    squeezed = {column_key(name).replace("_", ""): name for name in known}
-    return [squeezed.get(key.replace("_", ""), key) for key in map(column_key, headers)]
+def note_thousands(name: str, cells: Iterable[str]) -> None:
+    """For cells that were read with a decimal point, though none of them proves it."""
+    if cell := next(filter(may_be_thousands, cells), None):
+        notice(
+            f"{name}: {cell!r} was read with a decimal point. If it means "
+            f"{cell.replace('.', ',')}, write it without the thousands mark."
+        )
+
+
+def _composed(texts: list[str]) -> list[str]:
+    """An accent may be a character of its own."""
+    return texts if "".join(texts).isascii() else [unicodedata.normalize("NFC", x) for x in texts]
+
+
+def _loosely(text: str) -> str:
+    return (
+        unicodedata.normalize("NFKC", text)
+        .casefold()
+        .removesuffix(".0")
+        .lstrip("0")
+        .replace(" ", "")
+    )
 
 
 def cell_text(cell: object) -> str:
@@ -52,6 +69,10 @@ class Table:
     """The columns that should hold numbers, and so bear on the decimal mark."""
     locate: Callable[[Any], str]
     separator: str = ","
+    headers: Mapping[str, str] = field(default_factory=dict)
+    """As each column is headed in the source."""
+    ignored: tuple[str, ...] = ()
+    left_out: Mapping[str, int] = field(default_factory=dict)
 
     @property
     def columns(self) -> list[str]:
@@ -83,9 +104,13 @@ class Table:
             texts = list(map(cell_text, cells))
         if codes.min(initial=0) < 0:
             texts.append("")
-        if texts != cells and (len(set(texts)) < len(texts) or "" in texts):
-            merged, distinct = pd.factorize(np.array(texts, dtype=object))
-            codes, texts = merged[codes], distinct.tolist()
+        same = _composed(texts)
+        if same != cells and (len(set(same)) < len(same) or "" in same):
+            merged = pd.factorize(np.array(same, dtype=object))[0]
+            codes, texts = (
+                merged[codes],
+                [texts[i] for i in np.unique(merged, return_index=True)[1]],
+            )
         return codes, texts
 
     def labels(self, column: str) -> tuple[NDArray[np.integer], list[str]]:
@@ -103,7 +128,19 @@ class Table:
             raise self.error(
                 row, f"{column} {texts[codes[row]]!r} is on {self.line(codes[row])} too."
             )
+        self.note_lookalikes(column, texts)
         return texts
+
+    def note_lookalikes(self, column: str, texts: list[str]) -> None:
+        if len(texts) < 2 or self.frame[column].dtype.kind in "iuf":
+            return
+        firsts: dict[str, str] = {}
+        pairs = [
+            (x, firsts[key]) for x in texts if x and firsts.setdefault(key := _loosely(x), x) != x
+        ]
+        if pairs:
+            named = some([f"{first!r} and {other!r}" for other, first in pairs], 6)
+            notice(f"{self.name}: in {column}, {named} look alike. They are kept apart.")
 
     def references(self, column: str, to: str, labels: list[str]) -> NDArray[np.integer]:
         """Where each row's label stands among `labels`, which are those of `to`; or -1."""
@@ -111,7 +148,7 @@ class Table:
         if own.dtype == other.dtype == np.int64:
             return positions(own.to_numpy(), distinct_numbers(other.to_numpy()))
         codes, texts = self.labels(column)
-        known = pd.factorize(np.array(labels + texts, dtype=object))[0][len(labels) :]
+        known = pd.factorize(np.array(_composed(labels + texts), dtype=object))[0][len(labels) :]
         return np.where(known < len(labels), known, -1).astype(np.int32)[codes]
 
     def texts(self, column: str) -> list[str]:
@@ -121,16 +158,20 @@ class Table:
     def numbers(
         self, column: str, describe: Callable[[int], str] = lambda row: "", blank_ok: bool = False
     ) -> NDArray[np.float64]:
-        """The column as finite numbers; with `blank_ok`, NaN stands for an empty cell."""
+        """The column as finite numbers; with `blank_ok`, NaN stands for an empty cell or NA."""
         series = self.frame[column]
         if series.dtype.kind in "fiub":
             values = series.to_numpy(dtype=float, na_value=np.nan)
         else:
             codes, texts = self.coded(column)
-            parsed = np.full(len(texts), np.nan)
+            parsed, joined = np.full(len(texts), np.nan), "".join(texts)
+            if len(signs := [x for x in CURRENCIES.replace("円", "") if x in joined]) > 1:
+                raise ModelError(
+                    f"{self.name}: {column} mixes the currencies {' and '.join(signs)}."
+                )
             for code, text in enumerate(texts):
                 try:
-                    if text or not blank_ok:
+                    if not (blank_ok and text.lower() in MISSING):
                         parsed[code] = parse_number(text, self._decimal_mark)
                 except ValueError as problem:
                     row = int(np.argmax(codes == code))
@@ -155,5 +196,9 @@ class Table:
                 f"({proofs[',']!r}). Use one of them."
             )
         if not proofs and self.separator != ";" and not any("," in cell for cell in cells):
+            note_thousands(self.name, cells if self.separator != "," else ())
             return "."
+        for mark, cell in proofs.items():
+            word = "point" if mark == "." else "comma"
+            reading(f"{self.name}: numbers have a decimal {word}, as {cell!r} shows.")
         return next(iter(proofs), None)

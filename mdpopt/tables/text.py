@@ -16,11 +16,18 @@ import pandas as pd
 
 from mdpopt.errors import ModelError
 from mdpopt.tables import packed
-from mdpopt.tables.layout import HEADER_WITHIN, OVERFLOW, Layout, find_header, finish
-from mdpopt.tables.table import Table, match_headers
+from mdpopt.tables.columns import OVERFLOW, finish
+from mdpopt.tables.headers import HEADER_WITHIN, Layout, find_header
+from mdpopt.tables.inventory import read_inventory
+from mdpopt.tables.numbers import decimal_marks
+from mdpopt.tables.table import Table, note_thousands
 
+SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
+SAMPLED_RECORDS = 2_000
 MAX_ROWS = 100_000_000
 SAMPLE_BYTES = 20_000
+LONGEST_CELL = 1_000
+"""In lines."""
 MALFORMED = (pd.errors.ParserError, pd.errors.ParserWarning, pd.errors.EmptyDataError)
 
 Kinds = dict[int, Any]
@@ -33,29 +40,37 @@ def read_text(name: str, data: bytes, layout: Layout, path: Path | None) -> Tabl
         raise ModelError(f"{name} has more than the limit of {MAX_ROWS:,} rows.")
     candidates = [
         (separator, line, record)
-        for separator in ",;\t|"
-        for line, record in itertools.islice(
-            _records(data, separator, layout.quoted), HEADER_WITHIN
-        )
+        for separator in SEPARATORS
+        for line, record in itertools.islice(_records(data, separator), HEADER_WITHIN)
     ]
     # Where one column suffices, the separator that splits the header furthest is the right one.
     candidates.sort(key=lambda candidate: (candidate[1], -len(candidate[2])))
     separator, line, header = candidates[find_header(name, [c[2] for c in candidates], layout)]
+    if layout.is_inventory:
+        return read_inventory(name, data, layout, separator, line, header)
     # One column more than the header shows rows that overflow it.
-    keys = [*match_headers(header, layout.known), ""]
+    keys = [*layout.keys(header), ""]
     breaks = itertools.islice(re.finditer(rb"\r\n|\r|\n", data), line - 1)
     start = max((match.end() for match in breaks), default=0)
-    body = _Body(data, start, line, separator, layout.quoted, path)
-    numeric = layout.numeric_among(keys)
+    body, numeric = _Body(data, start, line, separator, path), layout.numeric_among(keys)
     try:
         frame = body.frame([key in numeric for key in keys])
     except MALFORMED as error:
+        body.require_closed_quotes(name, len(header), surely_open="inside string" in str(error))
         wide = next((at for at, record in body.records() if len(record) > len(keys)), None)
         if wide is not None:
             raise ModelError(f"{name}, line {line + wide - 1}: {OVERFLOW}") from error
         raise ModelError(f"{name} cannot be read; is a quote left open? ({error})") from error
+    if b'"' in data and max(_count(data, end, start) for end in "\r\n") > len(
+        frame
+    ) + data.endswith((b"\r", b"\n")):
+        body.require_closed_quotes(name, len(header))
+    if separator in "\t|":
+        rows = itertools.islice(body.records(), 1, SAMPLED_RECORDS)
+        cells = [x for _, row in rows for x, key in zip(row, keys, strict=False) if key in numeric]
+        note_thousands(name, () if decimal_marks(cells) or "," in "".join(cells) else cells)
     table = Table(name, frame, numeric, body.locate, separator)
-    return finish(table, keys[: frame.shape[1]], layout)
+    return finish(table, header, layout, f"text with {SEPARATORS[separator]}")
 
 
 def _count(data: bytes, character: str, start: int = 0) -> int:
@@ -65,18 +80,17 @@ def _count(data: bytes, character: str, start: int = 0) -> int:
     return sum(int(np.count_nonzero(chunk == ord(character))) for chunk in chunks)
 
 
-def _records(data: bytes, separator: str, quoted: bool) -> Iterator[tuple[int, list[str]]]:
+def _records(data: bytes, separator: str) -> Iterator[tuple[int, list[str]]]:
     """Each record, with the line on which it starts."""
     text = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="")
-    quoting: Any = csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE
-    reader = csv.reader(text, delimiter=separator, skipinitialspace=True, quoting=quoting)
+    reader = csv.reader(text, delimiter=separator, skipinitialspace=True)
     line = 1
     try:
         for record in reader:
             yield line, record
             line = reader.line_num + 1
-    except csv.Error:
-        return
+    except csv.Error:  # a cell that goes on and on
+        yield line, ["\n" * LONGEST_CELL]
 
 
 @dataclass(frozen=True)
@@ -87,11 +101,30 @@ class _Body:
     start: int
     line: int
     separator: str
-    quoted: bool
     path: Path | None
 
     def records(self) -> Iterator[tuple[int, list[str]]]:
-        return _records(self.data[self.start :], self.separator, self.quoted)
+        return _records(self.data[self.start :], self.separator)
+
+    def require_closed_quotes(self, name: str, width: int, surely_open: bool = False) -> None:
+        """A quote that opens a note takes in every row up to the next inch mark."""
+        suspect = None
+        for line, record in self.records():
+            suspect = line if surely_open else None
+            if not any("\n" in cell or "\r" in cell for cell in record):
+                continue
+            lines = self.separator.join(record).splitlines()
+            whole = [
+                x.count(self.separator) >= width - 1 and bool(re.search(r"\d", x)) for x in lines
+            ]
+            if len(lines) >= LONGEST_CELL or (whole[0] and 2 * sum(whole[1:]) >= len(whole)):
+                suspect = line
+                break
+        if suspect is not None:
+            raise ModelError(
+                f"{name}, line {self.line + suspect - 1}: a quote opens a cell, and takes in the "
+                "rows below it. Close it or remove it."
+            )
 
     def locate(self, index: int) -> str:
         offset = next(itertools.islice(self.records(), index + 1, None), (index + 2, []))[0]
@@ -113,7 +146,7 @@ class _Body:
             return self._parsed(kinds)
         head, tail = self.data[self.start : self.start + SAMPLE_BYTES], self.data[-SAMPLE_BYTES:]
         ends = b"\n".join(head.splitlines()[1:-1] + tail.splitlines()[1:])
-        rows = [cells for _, cells in _records(ends, self.separator, self.quoted)]
+        rows = [cells for _, cells in _records(ends, self.separator)]
         samples = {
             i: [row[i] if i < len(row) else "" for row in rows]
             for i, kind in kinds.items()
@@ -161,5 +194,4 @@ class _Body:
                 index_col=False, keep_default_na=False, na_values=[""], skip_blank_lines=False,
                 skipinitialspace=b" " in self.data,  # pandas is quicker without
                 compression=None,
-                quoting=csv.QUOTE_MINIMAL if self.quoted else csv.QUOTE_NONE,
             )  # fmt: skip

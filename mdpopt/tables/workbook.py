@@ -1,50 +1,97 @@
-"""Read the one sheet of an xlsx workbook that holds the table."""
+"""Read the one sheet of an xlsx workbook that holds the table. Only filled cells are kept."""
 
 import io
+import itertools
+import re
 import warnings
 import zipfile
+from collections.abc import Iterator
+from typing import IO, Any
 
 import pandas as pd
 
-from mdpopt.errors import ModelError
-from mdpopt.monitor import notice
-from mdpopt.tables.layout import HEADER_WITHIN, MAX_COLUMNS, Layout, find_header, finish
-from mdpopt.tables.table import Table, match_headers
+from mdpopt.errors import MdpoptError, ModelError
+from mdpopt.monitor import checkpoint, notice
+from mdpopt.tables.columns import finish
+from mdpopt.tables.headers import HEADER_WITHIN, Layout, NoHeader, find_header
+from mdpopt.tables.table import Table
 
 MAX_WORKBOOK_BYTES = 500_000_000
+_MERGED = re.compile(rb"""<(?:\w+:)?mergeCell ref=["']([A-Z]{1,3})(\d{1,7}):[A-Z]+(\d{1,7})""")
+
+Sheet = dict[int, dict[int, Any]]
+"""By row from 1, and by column from 0."""
+
+
+def _listed(cells: dict[int, Any]) -> list[Any]:
+    return [cells.get(column, "") for column in range(max(cells) + 1)]
 
 
 def read_workbook(name: str, data: bytes, layout: Layout) -> Table:
-    sheets = _sheets(name, data)
-    found, failure = [], ModelError(f"{name} is empty.")
-    for title, rows in reversed(sheets.items()):
+    sheets, found, failures = _sheets(name, data), [], []
+    for title, sheet in sheets.items():
+        rows = list(map(_listed, itertools.islice(sheet.values(), HEADER_WITHIN)))
         try:
-            found.append((title, find_header(name, rows[:HEADER_WITHIN], layout)))
-        except ModelError as error:
-            failure = error
+            place = f"{name}, sheet {title!r}," if len(sheets) > 1 else name
+            found.append((title, list(sheet)[find_header(place, rows, layout)]))
+        except NoHeader as error:
+            failures.append((error.nearness[0], sum(map(len, sheet.values())), error))
     if not found:
-        raise failure
+        raise max(failures, key=lambda x: x[:2], default=(0, 0, NoHeader(f"{name} is empty.")))[2]
     if len(found) > 1:
-        titles = ", ".join(repr(title) for title, _ in reversed(found))
+        titles = ", ".join(repr(title) for title, _ in found)
         raise ModelError(f"{name} has such a table on several sheets ({titles}). Keep one.")
-    title, header = found[0]
+    title, first = found[0]
     if len(sheets) > 1:
         notice(f"{name}: read the sheet {title!r}.")
-    width = max(map(len, sheets[title]))
-    padded = [row + [""] * (width - len(row)) for row in sheets[title]]
-    frame = pd.DataFrame(padded, dtype=object).replace("", None)
-    keys = match_headers(sheets[title][header], layout.known)
-    keys += [""] * (width - len(keys))
-    numeric = layout.numeric_among(keys)
-    frame = frame.iloc[header + 1 :].copy()
-    for position, key in enumerate(keys):
-        cells = frame[position].dropna()
-        if key in numeric and not any(isinstance(cell, str) for cell in cells):
-            frame[position] = pd.to_numeric(frame[position], errors="coerce")
-    return finish(Table(name, frame, numeric, lambda i: f"row {i + 1}"), keys, layout)
+    headers = _listed(sheets[title][first])
+    body, keys = (
+        {row: cells for row, cells in sheets[title].items() if row > first},
+        layout.keys(headers),
+    )
+    numeric, columns = layout.numeric_among(keys), {}
+    for position in sorted(set(sheets[title][first]).union(*body.values())):
+        cells = [each.get(position) for each in body.values()]
+        plain = all(isinstance(cell, int | float | None) for cell in cells)
+        is_numeric = plain and position < len(keys) and keys[position] in numeric
+        columns[position] = pd.Series(cells, list(body), float if is_numeric else object)
+    # No cell can spill into the next, so one beyond the header is a note.
+    headers += [""] * (max(columns) + 1 - len(headers))
+    table = Table(name, pd.DataFrame(columns), numeric, "row {}".format, "")
+    return finish(table, headers, layout, f"a workbook, read on the sheet {title!r}")
 
 
-def _sheets(name: str, data: bytes) -> dict[str, list[list[object]]]:
+def _merges(xml: IO[bytes]) -> Iterator[tuple[str, int, int]]:
+    """openpyxl gives these only if it loads every cell, the empty ones too."""
+    rest = b""
+    while block := xml.read(1 << 20):
+        text, _, rest = (rest[-200:] + block).rpartition(b">")
+        yield from ((c.decode(), int(top), int(end)) for c, top, end in _MERGED.findall(text))
+
+
+def _filled(sheet: Any) -> Sheet:
+    from openpyxl.utils import column_index_from_string
+
+    sheet.reset_dimensions()  # the stated size is often wrong
+    rows: Sheet = {}
+    for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
+        if row and (count := len(row) - row.count(None)):
+            checkpoint()
+            given = itertools.islice((x for x in enumerate(row) if x[1] is not None), count)
+            if cells := {column: cell for column, cell in given if cell != ""}:
+                rows[number] = cells
+    numbers = pd.Index(list(rows), dtype=int)
+    with sheet._get_source() as xml:
+        for letters, top, end in _merges(xml):
+            if (
+                cell := rows.get(top, {}).get(column := column_index_from_string(letters) - 1)
+            ) is not None:
+                for number in numbers[numbers.slice_indexer(top, end)]:
+                    rows[number][column] = cell
+    return rows
+
+
+def _sheets(name: str, data: bytes) -> dict[str, Sheet]:
     import openpyxl
 
     try:
@@ -56,15 +103,8 @@ def _sheets(name: str, data: bytes) -> dict[str, list[list[object]]]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            sheets = {}
-            for sheet in book.worksheets:
-                sheet.reset_dimensions()  # the stated size is often wrong
-                sheets[sheet.title] = [
-                    ["" if cell is None else cell for cell in row[: MAX_COLUMNS + 1]]
-                    for row in sheet.iter_rows(values_only=True)
-                ]
-        return sheets
-    except ModelError:
+            return {sheet.title: _filled(sheet) for sheet in book.worksheets}
+    except MdpoptError:
         raise
     except Exception as error:  # openpyxl lets any error of its zip and XML readers through
         raise ModelError(f"{name} is not a readable xlsx workbook: {error}") from error

@@ -11,11 +11,12 @@ from mdpopt.core.arrays import Indices, Vector
 from mdpopt.core.results import Result
 from mdpopt.errors import ModelError
 from mdpopt.monitor import notice
-from mdpopt.tables.layout import Layout
+from mdpopt.tables.headers import Layout
 from mdpopt.tables.reader import Source, read_table
-from mdpopt.tables.table import Table
+from mdpopt.tables.table import Table, some
 
 NAME_COLUMNS = ("section", "component", "facility", "id", "name")
+ALIASES = {"count": "n", "section": r"section_?(no\.?|nr\.?|num|number|id|#)"}
 NUMBERS = ("grade", "previous_grade", "count", "quantity")
 
 
@@ -26,8 +27,9 @@ class Survey:
     grades: Indices
     """From 1."""
     previous: Indices | None
+    """0 where it is not known."""
     amounts: Vector
-    section_numbers: Indices | None
+    ignored: tuple[str, ...]
 
     def require_size(self, key: str, count: int, size: int) -> None:
         if (self.amounts % 1).any():
@@ -36,12 +38,31 @@ class Survey:
             raise ModelError(
                 f"{self.source} has {count:,} {key}, and the model {size:,}. "
                 f"If the survey is right, change the model, as with --set {key}={count}."
+                + f" These columns are not used: {some(self.ignored, 10)}."
+                * bool(self.ignored)
             )
 
 
-def _grades(table: Table, column: str, worst: int) -> Indices:
-    values = table.numbers(column)
-    wrong = (values != np.round(values)) | (values < 1) | (values > worst)
+def _names(table: Table) -> list[str] | None:
+    """From the first column that tells the rows apart, or else from all that name them."""
+    columns = [name for name in NAME_COLUMNS if name in table.columns]
+    distinct = [x for x in columns if len(table.coded(x)[1]) == len(table)]
+    if len(columns) > 1 and not distinct and "section" not in columns:
+        joined = [" ".join(row) for row in zip(*map(table.texts, columns[::-1]), strict=True)]
+        return replace(table, frame=table.frame.assign(name=joined)).keys("name")
+    chosen = (columns if "section" in columns else distinct + columns)[:1]
+    return table.keys(chosen[0]) if chosen else None
+
+
+def _grades(table: Table, column: str, worst: int, blank_ok: bool = False) -> Indices:
+    values = table.numbers(column, blank_ok=blank_ok)
+    if (blank := np.isnan(values)).any():
+        notice(
+            f"{table.name}: {column} is empty in {blank.sum():,} row(s), whose grade counts as "
+            "newly reached."
+        )
+    values = np.where(blank, 0, values)
+    wrong = ~blank & ((values != np.round(values)) | (values < 1) | (values > worst))
     if wrong.any():
         row = int(np.argmax(wrong))
         raise table.error(
@@ -59,13 +80,11 @@ def read_survey(source: Source, worst: int, by_grade: bool = False) -> Survey:
         given = [float(part) for part in listed[0].split(",")]
         counts = {"grade": range(1, len(given) + 1), "count": given}
         source = pd.DataFrame(counts if by_grade else {"grade": given})
-    table = read_table(source, Layout(("grade",), (*NAME_COLUMNS, *NUMBERS[1:]), NUMBERS))
+    table = read_table(
+        source, Layout(("grade",), (*NAME_COLUMNS, *NUMBERS[1:]), NUMBERS, aliases=ALIASES)
+    )
     table = replace(table, name=name or table.name)
-    names, numbers = [str(row) for row in range(1, len(table) + 1)], None
-    if column := next((name for name in NAME_COLUMNS if name in table.columns), None):
-        names = table.keys(column)
-        if all(name.isascii() and name.isdigit() and len(name) < 18 for name in names):
-            numbers = np.array(list(map(int, names)))
+    named = _names(table)
     amounts = np.ones(len(table))
     if {"count", "quantity"} <= set(table.columns):
         raise ModelError(f"{table.name} has both count and quantity. Keep one.")
@@ -74,9 +93,13 @@ def read_survey(source: Source, worst: int, by_grade: bool = False) -> Survey:
         if (amounts < 0).any():
             raise table.error(int(np.argmin(amounts)), f"{name} is negative.")
     previous = (
-        _grades(table, "previous_grade", worst) if "previous_grade" in table.columns else None
+        _grades(table, "previous_grade", worst, True) if "previous_grade" in table.columns else None
     )
-    return Survey(table.name, names, _grades(table, "grade", worst), previous, amounts, numbers)
+    names, grades = (
+        named or [str(row + 1) for row in range(len(table))],
+        _grades(table, "grade", worst),
+    )
+    return Survey(table.name, names, grades, previous, amounts, table.ignored)
 
 
 class Draws:

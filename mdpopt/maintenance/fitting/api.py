@@ -1,12 +1,13 @@
 """`fit`: from files of inspections to deterioration rates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.fitting.fit import Fit, fit_inspections
-from mdpopt.maintenance.fitting.inspections import Scale, read_inspections
+from mdpopt.maintenance.fitting.inspections import read_inspections
 from mdpopt.maintenance.fitting.nbi import read_nbi
+from mdpopt.maintenance.fitting.scales import Scale
 from mdpopt.solving.run import monitored
 from mdpopt.tables.reader import Source, source_name
 
@@ -23,6 +24,8 @@ def fit(
     worst: int | None = None,
     ratings: Mapping[object, int] | None = None,
     date_format: str | None = None,
+    wide: bool = False,
+    times: Sequence[object] | None = None,
     nbi: bool = False,
     component: str = "deck",
 ) -> Fit:
@@ -30,8 +33,8 @@ def fit(
 
     Parameters
     ----------
-    records : path or DataFrame, or with `nbi` a list of paths
-        A row for each inspection of each asset.
+    records : path or DataFrame, or a list of those
+        A row for each inspection of each asset. Several tables are stacked.
     id, time, grade : str
         The columns that name the asset, give a number or a date, and give the rating.
     by : str, optional
@@ -41,9 +44,14 @@ def fit(
     best, worst : int, optional
         The ratings at either end. By default they are 1 and the last one seen.
     ratings : mapping, optional
-        The grade of each rating, such as `{"A": 1, "B": 2}`.
+        The grade of each rating, such as `{"A": 1, "B": 2}`, or of each range of an index, such
+        as `{"80..100": 1, "0..80": 2}`. A value on a shared end takes the better grade.
     date_format : str, optional
-        Such as "%d/%m/%Y".
+        Such as "%d/%m/%Y", or "serial" for a spreadsheet's count of days.
+    wide : bool
+        A row for each asset, and a column for each year or date.
+    times : list, optional
+        The year or date of each table, where they have no column of times.
     nbi : bool
         Read files of the US National Bridge Inventory.
     component : {"deck", "superstructure", "substructure", "culvert"}
@@ -53,6 +61,7 @@ def fit(
     -------
     Fit
         With `rates`, `standard_errors`, the one-year `matrix` and the `stock`.
+        `to_frame("assets")` is the table that a `Fleet` takes.
 
     Examples
     --------
@@ -66,10 +75,15 @@ def fit(
 
     def run() -> Fit:
         if nbi:
-            return fit_inspections(read_nbi(sources, component, by, scale))
-        if len(sources) != 1:
-            raise ModelError("fit takes one table of inspections; several files go with --nbi.")
-        return fit_inspections(read_inspections(sources[0], columns, scale, date_format))
+            return fit_inspections(read_nbi(sources, component, by, scale, date_format))
+        return fit_inspections(read_inspections(sources, columns, scale, date_format, wide, times))
+
+    if not sources or nbi + wide + (times is not None) > 1:
+        raise ModelError("Give at least one table, and at most one of --nbi, --wide and --times.")
+    if times is not None and (
+        not isinstance(times, Sized) or isinstance(times, str) or len(times) != len(sources)
+    ):
+        raise ModelError(f"--times lists a year or a date for each of the {len(sources)} file(s).")
 
     read = {"component": component, "by": by} if nbi else columns
     files = list(map(source_name, sources))

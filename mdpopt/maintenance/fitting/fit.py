@@ -1,7 +1,7 @@
 """Fit deterioration to inspections, and what comes of it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,11 @@ from mdpopt.core.arrays import Vector
 from mdpopt.core.base_result import BaseResult, one_chunk, own_fields
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.fitting.likelihood import Evidence, chances_with_limits, estimate
-from mdpopt.maintenance.fitting.records import Inspections, Records, pair_up
-from mdpopt.maintenance.fitting.starter_files import starter_files
-from mdpopt.monitor import notice
+from mdpopt.maintenance.fitting.records import Inspections, Records, counted, pair_up
+from mdpopt.maintenance.fitting.starter_files import fleet_file, starter_files
+from mdpopt.monitor import notice, reading
+
+ONE_CLASS = "all"
 
 Figures = tuple[float | None, ...]
 
@@ -36,6 +38,9 @@ class Fit(BaseResult):
     quantity_name: str | None
     classes: Mapping[str, "Fit"] | None = None
     limiting_rates: Vector
+    assets: Mapping[str, Any] = field(default_factory=dict)
+    """Today's stock, as the columns of a fleet's table."""
+    assets_left_out: Mapping[str, int] = field(default_factory=dict)
 
     @property
     def expected_years(self) -> Figures:
@@ -48,7 +53,7 @@ class Fit(BaseResult):
         keys = {
             key: value
             for key, value in own_fields(self).items()
-            if key not in ("classes", "limiting_rates")
+            if key not in ("classes", "limiting_rates", "assets")
         }
         classes = {name: each.document() for name, each in (self.classes or {}).items()}
         whole = {"status": "optimal", **keys, "expected_years": self.expected_years}
@@ -79,11 +84,18 @@ class Fit(BaseResult):
         ]
         return {"rates": one_chunk(rates), "counts": one_chunk(counts)}
 
-    def editable_files(self) -> dict[str, str]:
-        fits = self.classes or {"": self}
-        return starter_files(
-            {name: (f.rates, f.stock_quantity or f.stock) for name, f in fits.items()}
-        )
+    def tables_on_request(self) -> dict[str, Any]:
+        return {"assets": lambda: iter([self.assets])}
+
+    def editable_files(self) -> dict[str, Any]:
+        fits = {
+            k: (f.rates, f.stock_quantity or f.stock)
+            for k, f in (self.classes or {"": self}).items()
+        }
+        rates = {name or ONE_CLASS: own for name, (own, _) in fits.items()}
+        rates = dict.fromkeys(self.assets["class"], self.rates) | rates
+        fleet = {"assets.csv": self.tables_on_request()["assets"], "fleet.toml": fleet_file(rates)}
+        return fleet | starter_files(fits)
 
 
 def curves(fit: Fit, times: Vector) -> Vector:
@@ -92,25 +104,61 @@ def curves(fit: Fit, times: Vector) -> Vector:
 
 
 def fit_inspections(inspections: Inspections) -> Fit:
-    whole = _fit(inspections, inspections.records, inspections.latest, "")
+    whole, latest = _fit(inspections, inspections.records, inspections.latest, "")
+    dropped = {**inspections.dropped, **whole.records_dropped}
     if not whole.pairs_used:
-        dropped = {**inspections.dropped, **whole.records_dropped, **whole.pairs_dropped}
-        reasons = ", ".join(f"{count:,} {reason}" for reason, count in dropped.items())
-        notice(f"No pair of inspections is left to fit. Left out: {reasons}.")
-    whole = replace(whole, records_dropped={**inspections.dropped, **whole.records_dropped})
+        reasons = _reasons({**dropped, **whole.pairs_dropped})
+        raise ModelError(f"No pair of inspections is left to fit. Left out: {reasons}.")
+    if unread := {
+        k: n for k, n in inspections.dropped.items() if k in ("no_id", "no_time", "no_grade")
+    }:
+        notice(f"Some records were left out: {_reasons(unread)}.")
+    reading(
+        f"Records left out: {_reasons(dropped)}. Pairs left out: {_reasons(whole.pairs_dropped)}."
+    )
+    assets, left_out = _assets(inspections, latest)
+    whole = replace(whole, records_dropped=dropped, assets=assets, assets_left_out=left_out)
     if inspections.class_names is None:
         return whole
-    classes, records, latest = {}, inspections.records, inspections.latest
+    classes, records, own_latest = {}, inspections.records, inspections.latest
     for code, name in enumerate(inspections.class_names):
         if (own := records.classes == code).any():
-            stock = latest and latest.where(latest.classes == code)
-            classes[name] = _fit(inspections, records.where(own), stock, f"Class {name!r}: ")
+            stock = own_latest and own_latest.where(own_latest.classes == code)
+            classes[name] = _fit(inspections, records.where(own), stock, f"Class {name!r}: ")[0]
     return replace(whole, classes=classes)
 
 
-def _fit(inspections: Inspections, records: Records, latest: Records | None, prefix: str) -> Fit:
+def _reasons(counts: Mapping[str, int]) -> str:
+    return ", ".join(f"{n:,} {reason.replace('_', ' ')}" for reason, n in counts.items()) or "none"
+
+
+def _assets(inspections: Inspections, latest: Records) -> tuple[dict[str, Any], dict[str, int]]:
+    sizes = latest.quantities if inspections.quantity_name else np.ones(len(latest.assets))
+    sized = (sizes >= 1e-30) & (sizes <= 1e30)
+    if not sized.all():
+        notice(f"{(~sized).sum():,} asset(s) have no size, and are left out of assets.csv.")
+    latest, names = (
+        latest.where(sized),
+        np.array(inspections.class_names or [ONE_CLASS], dtype=object),
+    )
+    columns = {
+        "id": [inspections.ids[asset] for asset in latest.assets.tolist()],
+        "class": names[latest.classes].tolist(),
+        "grade": (latest.grades + 1).tolist(),
+        "size": [float(f"{size:.12g}") for size in sizes[sized].tolist()],
+        "weight": [1] * len(latest.assets),
+    }
+    if np.isfinite(latest.traffic).any():
+        columns["traffic"] = [None if np.isnan(x) else round(x) for x in latest.traffic.tolist()]
+    return columns, counted({"no_size": (~sized).sum()})
+
+
+def _fit(
+    inspections: Inspections, records: Records, latest: Records | None, prefix: str
+) -> tuple[Fit, Records]:
+    """With today's stock."""
     if not len(records.assets):
-        raise ModelError(f"No record can be used. Left out: {dict(inspections.dropped)}.")
+        raise ModelError(f"No record can be used. Left out: {_reasons(inspections.dropped)}.")
     pairs, size = pair_up(records), inspections.n_grades
     latest = latest or pairs.latest
     counts = np.bincount(pairs.before * size + pairs.after, minlength=size * size).reshape(
@@ -142,4 +190,4 @@ def _fit(inspections: Inspections, records: Records, latest: Records | None, pre
         stock_quantity=quantities if inspections.quantity_name else None,
         quantity_name=inspections.quantity_name,
         limiting_rates=found.rates,
-    )
+    ), latest

@@ -1,96 +1,26 @@
-"""Read a table of inspections."""
+"""Read tables of inspections: a row for each, a column for each survey, or a file for each."""
 
-import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
-from mdpopt.core.arrays import Indices, Mask, whole_number
+from mdpopt.core.arrays import Mask, offsets_of
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.fitting.records import Inspections, Records, counted, pair_up
+from mdpopt.maintenance.fitting.scales import Scale
 from mdpopt.monitor import notice
-from mdpopt.tables.dates import read_times
-from mdpopt.tables.layout import Layout
-from mdpopt.tables.numbers import parse_number
+from mdpopt.tables.dates import is_time, read_times
+from mdpopt.tables.headers import Layout, NoHeader, column_key
 from mdpopt.tables.reader import Source, read_table
-from mdpopt.tables.table import Table, column_key
+from mdpopt.tables.table import Table, some
 
-MAX_FITTED_GRADES = 30
 MAX_CLASSES = 1_000
-
-
-@dataclass(frozen=True)
-class Scale:
-    """Whole ratings from `best` to `worst`, either way round, or a map of ratings to grades."""
-
-    best: int | None = None
-    worst: int | None = None
-    ratings: Mapping[object, int] | None = None
-
-    def grades(self, table: Table, column: str) -> tuple[Indices, int]:
-        """Each row's grade from 0, or -1 where it has none; and the number of grades."""
-        codes, texts = table.coded(column)
-        numbers = [_rating(text) for text in texts]
-        if self.ratings is not None:
-            if (self.best, self.worst) != (None, None):
-                raise ModelError("Give a map of ratings, or the best and the worst, not both.")
-            known = {
-                _key(str(rating)): whole_number(
-                    grade, f"The grade of {rating!r}", 1, MAX_FITTED_GRADES
-                )
-                - 1
-                for rating, grade in self.ratings.items()
-            }
-            grades = [known.get(_key(text), -1) for text in texts]
-            count = max(known.values(), default=0) + 1
-        else:
-            seen = [number for number in numbers if number is not None]
-            if not seen:
-                raise ModelError(
-                    f'{table.name}: {column} holds no numbers. Use --map, as in "good=1,poor=2".'
-                )
-            best = self.best
-            if best is None:
-                falling = self.worst is not None and self.worst <= min(seen) < max(seen)
-                best = round(max(seen) if falling else min(1, *seen))
-            farthest = max(seen, key=lambda number: abs(number - best))
-            worst = round(farthest) if self.worst is None else self.worst
-            for code, number in enumerate(numbers):
-                if number is not None and (
-                    number % 1 or not min(best, worst) <= number <= max(best, worst)
-                ):
-                    raise table.error(
-                        int(np.argmax(codes == code)),
-                        f"{column} is {number:g}, not a whole rating from {best} (best) to {worst} "
-                        "(worst). Give --best and --worst, or --map.",
-                    )
-            grades = [-1 if number is None else int(abs(number - best)) for number in numbers]
-            count = abs(worst - best) + 1
-            if (best, worst) != (1, count):
-                notice(f"Ratings {best} (best) to {worst} (worst) are grades 1 to {count}.")
-        if not 2 <= count <= MAX_FITTED_GRADES:
-            raise ModelError(
-                f"{table.name}: {column} gives {count:,} grade(s), and a fit takes 2 to "
-                f"{MAX_FITTED_GRADES}. Give --best and --worst, or --map."
-            )
-        if strange := [
-            text for text, grade in zip(texts, grades, strict=True) if text and grade < 0
-        ]:
-            notice(f"These ratings have no grade, and were left out: {', '.join(strange[:10])}.")
-        return np.array(grades)[codes], count
-
-
-def _rating(text: str) -> float | None:
-    try:
-        number = parse_number(text.replace(",", "."), ".")
-    except ValueError:
-        return None
-    return number if math.isfinite(number) else None
-
-
-def _key(text: str) -> float | str:
-    return text.strip().casefold() if (number := _rating(text)) is None else number
+Keys = Mapping[str, str]
+"""The columns for id, time and grade, and perhaps for by and quantity."""
 
 
 def drop_in_turn(faults: Mapping[str, Mask]) -> tuple[Mask, dict[str, int]]:
@@ -108,25 +38,107 @@ def class_names(names: list[str]) -> list[str]:
     return [name or "(empty)" for name in names]
 
 
+def _read(source: Source, keys: Keys, absent: Sequence[str], as_text: bool) -> Table:
+    """`absent` has the roles that no one column has."""
+    wanted = {role: key for role, key in keys.items() if role not in absent}
+    numeric = [wanted[role] for role in ("time", "quantity")[as_text:] if role in wanted]
+    others = "kept" if "grade" in absent else "ignored"
+    try:
+        table = read_table(
+            source, Layout(tuple(dict.fromkeys(wanted.values())), (), tuple(numeric), others)
+        )
+    except NoHeader as error:
+        options = "--id, --time and --grade name the columns; see also --wide and --times."
+        raise NoHeader(f"{error} {options}") from None
+    if "quantity" in keys and keys["quantity"] != keys["by" if "by" in keys else "id"]:
+        amounts = table.numbers(keys["quantity"])  # while the file's own decimal mark is known
+        table = replace(table, frame=table.frame.assign(**{keys["quantity"]: amounts}))
+    return table
+
+
+def _survey_columns(table: Table, keys: Keys) -> dict[str, str]:
+    """Each with its time. Years may all follow one word, as in `X2010` or `BCI 2010`."""
+    others = {k: x for k, x in table.headers.items() if k not in keys.values()}
+    if found := {key: header for key, header in others.items() if is_time(header)}:
+        return found
+    parts = {
+        k: m for k, x in others.items() if (m := re.fullmatch(r"(\D+)((?:19|20)\d\d)(\D*)", x))
+    }
+    words = Counter((match[1], match[3]) for match in parts.values())
+    if len(series := [word for word, count in words.items() if count > 1]) != 1:
+        raise ModelError(
+            f"{table.name}: --wide needs one column for each year or date, such as 2010. The "
+            f"header has: {some(list(map(repr, others.values())), 40)}."
+        )
+    return {key: match[2] for key, match in parts.items() if (match[1], match[3]) == series[0]}
+
+
+def _melted(table: Table, keys: Keys) -> list[Table]:
+    surveys, parts = _survey_columns(table, keys), []
+    own = [
+        key
+        for key in table.columns
+        if key in keys.values() and key not in (keys["time"], keys["grade"])
+    ]
+    if unused := [repr(x) for key, x in table.headers.items() if key not in (*surveys, *own)]:
+        notice(f"{table.name}: these columns are not used: {some(unused, 30)}.")
+    for key, time in surveys.items():
+        ratings = np.array(table.texts(key), dtype=object)
+        frame = table.frame[own].assign(**{keys["time"]: time, keys["grade"]: ratings})
+        parts.append(replace(table, frame=frame[ratings != ""], numeric=frozenset([keys["time"]])))
+    return parts
+
+
+def _stacked(tables: Sequence[Table], keys: Keys) -> Table:
+    if len(tables) == 1:
+        return tables[0]
+    names, bounds = (
+        list(dict.fromkeys(x.name for x in tables)),
+        offsets_of(np.array(list(map(len, tables)))),
+    )
+
+    def locate(row: int) -> str:
+        part = int(np.searchsorted(bounds, row, side="right")) - 1
+        return tables[part].line(row - bounds[part]) + f" of {tables[part].name}" * (len(names) > 1)
+
+    def column(key: str) -> np.ndarray:
+        if key in (keys["time"], keys.get("quantity")) and all(
+            x.frame[key].dtype.kind in "fiu" for x in tables
+        ):
+            return np.concatenate([x.frame[key].to_numpy(float, na_value=np.nan) for x in tables])
+        return np.array([text for x in tables for text in x.texts(key)], dtype=object)
+
+    frame = pd.DataFrame({key: column(key) for key in set(keys.values())})
+    if not len(frame):
+        raise ModelError(f"{some(names, 5)} holds no rating.")
+    return Table(some(names, 5), frame, frozenset([keys["time"]]), locate, tables[0].separator)
+
+
 def read_inspections(
-    source: Source,
+    sources: Sequence[Source],
     columns: Mapping[str, str | None],
     scale: Scale,
     date_format: str | None,
+    wide: bool = False,
+    survey_times: Sequence[object] | None = None,
 ) -> Inspections:
-    """`columns` names those for id, time and grade, and perhaps for by and quantity."""
     keys = {role: column_key(name) for role, name in columns.items() if name is not None}
     if len({keys["id"], keys["time"], keys["grade"]}) < 3:
         raise ModelError("The id, the time and the grade must be three different columns.")
-    numeric = [keys[role] for role in ("time", "quantity") if role in keys]
-    layout = Layout(
-        tuple(dict.fromkeys(keys.values())), numeric=tuple(numeric[bool(date_format) :])
-    )
-    table = read_table(source, layout)
+    absent = ("time", "grade") if wide else () if survey_times is None else ("time",)
+    tables = [_read(source, keys, absent, bool(date_format)) for source in sources]
+    if wide:
+        tables = [part for table in tables for part in _melted(table, keys)]
+    elif survey_times is not None:
+        both, time = zip(tables, map(str, survey_times), strict=True), keys["time"]
+        tables = [replace(x, frame=x.frame.assign(**{time: at})) for x, at in both]
+    table = _stacked(tables, keys)
     assets, ids = table.coded(keys["id"])
     times = read_times(table, keys["time"], date_format)
     grades, count = scale.grades(table, keys["grade"])
     classes, names = table.coded(keys["by"]) if "by" in keys else (0 * assets, None)
+    table.note_lookalikes(keys["id"], ids)
+    table.note_lookalikes(keys.get("by", ""), names or [])
     quantities = table.numbers(keys["quantity"]) if "quantity" in keys else np.ones(len(table))
     if (quantities < 0).any():
         raise table.error(int(np.argmin(quantities)), f"{keys['quantity']} is negative.")
@@ -135,12 +147,12 @@ def read_inspections(
         {"no_id": no_id, "no_time": np.isnan(times), "no_grade": grades < 0}
     )
     records = Records(
-        assets.astype(np.int64), times, grades, classes.astype(np.int64), quantities
+        assets.astype(np.int64), times, grades, classes.astype(np.int64), quantities, np.nan * times
     ).where(kept)
     if scale == Scale() and kept.any():
         _require_right_way_round(records, table.name)
     return Inspections(
-        records, count, names and class_names(names), dropped, None, keys.get("quantity")
+        records, count, ids, names and class_names(names), dropped, None, keys.get("quantity")
     )
 
 

@@ -1,6 +1,6 @@
 """Inspection records, and the pairs of consecutive inspections that a fit uses."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +17,7 @@ class Records:
     grades: Indices
     classes: Indices
     quantities: Vector
+    traffic: Vector
 
     def where(self, kept: Mask | Indices) -> "Records":
         return Records(*(column[kept] for column in vars(self).values()))
@@ -26,6 +27,7 @@ class Records:
 class Inspections:
     records: Records
     n_grades: int
+    ids: Sequence[str]
     class_names: list[str] | None
     dropped: Mapping[str, int]
     """The records that could not be read as an inspection, by reason."""

@@ -8,7 +8,7 @@ import pandas as pd
 from mdpopt.core.arrays import Indices
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.fleet.classes import Catalogue, class_numbers, graded_states
-from mdpopt.tables.layout import Layout
+from mdpopt.tables.headers import Layout
 from mdpopt.tables.reader import read_table
 from mdpopt.tables.table import Table
 from mdpopt.tables.writer import unguard_formula

@@ -17,7 +17,7 @@ from mdpopt.maintenance.fleet.classes import (
     class_numbers,
     graded_states,
 )
-from mdpopt.monitor import collect_notices
+from mdpopt.monitor import Reading, collect_notices, without_readings
 
 ONGOING = "ongoing"
 LEEWAY = 1e-13
@@ -61,6 +61,7 @@ class Fleet:
     classes: tuple[AssetClass, ...]
     budget: Vector
     notices: tuple[str, ...]
+    readings = ()
     period_name = "year"
 
     def __init__(self, assets: Any, classes: Sequence[AssetClass], budget: Any) -> None:
@@ -73,7 +74,8 @@ class Fleet:
         wear = [f"Class {x.name!r}: {t}" for x in self.classes for t in x.deterioration.notices]
         with collect_notices(*wear) as told:
             vars(self).update(read_assets(assets, self.catalogue))
-        vars(self)["notices"] = (*told, *self._never_fitting())
+        vars(self)["notices"] = (*without_readings(told), *self._never_fitting())
+        vars(self)["readings"] = tuple(text for text in told if isinstance(text, Reading))
 
     @cached_property
     def catalogue(self) -> Catalogue:
@@ -152,7 +154,7 @@ class FleetProblem:
 
     @property
     def notices(self) -> tuple[str, ...]:
-        return (*self.model.notices, *self.criterion.notices)
+        return (*self.model.notices, *self.model.readings, *self.criterion.notices)
 
     @property
     def inputs(self) -> Mapping[str, object]:

@@ -195,15 +195,15 @@ class Called(FleetPolicy):
             found = list(map(self._options.get, zip(states.tolist(), names, strict=True)))
         except Exception as error:
             raise ModelError(
-                f"A fleet's policy is a function of (year, grades, classes) that lists "
-                f"{count:,} repairs' names or None. In year {year + 1}: {type(error).__name__}: {error}"
+                f"A fleet's policy maps (year, grades, classes) to a list of "
+                f"{count:,} repairs or None. In year {year + 1}: {type(error).__name__}: {error}"
             ) from error
         if None in found:
             asset = found.index(None)
             own = catalogue.names[slice(*catalogue.offsets[states[asset] + np.arange(2)])]
             raise ModelError(
                 f"In year {year + 1} the policy gives {self.fleet.ids[asset]!r}, in grade "
-                f"{catalogue.grades[states[asset]]}, the repair {names[asset]!r}. It may have {own}."
+                f"{catalogue.grades[states[asset]]}, the repair {names[asset]!r}. It has {own}."
             )
         return found  # type: ignore[return-value]
 

@@ -16,7 +16,7 @@ from mdpopt.maintenance.fleet.result import project_table, projects_of
 from mdpopt.monitor import notice
 from mdpopt.report.results import summarise
 from mdpopt.report.summary import Summary
-from mdpopt.tables.layout import Layout
+from mdpopt.tables.headers import Layout
 from mdpopt.tables.reader import Source, read_table
 
 

@@ -117,7 +117,7 @@ class StoredLevels(Stored):
             if not set(keys) <= set(self.result):
                 raise ModelError(f"{self.file.name} holds no repair_at and restore_to.")
             return self.result[keys[0]], self.result[keys[1]]
-        from mdpopt.tables.layout import Layout
+        from mdpopt.tables.headers import Layout
         from mdpopt.tables.reader import read_table
 
         table = read_table(self.file, Layout(keys, ("repairs",), keys))

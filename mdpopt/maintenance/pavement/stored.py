@@ -14,7 +14,7 @@ from mdpopt.maintenance.pavement.digits import digits_of, number_of
 from mdpopt.maintenance.pavement.functions import GradeRule, RoadRule, UniformRule, WindowRule
 from mdpopt.maintenance.pavement.model import Pavement
 from mdpopt.tables.decoding import FileContent
-from mdpopt.tables.layout import Layout
+from mdpopt.tables.headers import Layout
 from mdpopt.tables.reader import read_table
 from mdpopt.tables.table import Table
 

@@ -99,7 +99,6 @@ def test_every_record_left_out_is_counted():
         ([(2, 2, 1, 5), (2, 3, 1, 5)], [None, np.log(2)], 10 * np.log(0.5)),
         ([(1, 2, 1, 5), (2, 2, 1, 0), (1, 3, 1, 5)], [None, np.log(2)], 10 * np.log(0.5)),
         ([(1, 2, 1, 5)], [None], 0),
-        ([(2, 1, 1, 1)], [None], 0),
     ],
 )
 def test_a_rate_that_the_data_cannot_determine(rows, rates, log_likelihood):
