@@ -11,9 +11,9 @@ import time
 from importlib.metadata import version
 from pathlib import Path
 
+from benchmarks import fleet_cases, sparse_cases
 from benchmarks import maintenance_cases as papers
 from benchmarks import overhead_cases as overhead
-from benchmarks import sparse_cases
 from benchmarks.reporting import table
 
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
@@ -75,8 +75,21 @@ def _sparse() -> list[str]:
     ]
 
 
+def _fleets() -> list[str]:
+    with tempfile.TemporaryDirectory() as folder:
+        rows = [*fleet_cases.gaps(), *fleet_cases.national(Path(folder))]
+    steps = ["Slabs", "Greedy", "An exact knapsack", "And the tuned lookahead", "And cuts"]
+    return [
+        "A gap runs from the proven bound to the simulated cost plus three standard errors.",
+        table(HEADER, rows),
+        "The simulated cost above the bound, as each step of the method is added:",
+        table(steps, fleet_cases.gains()),
+    ]
+
+
 SECTIONS = {
     "papers": ("The papers' models, and overheads", _papers),
+    "fleets": ("Fleets and inventories", _fleets),
     "sparse": ("Sparse MDPs", _sparse),
 }
 

@@ -12,6 +12,8 @@ from pathlib import Path
 from typing import Any
 
 MODELS = Path(__file__).parent.parent / "models"
+SHARED_DATA = MODELS.parent.parent / "shared" / "data"
+"""Public data, which does not ship. Cases that need it are left out where it is absent."""
 COMMAND = (sys.executable, "-m", "mdpopt")
 REPEAT_BELOW = 0.7
 """Quicker runs go at least three times, and the best counts."""
