@@ -16,6 +16,8 @@ class ModelError(MdpoptError, ValueError):
     """The input is wrong. The message names the place and the cause."""
 
     exit_code = 2
+    notices: tuple[str, ...] = ()
+    """What was said before it, which may show the cause."""
 
 
 class CallError(ModelError, TypeError):

@@ -149,8 +149,12 @@ def warn_of_cautions(notices: Iterable[str]) -> None:
 @contextmanager
 def collect_notices(*initial: str) -> Iterator[list[str]]:
     collected = list(dict.fromkeys(initial))
-    with _setting(_notices, collected):
-        yield collected
+    try:
+        with _setting(_notices, collected):
+            yield collected
+    except ModelError as error:
+        error.notices = (*collected, *error.notices)
+        raise
 
 
 def progress(

@@ -66,19 +66,18 @@ def passing_time(monkeypatch, clock, target, seconds):
 
 def test_seconds_count_loading_and_writing(cli, clock, monkeypatch):
     passing_time(monkeypatch, clock, "mdpopt.kinds.load", 2)
-    passing_time(monkeypatch, clock, "mdpopt.files.saving.save_plots", 3)
+    passing_time(monkeypatch, clock, "mdpopt.files.saving.stage_plots", 3)
     assert cli("solve", MODELS / "bridge.toml", "--json", "--out", "out").json["seconds"] == 5
     assert '"seconds": 5' in Path("out/result.json").read_text()
 
 
 def test_what_there_is_no_time_to_write_is_left_out_and_named(cli, clock, monkeypatch):
     command = ["solve", MODELS / "pavement.toml", "--set=sections=11", "--method=pi", "--json"]
-    Path("out").mkdir()
-    Path("out/policy.csv").write_text("of an earlier run")
+    cli("solve", MODELS / "bridge.toml", "--out", "out")
     passing_time(monkeypatch, clock, "mdpopt.experiments.kind.solve_problem", 20)
     result = cli(*command, "--out", "out", "--time-limit", 10).json
     assert (result["status"], result["policy"], len(result["values"])) == ("optimal", None, 2**11)
-    assert {path.name for path in Path("out").iterdir()} == {"result.json", "values.csv"}
+    assert {path.name for path in Path("out").glob("[!.]*")} == {"result.json", "values.csv"}
     for part in ("JSON's policy", "policy.csv", "plots"):
         assert any(part in text for text in result["notices"])
 

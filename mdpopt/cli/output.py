@@ -71,8 +71,12 @@ def deliver(options: Options, work: Callable[[], "BaseResult"], per_run: bool = 
             files_read() as inputs,
         ):
             late = partial(tell_failure, "error", NO_ANSWER, options.json)
-            with _recording_failure(options.out, inputs), process.watchdog(deadline, late):
-                answer = work()
+            try:
+                with _recording_failure(options.out, inputs), process.watchdog(deadline, late):
+                    answer = work()
+            except ModelError as error:  # how a table was read may be the cause
+                tell_notices([*notices, *error.notices], options.explain)
+                raise
 
             def finished() -> "BaseResult":
                 told = without_readings(dict.fromkeys([*answer.notices, *notices]))

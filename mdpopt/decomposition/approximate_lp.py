@@ -155,14 +155,22 @@ def approximate(problem: Problem, features: Vector, solver: Solver) -> Approxima
     solution = lp.generated(solver, constant, -np.inf, lp.ceiling)
     if out_of_time():
         caution("The time limit ran out before the approximate LP had all the rows it needs.")
+    assert isinstance(problem.criterion, Average | Discounted)
+    bellman = bellman_of(problem.model, lp.stage, problem.criterion)
+
+    def bound_of(solution: Vector) -> float:
+        at = lp.values(solution)
+        return float(
+            min(span_bounds(bellman, at, bellman.step(at), problem.start_distribution)[:2])
+        )
+
+    bound = bound_of(solution)
     # The LP often has many optima, with very different policies. Take the highest over all states.
     spread, most = np.append(0, lp.features.mean(axis=0)), FAR * np.abs(lp.bounds).max(initial=0)
     with suppress(SolverError), dispensable():
         tied = lp.generated(solver, spread, solution[0] - 1e-12 * abs(solution[0]), most)
-        solution = tied if spread @ tied < most / 2 and not out_of_time() else solution
-    at, criterion = lp.values(solution), problem.criterion
-    assert isinstance(criterion, Average | Discounted)
-    bellman = bellman_of(problem.model, lp.stage, criterion)
-    lower, own, _ = span_bounds(bellman, at, bellman.step(at), problem.start_distribution)
-    actions = lp.chooser.best(at.values, lp.factor)[1]
-    return Approximation(actions, float(min(lower, own)), lp.features.shape[1], len(lp.pairs))
+        # A solver that writes few digits can spoil a large solution.
+        holds = bound_of(tied) >= bound - 1e-5 * abs(bound)
+        solution = tied if holds and spread @ tied < most / 2 and not out_of_time() else solution
+    actions = lp.chooser.best(lp.values(solution).values, lp.factor)[1]
+    return Approximation(actions, bound, lp.features.shape[1], len(lp.pairs))

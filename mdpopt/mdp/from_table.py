@@ -13,7 +13,7 @@ from mdpopt.errors import ModelError
 from mdpopt.mdp.checks import checked
 from mdpopt.monitor import notice
 from mdpopt.tables.coding import Integers, run_starts
-from mdpopt.tables.headers import Layout, without_unit
+from mdpopt.tables.headers import Layout, nearest, without_unit
 from mdpopt.tables.reader import Source, read_table
 from mdpopt.tables.table import Table
 
@@ -23,6 +23,8 @@ LAYOUT = Layout(
     others="numbers",
     never_notes=("cost", "reward"),
 )
+TYPED_LABELS = 20_000
+"""More come from a program, which spells each in one way."""
 
 
 def _by_pair(
@@ -46,7 +48,8 @@ def _by_pair(
 def _with_objective(table: Table) -> Table:
     """`Cost ($)` is the cost unless there is a plainer one. Any other unit names a metric."""
     bare = {key: without_unit(key) for key in table.columns}
-    for key in (key for key, name in bare.items() if name == "duration" != key):
+    alike = (key for key, name in bare.items() if nearest("duration", [name]) and name[0] == "d")
+    for key in () if "duration" in bare else alike:
         notice(f"{table.name}: {key} is a metric. For the length of a step, head it duration.")
     found = [key for key, name in bare.items() if name in ("cost", "reward")]
     if len(found) != 1:
@@ -65,6 +68,8 @@ def read_transitions(source: Source) -> Transitions:
         )
     states, state_names = table.labels("state")
     actions, action_names = table.labels("action")
+    for column, names in (("state", state_names), ("action", action_names)):
+        table.note_lookalikes(column, names if len(names) <= TYPED_LABELS else [])
     targets = table.references("next_state", "state", state_names)
 
     def pair_of(row: int) -> str:

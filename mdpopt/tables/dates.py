@@ -16,6 +16,8 @@ _CLOCK = r"(?:[ T,]+\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[AP]M)? ?(?:Z|UTC|[+-]\
 _YEAR_FIRST = re.compile(rf"(\d{{4}})[-/.年] ?(\d\d?)(?:[-/.月] ?(\d\d?)日?|月)?{_CLOCK}", re.I)
 _YEAR_LAST = re.compile(rf"(\d\d?)([-/.]) ?(\d\d?)[-/.] ?(\d{{4}}){_CLOCK}", re.I)
 _MONTH_FIRST = re.compile(r"(0?[1-9]|1[0-2])[-/.]((?:19|20)\d\d)")
+_TWO_YEARS = re.compile(r"((?:19|20)\d\d)([-/])(\d\d)")
+_WEEKDAY = re.compile(r" ?\([日月火水木金土]\)")
 _COMPACT = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)")
 _DATE_CELL = re.compile(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d")
 _ERA = re.compile(r"(明治|大正|昭和|平成|令和|[MTSHR])\.? ?(元|\d\d?)(?=[-/.年])", re.I)
@@ -52,6 +54,7 @@ def read_times(table: Table, column: str, date_format: str | None = None) -> Tim
         distinct, codes = np.unique(numbers, return_inverse=True)
         texts = ["" if np.isnan(each) else spelt.format(each) for each in distinct]
     assert texts is not None
+    texts = texts if date_format else _with_fiscal_years(f"{table.name}: {column}", texts)
     day_first, years = _day_first(texts), np.full(len(texts), np.nan)
     for code, text in enumerate(texts):
         try:
@@ -63,8 +66,12 @@ def read_times(table: Table, column: str, date_format: str | None = None) -> Tim
             raise table.error(
                 row, f"{column} is {text[:LONGEST]!r}: {str(error)[:200]}. {_HINT}"
             ) from None
-    if odd := [text for text, year in zip(texts, years, strict=True) if year < 1901 or year > 2200]:
-        notice(f"{table.name}: {column} has {some(odd, 3)}. If that stands for no date, empty it.")
+    latest = datetime.now().year + 2
+    if odd := [x for x, year in zip(texts, years, strict=True) if year < 1901 or year > latest]:
+        notice(
+            f"{table.name}: {column} has {some(odd, 3)}, read as before 1901 or in the future. "
+            "Mend a typo, give a year all four digits, and empty what stands for no date."
+        )
     if example := next(((t, y) for t, y in zip(texts, years, strict=True) if t), None):
         day = datetime.fromordinal(round((example[1] - 1) * 365.2425)).date()
         reading(f"{table.name}: {column} holds dates, counted in years; {example[0]!r} is {day}.")
@@ -73,7 +80,7 @@ def read_times(table: Table, column: str, date_format: str | None = None) -> Tim
 
 def is_time(text: str) -> bool:
     """Whether a header is a year or a date."""
-    if re.fullmatch(r"(?:19|20)\d\d(?:\.\d{1,2})?", text := _bare(text)):
+    if re.fullmatch(r"(?:19|20)\d\d(?:\.\d{1,2})?", text := _bare(text)) or _is_fiscal(text):
         return True
     for day_first in (True, False):
         with suppress(ValueError):
@@ -86,13 +93,36 @@ def _bare(cell: str) -> str:
     return "" if text.lower() in MISSING else text
 
 
+def _is_fiscal(text: str) -> bool:
+    years = _TWO_YEARS.fullmatch(text)
+    return bool(years and (int(years[1]) + 1) % 100 == int(years[3]))
+
+
+def _with_fiscal_years(place: str, texts: list[str]) -> list[str]:
+    """Such as 2014/15. Up to 2011/12 they may be months."""
+    if not any(texts) or not all(map(_is_fiscal, given := list(filter(None, texts)))):
+        return texts
+    if not all(1 <= int(text[-2:]) <= 12 for text in given):
+        return [text and f"{text[:4]}年度" for text in texts]
+    notice(
+        f"{place} was read as months. If {given[0]} is a fiscal year, give "
+        f"--date-format %Y{given[0][4]}%y."
+    )
+    return texts
+
+
 def _are_months(texts: list[str]) -> bool:
     return all(_MONTH_FIRST.fullmatch(text) for text in texts if text)
 
 
 def _as_dates(name: str, column: str, numbers: Times) -> str | None:
     """How to spell these distinct numbers, if they are surely dates. If they may be, say so."""
-    if not len(numbers) or not np.abs(numbers).max() < 1e9:
+    if not len(numbers):
+        return None
+    if not np.abs(numbers).max() < 1e9:
+        notice(
+            f"{name}: {column} has numbers such as {numbers[-1]:.0f}; rates are per unit of those."
+        )
         return None
     few, whole = numbers[:: 1 + len(numbers) // 2_000], not (numbers % 1).any()
     if whole and all(_COMPACT.fullmatch(f"{each:.0f}") for each in few):
@@ -158,7 +188,7 @@ def _day_first(texts: list[str]) -> bool | None:
 def _date(text: str, day_first: bool | None) -> datetime:
     if len(text) > LONGEST:
         raise ValueError("that is too long for a date")
-    if era := _ERA.match(text):
+    if era := _ERA.match(text := _WEEKDAY.sub("", text)):
         year = _YEAR_ZERO[era[1][0].upper()] + (1 if era[2] == "元" else int(era[2]))
         text = f"{year}{text[era.end() :]}"
     if match := re.fullmatch(r"(\d{4})年(度?)", text):  # the middle; a fiscal year starts in April
@@ -178,5 +208,5 @@ def _date(text: str, day_first: bool | None) -> datetime:
     ]
     numbers = sorted(re.findall(r"\d+", bare), key=len)
     if len(months) != 1 or len(numbers) not in (1, 2) or len(numbers[-1]) != 4:
-        raise ValueError("that is no date with a four-digit year")
+        raise ValueError("that is no whole date, with its year in four digits")
     return datetime(int(numbers[-1]), months[0], int(numbers[0]) if len(numbers) == 2 else 15)

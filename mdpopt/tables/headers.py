@@ -10,7 +10,7 @@ from mdpopt.errors import ModelError
 
 MAX_COLUMNS = 2_000
 HEADER_WITHIN = 50
-_UNIT = re.compile(r"_?[(\[][^()\[\]]*[)\]]$")
+_UNIT = re.compile(r"_?[(\[][^()\[\]]*[)\]]$|\.\.[^.]+\.$")  # R turns signs into dots
 
 
 def column_key(header: object) -> str:
@@ -64,7 +64,7 @@ class Layout:
 
 
 def _squeezed(key: str) -> str:
-    return column_key(key).replace("_", "")
+    return column_key(key).replace("_", "").replace(".", "")
 
 
 def nearest(wanted: str, found: Sequence[str]) -> str | None:

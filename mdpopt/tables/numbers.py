@@ -7,7 +7,8 @@ from collections.abc import Iterable
 MISSING = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "-", "\u2014"])
 """How programs and people write that there is no value."""
 CURRENCIES = "$¥£€円₩₹"
-_MONEY = re.compile(rf"^([+-]?)[{CURRENCIES}] ?| ?[{CURRENCIES}]$")
+_MONEY = re.compile(rf"^([+-]?)[{CURRENCIES}\\] ?| ?[{CURRENCIES}]$")  # Shift_JIS's yen is \
+_OWED = re.compile(rf" *\([{CURRENCIES}]?([\d.,]+)\)")
 _FRACTION = re.compile(r"([+-]?\d{1,15}) ?[/\u2044] ?(\d{1,15})")
 _GROUP_SPACE = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -25,7 +26,10 @@ def _bare(cell: str) -> tuple[str, bool]:
     text = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").strip()
     if not text[-1:].isdigit() or not text[:1].isdigit():
         text = text[1:-1].strip() if text[:1] == text[-1:] == "'" else text
-        text = _MONEY.sub(lambda sign: sign[1] or "", text, count=1)
+        text, is_money = _MONEY.subn(lambda sign: sign[1] or "", text, count=1)
+        if owed := _OWED.fullmatch(text):
+            text = "-" + owed[1]
+        text = "0" if is_money and text.strip() == "-" else text.strip()
     return _GROUP_SPACE.sub("", text.removesuffix("%").rstrip()), text.endswith("%")
 
 
@@ -65,7 +69,7 @@ def parse_number(cell: str, mark: str | None) -> float:
         return float(text.lower() == "true")
     if (parts := _FRACTION.fullmatch(text)) and int(parts[2]) and not percent:
         return int(parts[1]) / int(parts[2])
-    if mark is None and "," in text and set(unicodedata.normalize("NFKC", cell)) & set("$¥£円₩"):
+    if mark is None and "," in text and set(unicodedata.normalize("NFKC", cell)) & set("$¥£円₩\\"):
         mark = "."  # these are not written with a decimal comma
     if mark is None and _EITHER.fullmatch(text):
         raise ValueError(

@@ -1,5 +1,6 @@
 """A table that has been read: typed access to its columns, and the place of each row."""
 
+import re
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,6 +15,14 @@ from mdpopt.errors import ModelError
 from mdpopt.monitor import notice, reading
 from mdpopt.tables.coding import coded_numbers, distinct_numbers, positions
 from mdpopt.tables.numbers import CURRENCIES, MISSING, decimal_marks, may_be_thousands, parse_number
+
+NO_ID = MISSING | {"?", "unknown", "不明"}
+DITTO = ("〃", "同上", '"', "ditto")
+
+
+def is_rounded(text: str) -> bool:
+    """As a spreadsheet writes a long number: 1.00000E+14."""
+    return "+" in text and bool(re.fullmatch(r"\d(?:[.,]\d{1,9})?[Ee]\+\d\d", text))
 
 
 def some(texts: Sequence[str], most: int) -> str:
@@ -141,6 +150,20 @@ class Table:
         if pairs:
             named = some([f"{first!r} and {other!r}" for other, first in pairs], 6)
             notice(f"{self.name}: in {column}, {named} look alike. They are kept apart.")
+
+    def identities(self, column: str) -> tuple[NDArray[np.integer], list[str], NDArray[np.bool_]]:
+        """As `coded`, and the rows whose cell only says that the id is not known."""
+        codes, texts = self.coded(column)
+        for code in (code for code, text in enumerate(texts) if text in DITTO):
+            row = int(np.argmax(codes == code))
+            raise self.error(row, f"{column} is {texts[code]!r}. Write each row's own.")
+        if rounded := [text for text in texts if is_rounded(text)]:
+            notice(
+                f"{self.name}: {column} has {some(rounded, 3)}. A spreadsheet may have rounded "
+                "long ids, and so made several into one."
+            )
+        self.note_lookalikes(column, texts)
+        return codes, texts, np.array([text.lower() in NO_ID for text in texts])[codes]
 
     def references(self, column: str, to: str, labels: list[str]) -> NDArray[np.integer]:
         """Where each row's label stands among `labels`, which are those of `to`; or -1."""

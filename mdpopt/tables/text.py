@@ -48,6 +48,11 @@ def read_text(name: str, data: bytes, layout: Layout, path: Path | None) -> Tabl
     separator, line, header = candidates[find_header(name, [c[2] for c in candidates], layout)]
     if layout.is_inventory:
         return read_inventory(name, data, layout, separator, line, header)
+    firsts = [row for at, row in itertools.islice(_records(data, separator), 9 + line) if at > line]
+    if len(firsts) > 1 and all(
+        len(row) == len(header) + 1 and row[0] == str(n) for n, row in enumerate(firsts, 1)
+    ):
+        header = ["", *header]  # R's write.table gives its row numbers no header
     # One column more than the header shows rows that overflow it.
     keys = [*layout.keys(header), ""]
     breaks = itertools.islice(re.finditer(rb"\r\n|\r|\n", data), line - 1)

@@ -14,10 +14,11 @@ from mdpopt.errors import MdpoptError, ModelError
 from mdpopt.monitor import checkpoint, notice
 from mdpopt.tables.columns import finish
 from mdpopt.tables.headers import HEADER_WITHIN, Layout, NoHeader, find_header
-from mdpopt.tables.table import Table
+from mdpopt.tables.table import Table, some
 
 MAX_WORKBOOK_BYTES = 500_000_000
 _MERGED = re.compile(rb"""<(?:\w+:)?mergeCell ref=["']([A-Z]{1,3})(\d{1,7}):[A-Z]+(\d{1,7})""")
+_UNCALCULATED = re.compile(rb"""<c r="\w+"(?: s="\d+")?><f>[^<]*</f>(?:<v ?/>|<v></v>)?</c>""")
 
 Sheet = dict[int, dict[int, Any]]
 """By row from 1, and by column from 0."""
@@ -43,7 +44,8 @@ def read_workbook(name: str, data: bytes, layout: Layout) -> Table:
         raise ModelError(f"{name} has such a table on several sheets ({titles}). Keep one.")
     title, first = found[0]
     if len(sheets) > 1:
-        notice(f"{name}: read the sheet {title!r}.")
+        others = some([repr(each) for each in sheets if each != title], 8)
+        notice(f"{name}: read the sheet {title!r}, and not {others}, for want of the columns.")
     headers = _listed(sheets[title][first])
     body, keys = (
         {row: cells for row, cells in sheets[title].items() if row > first},
@@ -61,15 +63,20 @@ def read_workbook(name: str, data: bytes, layout: Layout) -> Table:
     return finish(table, headers, layout, f"a workbook, read on the sheet {title!r}")
 
 
-def _merges(xml: IO[bytes]) -> Iterator[tuple[str, int, int]]:
+def _merges(xml: IO[bytes], place: str) -> Iterator[tuple[str, int, int]]:
     """openpyxl gives these only if it loads every cell, the empty ones too."""
     rest = b""
     while block := xml.read(1 << 20):
         text, _, rest = (rest[-200:] + block).rpartition(b">")
+        if _UNCALCULATED.search(text):
+            notice(
+                f"{place} has formulas with no stored value, which count as empty. Open and save "
+                "it in a spreadsheet."
+            )
         yield from ((c.decode(), int(top), int(end)) for c, top, end in _MERGED.findall(text))
 
 
-def _filled(sheet: Any) -> Sheet:
+def _filled(name: str, sheet: Any) -> Sheet:
     from openpyxl.utils import column_index_from_string
 
     sheet.reset_dimensions()  # the stated size is often wrong
@@ -82,7 +89,7 @@ def _filled(sheet: Any) -> Sheet:
                 rows[number] = cells
     numbers = pd.Index(list(rows), dtype=int)
     with sheet._get_source() as xml:
-        for letters, top, end in _merges(xml):
+        for letters, top, end in _merges(xml, f"{name}, sheet {sheet.title!r},"):
             if (
                 cell := rows.get(top, {}).get(column := column_index_from_string(letters) - 1)
             ) is not None:
@@ -103,7 +110,7 @@ def _sheets(name: str, data: bytes) -> dict[str, Sheet]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            return {sheet.title: _filled(sheet) for sheet in book.worksheets}
+            return {sheet.title: _filled(name, sheet) for sheet in book.worksheets}
     except MdpoptError:
         raise
     except Exception as error:  # openpyxl lets any error of its zip and XML readers through

@@ -40,7 +40,7 @@ def test_order_rows_for_failures_and_the_heat_map(cli):
     runs = cli("sweep", GROUP, *axes, "--json", "--out", "out").json["runs"]
     assert [run["set"]["risk_limit"] for run in runs] == [0.02, 0.06, 0.1] * 2
     assert [run["status"] for run in runs] == ["error"] * 3 + ["infeasible", "optimal", "optimal"]
-    assert {path.name for path in Path("out").iterdir()} == {
+    assert {path.name for path in Path("out").glob("[!.]*")} == {
         "sweep.csv",
         "sweep.png",
         "result.json",

@@ -364,3 +364,58 @@ def test_any_bytes(start, data, tmp_path_factory):
     (path := tmp_path_factory.getbasetemp() / "bytes").write_bytes(start + data)
     assert gives_an_answer_or_a_message(lambda: fit(path))
     assert gives_an_answer_or_a_message(lambda: fit([path, path], nbi=True))
+
+
+PAIRS = "id,time,grade / A,{0},1 / A,{1},2 / B,{0},1 / B,{1},1"
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (PAIRS.format(0, 2) + " / -,0,1 / -,1,2 / N/A,0,1 / N/A,5,2", "4 no id"),
+        (PAIRS.format(0, 2) + " / 1.00000E+14,0,1", "rounded"),
+        (PAIRS.format("2011/12", "2013/14"), ""),
+        (PAIRS.format("2004年7月24日(土)", "2006年7月24日(月)"), ""),
+        (PAIRS.format("2150-01-01", "2152-01-01"), "in the future"),
+        ("id\ttime\tgrade / 1\tA\t0\t1 / 2\tA\t2\t2 / 3\tB\t0\t1 / 4\tB\t2\t1", "no header"),
+    ],
+)
+def test_inspections_that_need_care(text, words, file):
+    found = fit(file(text))
+    assert found.rates == HALF_IN_TWO_YEARS and words in " ".join(found.notices)
+
+
+def test_fiscal_years_that_may_be_months(file):
+    path = file(PAIRS.format("2003/04", "2005/06"))
+    assert "--date-format %Y/%y" in fit(path).notices[0]
+    assert fit(path, date_format="%Y/%y").rates == HALF_IN_TWO_YEARS
+
+
+def test_dittos_units_and_missing_sizes(file):
+    with pytest.raises(ModelError, match="line 3: id is '〃'"):
+        fit(file("id,time,grade / A,0,1 / 〃,2,2"))
+    one = file("id,time,grade,area (m2) / A,0,1,5 / A,2,2,5 / B,0,1, / B,2,1,", "a.csv")
+    found = fit(one, quantity="area")
+    assert found.rates == HALF_IN_TWO_YEARS and found.assets_left_out == {"no_size": 1}
+    with pytest.raises(ModelError, match="different units"):
+        fit([one, file("id,time,grade,area (ft2) / C,0,1,50")], quantity="area")
+
+
+@pytest.mark.parametrize(
+    ("cell", "cost"), [("$ -", 0), ("(35)", -35), ("$(1,200.5)", -1200.5), ("\\1,200", 1200)]
+)
+def test_an_accountants_money(cell, cost, file):
+    path = file(f'state,action,next.state,probability,cost / a,x,a,1,"{cell}"')
+    assert load(path).solve(method="pi").objective == cost
+
+
+def test_slips_in_a_transition_table_are_named(file):
+    text = "state,action,next_state,probability,cost,durations / a,x,a,1,1,2 / A,y,a,1,0,2"
+    said = " ".join(load(file(text)).solve(method="pi").notices)
+    assert "'a' and 'A' look alike" in said and "durations is a metric" in said
+
+
+def test_what_was_noticed_comes_before_an_error(file, cli):
+    rows = [ROWS[0], ["a", "x", "a", "=1/1", 0]]
+    found = cli("solve", file(workbook(rows), "t.xlsx"), "--explain")
+    assert found.code == 2 and "formulas with no stored value" in found.err and "Read:" in found.err

@@ -14,7 +14,7 @@ from mdpopt.maintenance.fitting.records import Inspections, Records, counted, pa
 from mdpopt.maintenance.fitting.scales import Scale
 from mdpopt.monitor import notice
 from mdpopt.tables.dates import is_time, read_times
-from mdpopt.tables.headers import Layout, NoHeader, column_key
+from mdpopt.tables.headers import Layout, NoHeader, column_key, without_unit
 from mdpopt.tables.reader import Source, read_table
 from mdpopt.tables.table import Table, some
 
@@ -48,10 +48,12 @@ def _read(source: Source, keys: Keys, absent: Sequence[str], as_text: bool) -> T
             source, Layout(tuple(dict.fromkeys(wanted.values())), (), tuple(numeric), others)
         )
     except NoHeader as error:
-        options = "--id, --time and --grade name the columns; see also --wide and --times."
+        options = "--id, --time and --grade name the columns; see also --wide, --times and --nbi."
         raise NoHeader(f"{error} {options}") from None
     if "quantity" in keys and keys["quantity"] != keys["by" if "by" in keys else "id"]:
-        amounts = table.numbers(keys["quantity"])  # while the file's own decimal mark is known
+        amounts = table.numbers(
+            keys["quantity"], blank_ok=True
+        )  # while the file's own decimal mark is known
         table = replace(table, frame=table.frame.assign(**{keys["quantity"]: amounts}))
     return table
 
@@ -127,22 +129,26 @@ def read_inspections(
         raise ModelError("The id, the time and the grade must be three different columns.")
     absent = ("time", "grade") if wide else () if survey_times is None else ("time",)
     tables = [_read(source, keys, absent, bool(date_format)) for source in sources]
+    for key in (keys["time"], keys.get("quantity", "")):
+        headers = {column_key(x.headers.get(key, "")) for x in tables}
+        if len(units := sorted(x for x in headers if without_unit(x) != x)) > 1:
+            raise ModelError(f"The files give {key} in different units: {some(units, 5)}.")
     if wide:
         tables = [part for table in tables for part in _melted(table, keys)]
     elif survey_times is not None:
         both, time = zip(tables, map(str, survey_times), strict=True), keys["time"]
         tables = [replace(x, frame=x.frame.assign(**{time: at})) for x, at in both]
     table = _stacked(tables, keys)
-    assets, ids = table.coded(keys["id"])
+    assets, ids, no_id = table.identities(keys["id"])
     times = read_times(table, keys["time"], date_format)
     grades, count = scale.grades(table, keys["grade"])
     classes, names = table.coded(keys["by"]) if "by" in keys else (0 * assets, None)
-    table.note_lookalikes(keys["id"], ids)
     table.note_lookalikes(keys.get("by", ""), names or [])
-    quantities = table.numbers(keys["quantity"]) if "quantity" in keys else np.ones(len(table))
+    quantities = np.ones(len(table))
+    if "quantity" in keys:
+        quantities = np.nan_to_num(table.numbers(keys["quantity"], blank_ok=True))
     if (quantities < 0).any():
         raise table.error(int(np.argmin(quantities)), f"{keys['quantity']} is negative.")
-    no_id = assets == (ids.index("") if "" in ids else -1)
     kept, dropped = drop_in_turn(
         {"no_id": no_id, "no_time": np.isnan(times), "no_grade": grades < 0}
     )

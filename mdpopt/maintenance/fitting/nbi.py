@@ -19,7 +19,7 @@ from mdpopt.tables.dates import read_times
 from mdpopt.tables.headers import Layout, column_key
 from mdpopt.tables.numbers import parse_number
 from mdpopt.tables.reader import Source, read_table
-from mdpopt.tables.table import Table, some
+from mdpopt.tables.table import Table, is_rounded, some
 
 RATINGS = {
     "deck": "deck_cond_058",
@@ -153,7 +153,13 @@ def _records(
         "route_under_the_bridge": _each(table, TYPE, lambda text: text[:1] not in carried, bool),
         "no_rating": grades < 0,
         "no_id": names == "",
+        "id_rounded": _each(table, ID, is_rounded, bool),
     }
+    if (rounded := faults["id_rounded"]).any():
+        notice(
+            f"{table.name}: a spreadsheet has rounded {rounded.sum():,} structure numbers, as in "
+            f"{names[rounded][0]}. Those bridges are left out; the published file has them whole."
+        )
     rated, ids = drop_in_turn(faults)[0], pd.factorize(keys)[0]
     surveys = _surveys(table, ids, times, rated, headers)
     faults["id_repeats_in_file"] = _repeats(np.where(rated, ids, -1), surveys)

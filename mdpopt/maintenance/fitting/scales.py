@@ -37,12 +37,17 @@ class Scale:
         if by_map and max(grades) < 0:
             raise ModelError(
                 f"{table.name}: no rating in {column} is in the map. It holds "
-                f"{some(strange, 10) or 'nothing'}, and the map {list(self.ratings or ())!r:.300}."
+                f"{some(strange, 10) or 'nothing'}, and the map {list(self.ratings or ())!r:.300}. "
+                + _RANGES
             )
         if not 2 <= count <= MAX_FITTED_GRADES:
             raise ModelError(
                 f"{table.name}: {column} gives {count:,} grade(s), and a fit takes 2 to "
                 f"{MAX_FITTED_GRADES}. Give --best and --worst, or --map. {_RANGES}"
+            )
+        if percent := next((x for x in texts if x.endswith("%") and _rating(x)), None):
+            notice(
+                f"{table.name}: {column} has {percent!r}, which was read as {_rating(percent):g}."
             )
         if strange:
             notice(f"These ratings have no grade, and were left out: {some(strange, 10)}.")

@@ -8,6 +8,7 @@ import pandas as pd
 from mdpopt.core.arrays import Indices
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.fleet.classes import Catalogue, class_numbers, graded_states
+from mdpopt.monitor import caution
 from mdpopt.tables.headers import Layout
 from mdpopt.tables.reader import read_table
 from mdpopt.tables.table import Table
@@ -36,6 +37,8 @@ def read_assets(source: Any, catalogue: Catalogue) -> dict[str, Any]:
     table = read_table(source, Layout(("id", "grade"), ("class", "size", "weight"), NUMBERS))
     if "class" not in table.columns and len(catalogue.class_names) > 1:
         raise ModelError(f"{table.name} has no column 'class', and there are several classes.")
+    if table.ignored and "size" not in table.columns:
+        caution(f"{table.name} has no column 'size', so every asset has the size 1.")
     sizes, weights = (
         table.numbers(name).copy() if name in table.columns else np.ones(len(table))
         for name in NUMBERS[1:]

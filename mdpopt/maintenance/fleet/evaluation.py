@@ -97,10 +97,15 @@ def simulated(policy: FleetPolicy, seed: object, share: float = 1.0) -> Forecast
 
 def exact(policy: FleetPolicy, joint: JointFleet) -> Forecast:
     problem, catalogue, sizes = policy.problem, policy.catalogue, policy.fleet.sizes
-    rules = []
+    rules, reached = [], joint.start
     for year in range(problem.years):
         checkpoint()
-        rules.append(DecisionRule.pure(joint.actions(policy.choose(year, joint.states))))
+        # A user's function need not know the states that cannot occur.
+        found, actions = joint.push(reached) > 0, np.zeros(joint.n_states, dtype=np.int64)
+        actions[found] = joint.actions(options := policy.choose(year, joint.states[found]))
+        rules.append(DecisionRule.pure(actions))
+        reached = np.zeros(joint.n_post_states)
+        reached[joint.index(catalogue.targets[options])] = 1
     occupation = Occupation(joint, problem.criterion, tuple(rules), joint.start)
     spending, stock, overspends = [], [], False
     for rule, masses, budget in zip(rules, occupation.masses, problem.budgets, strict=True):

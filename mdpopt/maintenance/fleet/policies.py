@@ -17,6 +17,7 @@ from mdpopt.maintenance.fleet import kernels, knapsack
 from mdpopt.maintenance.fleet.blocks import AssetValues, Blocks
 from mdpopt.maintenance.fleet.joint import JointFleet, is_small
 from mdpopt.maintenance.fleet.model import FleetProblem
+from mdpopt.monitor import notice
 
 
 class FleetPolicy(ABC):
@@ -139,7 +140,11 @@ class Priced(FleetPolicy):
 
 
 class Tabled(FleetPolicy):
-    """An action for each joint state. An asset in a class that it cannot come to has `fallback`."""
+    """An action for each joint state.
+
+    `fallback` decides where an asset is in a class that it cannot come to, and where the table was
+    made for other money and its action is beyond the budget.
+    """
 
     def __init__(self, joint: JointFleet, actions: Indices, fallback: Priced) -> None:
         super().__init__(joint.problem)
@@ -152,7 +157,12 @@ class Tabled(FleetPolicy):
     def choose(self, year: int, states: Indices) -> Indices:
         if ((index := self.joint.index(states)) < 0).any():
             return self.fallback.choose(year, states)
-        return self.joint.options(index, self.actions[year, index])
+        options = self.joint.options(index, self.actions[year, index])
+        bills = self.catalogue.bills(options, self.fleet.sizes).sum(axis=1)
+        if (over := bills > self.problem.budgets[year] * (1 + 1e-10)).any():
+            notice("Where the stored plan is beyond the budget, its prices chose other repairs.")
+            options[over] = self.fallback.choose(year, states[over])
+        return options
 
     def document(self) -> dict[str, Any]:
         packed = base64.b64encode(zlib.compress(self.actions.astype("<u4").tobytes())).decode()
@@ -203,7 +213,7 @@ class Called(FleetPolicy):
             own = catalogue.names[slice(*catalogue.offsets[states[asset] + np.arange(2)])]
             raise ModelError(
                 f"In year {year + 1} the policy gives {self.fleet.ids[asset]!r}, in grade "
-                f"{catalogue.grades[states[asset]]}, the repair {names[asset]!r}. It has {own}."
+                f"{catalogue.grades[states[asset]]}, the repair {names[asset]!r}. It allows {own}."
             )
         return found  # type: ignore[return-value]
 

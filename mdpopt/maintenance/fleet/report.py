@@ -40,11 +40,11 @@ def _findings(result: FleetResult) -> list[str]:
     findings.append(project_words(result.projects, 1, result.budget[0]))
     if prices := result.shadow_prices:
         findings.append(
-            f"Beyond its cost, one more unit of budget saves {figure(0.0 - prices[0], 3)} if year "
-            f"1 gets it, and {figure(0.0 - sum(prices), 3)} if every year does."
+            f"By the LP's estimate, one more unit of budget saves {figure(0.0 - prices[0], 3)} "
+            f"beyond its cost if year 1 gets it, and {figure(0.0 - sum(prices), 3)} if all do."
         )
     worst = 100 * result.worst_grade_share
-    findings.append(f"At the end {worst:.3g}% of the fleet's size is in the worst grade.")
+    findings.append(f"At the end {worst:.3g}% of the fleet's size is in its class's worst grade.")
     if rival := result.details.get("worst_first"):
         loss, worst = rival["objective"] - result.objective, 100 * rival["worst_grade_share"]
         share = f" ({100 * abs(loss) / result.objective:.3g}%)" if result.objective else ""
@@ -135,7 +135,7 @@ def _draw(result: FleetResult) -> dict[str, Any]:
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1), reverse=True)
     if prices:
         panels[2].bar(years, -np.array(prices), color=COLOURS[2])
-        panels[2].set_ylabel("Worth today of one more\nunit of that year's budget")
+        panels[2].set_ylabel("The LP's worth, today, of one\nmore unit of that year's budget")
     panels[-1].set_xlabel("Year")
     panels[-1].locator_params(axis="x", integer=True, min_n_ticks=1)
     return {"fleet": chart, **_beside_worst_first(result)}

@@ -31,7 +31,7 @@ class FleetPlan(Plan):
 
 def plan_for(problem: FleetProblem, survey: Source, basis: Callable[[], Any], year: int) -> Plan:
     fleet, catalogue = problem.model, problem.model.catalogue
-    whole_number(year, "year", 1, problem.years)
+    whole_number(year, "year, counted from the plan's first,", 1, problem.years)
     table = read_table(survey, Layout(("id", "grade"), ("class",), ("grade",)))
     places, ids = {name: asset for asset, name in enumerate(fleet.ids)}, read_ids(table)
     for row, name in enumerate(ids):

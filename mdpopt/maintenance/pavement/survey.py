@@ -18,6 +18,7 @@ from mdpopt.maintenance.pavement.report import RoadPlan
 from mdpopt.maintenance.pavement.zones import ZoneList, marks_of
 from mdpopt.monitor import notice
 from mdpopt.tables.reader import Source
+from mdpopt.tables.table import some
 
 
 def _along_the_road(survey: Survey) -> list[int]:
@@ -42,9 +43,13 @@ def _along_the_road(survey: Survey) -> list[int]:
         if numbers[one] == numbers[other]:
             both = f"{survey.names[one]!r} and {survey.names[other]!r}"
             raise ModelError(f"{survey.source}: the sections {both} have the same number.")
-    if not plain and rows != sorted(rows):
+    steps = {numbers[other][-1] - numbers[one][-1] for one, other in pairwise(rows)}
+    if rows != sorted(rows) and not (plain and len(steps) == 1):
+        order = some([survey.names[row] for row in rows], 8)
+        notice(f"{survey.source}: the sections were put in the order of their numbers: {order}.")
+    elif plain and len(steps) > 1:
         notice(
-            f"{survey.source}: the sections were put in the order of the numbers in their names."
+            f"{survey.source}: the sections' numbers have gaps, but the road is taken as unbroken."
         )
     return rows
 

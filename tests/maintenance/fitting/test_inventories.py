@@ -118,3 +118,10 @@ def test_from_marylands_records_to_named_projects(cli):
         pd.read_csv("md/assets.csv", dtype=str)["id"]
     )
     assert "Worst first would cost" in Path("page.html").read_text(encoding="utf-8")
+
+
+def test_structure_numbers_that_a_spreadsheet_rounded(fitted):
+    rounded = ["24,1.00000E+14,1,X,200,10,5,7,612,Z"] * 5
+    found = fitted(year(610, 9), [*year(612, 8), *rounded])
+    assert (found.rates[0], found.stock[:2]) == (RATE, [1, 1])
+    assert found.records_dropped == {"id_rounded": 5} and "rounded 5" in str(found.notices)

@@ -306,3 +306,17 @@ def test_bad_questions_and_a_repair_that_never_fits():
         with pytest.raises(ModelError, match=words):
             make()
     assert "'renew' never fits a year's budget for 'd', 'b'." in str(four(budget=1000).notices)
+
+
+def test_a_stored_table_keeps_to_a_smaller_budget():
+    stored, poorer = four(years=3).solve(), four(years=3, budget=300)
+    assert sum(row["cost"] for row in stored.projects) > 300
+    assert poorer.evaluate(stored).violations == ()
+    assert 0 < plan(poorer, FOUR, stored).bill <= 300
+
+
+def test_a_function_is_asked_only_about_states_that_can_occur():
+    def agreed(year, grades, classes):
+        return ["patch", "renew", None, None] if year == 1 else [None] * 4
+
+    assert four(years=3).evaluate(agreed).spending == pytest.approx([1300, 0, 0])
