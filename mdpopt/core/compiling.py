@@ -23,11 +23,16 @@ class _StopsTheClock(event.Listener):
 event.register("numba:compile", _StopsTheClock())
 
 
-def compiled(function: Callable[..., Any]) -> Any:
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
     try:
-        return numba.njit(cache=True, nogil=True)(function)
+        return numba.njit(cache=True, nogil=True, **options)(function)
     except RuntimeError:  # there is no folder in which the cache may be written
-        return numba.njit(nogil=True)(function)
+        return numba.njit(nogil=True, **options)(function)
+
+
+def in_place(function: Callable[..., Any]) -> Any:
+    """For a kernel that makes no array, and so need not count references at every call."""
+    return compiled(function, _nrt=False, error_model="numpy")
 
 
 def inlined(function: Callable[..., Any]) -> Any:

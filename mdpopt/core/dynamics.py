@@ -174,6 +174,9 @@ class Dynamics(ABC):
         return ListedChooser(self, stage)
 
 
+COMPILED_PAIRS = 20_000
+
+
 class ListedChooser:
     """Chooses by looking at every pair."""
 
@@ -189,6 +192,11 @@ class ListedChooser:
         self, values: Vector, discount: float, gains: Vector | None = None, slack: float = 0.0
     ) -> tuple[Vector, Indices]:
         pairs = self.pairs
+        if gains is None and len(self.pair_costs) > COMPILED_PAIRS:
+            from mdpopt.core.choosing import best_rows
+
+            least, where = best_rows(pairs.offsets, pairs.successors, self.pair_costs, discount * values)
+            return least, pairs.actions.take(where)
         ahead = pairs.successors @ (discount * values)
         ahead += self.pair_costs
         if gains is not None:

@@ -128,6 +128,9 @@ class TableModel(Model):
         return _index(self.state_labels(np.arange(self.n_states)))
 
     def find_state(self, label: str) -> int:
+        is_number = self.data.state_names is None and label.isdecimal() and len(label) < 19
+        if is_number and str(int(label)) == label and int(label) < self.n_states:
+            return int(label)  # with no index of every label
         if label not in self._state_index:
             some = ", ".join(map(repr, self.state_values(np.arange(min(self.n_states, 4)))))
             more = " and more" * (self.n_states > 4)

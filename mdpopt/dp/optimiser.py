@@ -9,14 +9,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdpopt.core.criteria import FiniteHorizon, Total
+from mdpopt.core.criteria import Average, FiniteHorizon, Total
 from mdpopt.core.features import LinearCost
 from mdpopt.core.policy import DecisionRule, Schedule
 from mdpopt.core.problem import Problem
 from mdpopt.core.values import PolicyValue, Values
 from mdpopt.dp.backward import backward_induction
-from mdpopt.dp.bellman import Bellman, bellman_of
+from mdpopt.dp.bellman import Bellman, TableBellman, bellman_of
 from mdpopt.dp.exact import ExactModel
+from mdpopt.dp.last_first import LastFirst
 from mdpopt.dp.mixtures import occupation_in
 from mdpopt.dp.policy_iteration import EXACT, Iterate, Tolerance, policy_iteration, span_bounds
 from mdpopt.dp.proof import proven
@@ -35,6 +36,7 @@ class Optimiser:
         self.problem, self.by_values = problem, by_values
         self.exact = ExactModel(problem)
         self.last: Values | None = None
+        self._components: LastFirst | None = None
 
     @np.errstate(all="ignore")
     def __call__(
@@ -48,6 +50,8 @@ class Optimiser:
             return best if closed else self._exactly(linear_cost, best.schedule) or best
         assert not isinstance(criterion, Total)
         bellman, slow = bellman_of(model, linear_cost.stage(criterion), criterion), None
+        if direct := self._last_first(bellman):
+            return direct
         guess = guess or self.last
         if self.by_values:
             guess, slow = value_iteration(bellman, start, guess, tolerance)
@@ -63,6 +67,14 @@ class Optimiser:
             notice("Value iteration converged too slowly; policy iteration finished its work.")
         self.last = best.values
         return best
+
+    def _last_first(self, bellman: Bellman) -> PolicyValue | None:
+        if self.by_values or not isinstance(bellman, TableBellman):
+            return None
+        own = self._components = self._components or LastFirst(bellman.table)
+        average = isinstance(self.problem.criterion, Average)
+        found = (own.average if average else own.total)(bellman.costs) if own.suits else None
+        return found and found.from_start(self.problem.start_distribution)
 
     def _finished(
         self, linear_cost: LinearCost, bellman: Bellman, found: Iterate, tolerance: Tolerance

@@ -10,14 +10,16 @@ from dataclasses import replace
 import numpy as np
 
 from mdpopt.core.arrays import Indices, Vector, csr_parts, expected, offsets_of, weighted_bounds
+from mdpopt.core.criteria import Average, Total
 from mdpopt.core.features import LinearCost
 from mdpopt.core.policy import Schedule
 from mdpopt.core.problem import Problem
 from mdpopt.core.structure import components_last_first, state_graph
 from mdpopt.core.values import PolicyValue, Values
-from mdpopt.dp.bellman import TableBellman
+from mdpopt.dp.bellman import TableBellman, bellman_of
 from mdpopt.dp.bounds import is_tight, lower_values, thoroughly
 from mdpopt.dp.exact_total import ExactTotal
+from mdpopt.dp.last_first import LastFirst
 from mdpopt.dp.optimiser import Optimiser
 from mdpopt.dp.policy_iteration import ACCEPTED_GAP, EXACT, Iterate, Tolerance
 from mdpopt.dp.proof import upper_values
@@ -40,8 +42,18 @@ class TotalOptimiser(Optimiser):
     def __call__(
         self, linear_cost: LinearCost, guess: Values | None = None, tolerance: Tolerance = EXACT
     ) -> PolicyValue:
-        problem, path = self.problem, ShortestPath(self.problem, linear_cost)
-        start, bellman, rows = problem.start_distribution, path.bellman, path.first
+        problem, model = self.problem, self.problem.model
+        assert isinstance(problem.criterion, Total)
+        if not (problem.criterion.is_fixed or problem.is_limited or model.has_chance_step):
+            plain = bellman_of(model, linear_cost.stage(problem.criterion), Average())
+            if direct := self._last_first(plain):
+                return direct
+        path = ShortestPath(problem, linear_cost)
+        if not self.by_values and (
+            whole := LastFirst(path.bellman.table).total(path.bellman.costs)
+        ):
+            return self._lifted(path, whole.rows, whole.values, whole.lower, whole.upper)
+        bellman, rows = path.bellman, path.first
         if self.by_values or bellman.table.is_compiled:
             with suppress(PrecisionError):
                 rows = _swept(path, self.by_values)
@@ -53,10 +65,18 @@ class TotalOptimiser(Optimiser):
             raise
         if self.by_values and not (np.array_equal(rows, found.actions) or out_of_time()):
             notice("Value iteration converged too slowly; policy iteration finished its work.")
-        schedule, closed = path.schedule(found.actions), _is_closed(lower, upper)
-        if not closed and (exact := self._exactly(linear_cost, schedule)):
+        if not _is_closed(lower, upper) and (
+            exact := self._exactly(linear_cost, path.schedule(found.actions))
+        ):
             return exact
-        values = Values(np.where(path.places < 0, 0.0, path.lifted(found.values.values)))
+        return self._lifted(path, found.actions, found.values, lower, upper)
+
+    def _lifted(
+        self, path: ShortestPath, rows: Indices, own: Values, lower: Vector, upper: Vector
+    ) -> PolicyValue:
+        problem, linear_cost, schedule = self.problem, path.linear_cost, path.schedule(rows)
+        start = problem.start_distribution
+        values = Values(np.where(path.places < 0, 0.0, path.lifted(own.values)))
         if (path.places < 0).any():
             values = self._occupation(schedule).with_infinities(values, linear_cost)
         low, high = (
