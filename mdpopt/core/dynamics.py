@@ -195,7 +195,9 @@ class ListedChooser:
         if gains is None and len(self.pair_costs) > COMPILED_PAIRS:
             from mdpopt.core.choosing import best_rows
 
-            least, where = best_rows(pairs.offsets, pairs.successors, self.pair_costs, discount * values)
+            least, where = best_rows(
+                pairs.offsets, pairs.successors, self.pair_costs, discount * values
+            )
             return least, pairs.actions.take(where)
         ahead = pairs.successors @ (discount * values)
         ahead += self.pair_costs

@@ -57,9 +57,10 @@ def step(
     return actions, least, most, None, first_best
 
 
-def commonest(moves: Sparse, state: int) -> int:
+def commonest(moves: Sparse, state: int, steps: int = 0) -> int:
     """A guess at the state that is visited most in the long run, from one path."""
-    path = kernels.walk(*csr_parts(moves), state, LUCK)[len(LUCK) // 2 :]
+    luck = np.random.default_rng(0).random(steps) if steps > len(LUCK) else LUCK
+    path = kernels.walk(*csr_parts(moves), state, luck)[len(luck) // 2 :]
     return int(path.min() + np.bincount(path - path.min()).argmax())
 
 

@@ -11,10 +11,10 @@ from functools import cached_property
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, Vector, csr_parts, owners, weighted_bounds
+from mdpopt.core.arrays import Indices, Mask, Vector, csr_parts, owners, weighted_bounds
 from mdpopt.core.policy import DecisionRule
+from mdpopt.core.structure import staying_put
 from mdpopt.core.values import PolicyValue, Values
-from mdpopt.dp.long_run import BIAS_DIGITS
 from mdpopt.dp.policy_iteration import ACCEPTED_GAP
 from mdpopt.dp.table import UNDERFLOW, Costs, Table
 from mdpopt.monitor import fits_memory, progress, seconds_left
@@ -46,32 +46,37 @@ class Enclosure:
 
 
 class LastFirst:
-    """For one table's moves. After one failure it tries no further costs."""
+    """The components of one table's moves, for any costs."""
 
     def __init__(self, table: Table) -> None:
-        self.table, self.suits = table, table.is_compiled
-        self._last: Indices | None = None
+        self.table = table
 
-    def total(self, costs: Costs) -> Enclosure | None:
-        """Discounted or not. A policy may stay for ever where that costs nothing."""
-        return self._kept(self._pass(costs, self._last))
+    def proven(self, costs: Costs, first: Indices | None = None) -> Enclosure | None:
+        """The least sum, discounted or not. A policy may stay for ever where that is free."""
+        found = self.solve(costs, first)
+        return found if found and found.is_tight else None
 
-    def average(self, costs: Costs) -> Enclosure | None:
-        """Where no cycle through several states can cost anything for ever."""
-        if self._components is None or self._has_costly_cycles(costs):
-            return self._kept(None)
-        best = self._kept(self._pass(costs, self._last, for_gains=True))
-        return best and self._kept(self._cheapest_way(costs, best))
+    @property
+    def homes(self) -> Indices | None:
+        """Each state's component."""
+        if self._components is None:
+            return None
+        (order, bounds), homes = self._components, np.empty(self.table.size, np.int64)
+        homes[order] = owners(bounds)
+        return homes
 
-    def _kept(self, found: Enclosure | None) -> Enclosure | None:
-        self.suits = found is not None and found.is_tight
-        self._last = found.rows if found else None
-        return found if self.suits else None
+    def ending_in(self, states: Mask) -> "LastFirst":
+        """With every row of some states staying there."""
+        table = self.table
+        moves = staying_put(table.states, table.moves, states[table.states])
+        return LastFirst(replace(table, moves=moves))
 
     @cached_property
     def _components(self) -> tuple[Indices, Indices] | None:
         table, size = self.table, self.table.size
-        if not (self.suits and table.moves.nnz < 2**31 and fits_memory(BYTES_PER_STATE * size)):
+        if not (
+            table.is_compiled and table.moves.nnz < 2**31 and fits_memory(BYTES_PER_STATE * size)
+        ):
             return None
         from mdpopt.dp import component_kernels as kernels
 
@@ -86,22 +91,33 @@ class LastFirst:
         )  # fmt: skip
         if count < 0:
             return None
-        # Sweeps then read memory in order; and where states were found from a start, news flows back.
+        # Sweeps then read memory in order, and against the order in which states are often found.
         for large in np.flatnonzero(np.diff(bounds[: count + 1]) > CACHED_STATES).tolist():
             span = slice(*bounds[large : large + 2])
             order[span] = np.sort(order[span])[::-1]
         return order, bounds[: count + 1]
 
-    def _pass(self, costs: Costs, first: Indices | None, for_gains: bool = False) -> Enclosure | None:
-        """A row whose cost is infinite is left out."""
+    def solve(
+        self,
+        costs: Costs,
+        first: Indices | None = None,
+        for_gains: bool = False,
+        ends: Mask | None = None,
+    ) -> Enclosure | None:
+        """From the policy `first`. A row whose cost is infinite is left out.
+
+        With `for_gains`, only a row that stays in its state counts, and once. The rows `ends`
+        stay too, and end a sum with their cost.
+        """
         table, size = self.table, self.table.size
         in_time = seconds_left() > SECONDS_PER_ENTRY * table.moves.nnz
-        if not (self.suits and in_time and self._components):
+        if not (in_time and self._components):
             return None
         from mdpopt.dp import component_kernels as kernels
 
         progress("Solving the components", "last first", minor=True)
-        leaks, leak = (table.leak, 0) if isinstance(table.leak, np.ndarray) else ([], table.leak)
+        own = table.leak if ends is None else ends
+        leaks, leak = (own, 0) if isinstance(own, np.ndarray) else (np.zeros(0), own)
         arrays = (
             table.offsets, *csr_parts(table.moves), costs.values,
             costs.values if costs.terms is None else costs.terms, np.asarray(leaks, float),
@@ -123,41 +139,6 @@ class LastFirst:
             return None
         values, lower, upper = known.T
         return Enclosure(rows, Values(values.copy()), lower, upper)
-
-    def _has_costly_cycles(self, costs: Costs) -> bool:
-        """Whether a row with a cost moves among the states of its component, and never leaves."""
-        assert self._components
-        (order, bounds), table = self._components, self.table
-        homes, sizes = np.empty(table.size, np.int64), np.diff(bounds)
-        homes[order] = owners(bounds)
-        rows = np.flatnonzero((costs.sizes > 0) & (sizes > 1)[homes][table.states])
-        if not len(rows):
-            return False
-        moves, states = table.moves[rows], table.states[rows]
-        origins, firsts = states[owners(moves.indptr)], moves.indptr[:-1]
-        inside = np.logical_and.reduceat(homes[moves.indices] == homes[origins], firsts)
-        return bool((inside & np.logical_or.reduceat(moves.indices != origins, firsts)).any())
-
-    def _cheapest_way(self, costs: Costs, best: Enclosure) -> Enclosure | None:
-        """Among the rows that keep the least gain, those that are best on the way there too."""
-        table, gains, doubt = self.table, best.values.values, best.upper - best.lower
-        states, free = table.states, np.zeros(len(table.states))
-        rise, allowance = table.residuals(Costs(free), best.values)
-        excess, stays = costs.values - gains[states], table.leaving == 0
-        keeps = np.where(stays, excess <= doubt[states], rise <= allowance)
-        keeps[best.rows] = True
-        sizes = costs.sizes + (np.abs(gains) + doubt / table.rounding)[states]
-        excess[stays] = sizes[stays] = 0
-        way = self._pass(Costs(np.where(keeps, excess, np.inf), sizes), best.rows)
-        if way is None or (way.upper - way.lower).max() > BIAS_DIGITS * np.ptp(way.values.values):
-            return None
-        own: Enclosure | None = best
-        if not np.array_equal(way.rows, best.rows):
-            only = free + np.inf
-            only[way.rows] = costs.values[way.rows]
-            own = self._pass(Costs(only, costs.sizes), way.rows, for_gains=True)
-        values = own and replace(way.values, gains=own.values.values)
-        return own and values and Enclosure(way.rows, values, best.lower, own.upper)
 
 
 def _indices(*shape: int) -> Indices:

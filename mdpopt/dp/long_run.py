@@ -37,7 +37,12 @@ class LongRun:
         classes, mass, forward = recurrent_classes(chain.moves), np.ones(chain.size), chain.moves.T
         for _ in range(GUESSING_STEPS):
             mass += forward @ mass
-        self._anchor(classes, first_of_each(classes, -mass))
+        anchors = first_of_each(classes, -mass)
+        if len(anchors) == 1 and not chain.is_dense:
+            from mdpopt.dp.compiled import commonest
+
+            anchors[0] = commonest(chain.moves, int(anchors[0]), chain.size)
+        self._anchor(classes, anchors)
 
     def _anchor(self, classes: Indices, anchors: Indices) -> None:
         for attempt in range(3):

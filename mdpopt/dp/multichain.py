@@ -14,6 +14,7 @@ from mdpopt.core.arrays import Indices, Mask, Vector, first_of_each, offsets_of
 from mdpopt.core.structure import end_components, least_reachable
 from mdpopt.dp.bellman import TableBellman
 from mdpopt.dp.bounds import anywhere, is_tight, lower_values, thoroughly
+from mdpopt.dp.last_first import LastFirst
 from mdpopt.dp.policy_iteration import THOROUGH, policy_iteration
 from mdpopt.dp.routing import toward
 from mdpopt.dp.table import UNDERFLOW, Costs, Table
@@ -59,12 +60,16 @@ def least_gains(bellman: TableBellman, first: Indices) -> Gains:
     # Where `first` will do, keep it; but every component starts by stopping.
     preferred = np.isin(origins, first) & (merged.states >= len(own))
     outer = stopping_at(_with_ties(own))
-    best = thoroughly(outer, first_of_each(merged.states, -1.0 * (stops | preferred)))
+    start, passes = first_of_each(merged.states, -1.0 * (stops | preferred)), LastFirst(merged)
+    best = thoroughly(outer, near.rows if (near := passes.proven(outer.costs)) else start)
     floors = np.append(own_lower, np.full(merged.size - len(own), np.inf))
     lower = least_reachable(merged.states, merged.moves, floors)
     if not is_tight(lower, best.values.values, 10 * SAME_GAIN):
         below = replace(stopping_at(own_lower), memory=outer.memory)
-        lower = np.fmax(lower, lower_values(below, thoroughly(below, best.actions)))
+        if near := passes.proven(below.costs, best.actions):
+            lower = np.fmax(lower, near.lower)
+        else:
+            lower = np.fmax(lower, lower_values(below, thoroughly(below, best.actions)))
 
     taken = origins[best.actions]
     taken = taken[taken >= 0]

@@ -21,6 +21,7 @@ from mdpopt.dp.last_first import LastFirst
 from mdpopt.dp.mixtures import occupation_in
 from mdpopt.dp.policy_iteration import EXACT, Iterate, Tolerance, policy_iteration, span_bounds
 from mdpopt.dp.proof import proven
+from mdpopt.dp.transient import by_passes
 from mdpopt.dp.value_iteration import value_iteration
 from mdpopt.errors import OutOfTimeError, PrecisionError, TooLargeError
 from mdpopt.monitor import dispensable, notice, out_of_time, overtime
@@ -36,7 +37,8 @@ class Optimiser:
         self.problem, self.by_values = problem, by_values
         self.exact = ExactModel(problem)
         self.last: Values | None = None
-        self._components: LastFirst | None = None
+        self._passes: LastFirst | None = None
+        self._tries_passes = not by_values
 
     @np.errstate(all="ignore")
     def __call__(
@@ -69,11 +71,17 @@ class Optimiser:
         return best
 
     def _last_first(self, bellman: Bellman) -> PolicyValue | None:
-        if self.by_values or not isinstance(bellman, TableBellman):
+        """After one failure it is not tried on further costs."""
+        if not (self._tries_passes and isinstance(bellman, TableBellman)):
             return None
-        own = self._components = self._components or LastFirst(bellman.table)
-        average = isinstance(self.problem.criterion, Average)
-        found = (own.average if average else own.total)(bellman.costs) if own.suits else None
+        passes = self._passes = self._passes or LastFirst(bellman.table)
+        found = None
+        with suppress(OutOfTimeError, PrecisionError), dispensable():
+            if isinstance(self.problem.criterion, Average):
+                found = by_passes(passes, bellman.costs)
+            else:
+                found = passes.proven(bellman.costs)
+        self._tries_passes = found is not None
         return found and found.from_start(self.problem.start_distribution)
 
     def _finished(

@@ -50,7 +50,7 @@ class TotalOptimiser(Optimiser):
                 return direct
         path = ShortestPath(problem, linear_cost)
         if not self.by_values and (
-            whole := LastFirst(path.bellman.table).total(path.bellman.costs)
+            whole := LastFirst(path.bellman.table).proven(path.bellman.costs)
         ):
             return self._lifted(path, whole.rows, whole.values, whole.lower, whole.upper)
         bellman, rows = path.bellman, path.first

@@ -42,7 +42,7 @@ if TYPE_CHECKING:
 A = TypeVar("A", bound=BaseResult)
 FINAL = Tolerance(gap=1e-8)
 """For a large table, whose every further digit costs sweeps."""
-LARGE_TABLE = 5_000
+SMALL_TABLE, LARGE_TABLE = 49, 5_000
 
 
 def monitored(
@@ -100,7 +100,8 @@ def _lp_is_quick(problem: Problem) -> bool:
         return size <= 1_500
     if model.has_chance_step and not isinstance(problem.criterion, FiniteHorizon | Total):
         return model.n_post_states <= 260 and model.n_states <= 7_000 and len(problem.limits) <= 2
-    return size <= 50_000 and model.n_states <= QUICK_LP_STATES
+    most = QUICK_LP_STATES if model.has_chance_step else SMALL_TABLE
+    return size <= 50_000 and model.n_states <= most
 
 
 def _method(problem: Problem, settings: Settings) -> str:

@@ -111,7 +111,12 @@ def _by_superlu(moves: Sparse, leak: Vector) -> Solve | None:
     """None where its subtractions on the diagonal have lost digits."""
     net = sparse.diags_array(leak + moves.sum(axis=1)) - moves
     try:
-        factors = splu(sparse.csc_array(net), diag_pivot_thresh=0, options={"SymmetricMode": True})
+        factors = splu(
+            sparse.csc_array(net),
+            "MMD_AT_PLUS_A",
+            diag_pivot_thresh=0,
+            options={"SymmetricMode": True},
+        )
     except RuntimeError:
         return None
 
