@@ -11,12 +11,12 @@ import time
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import fleet_cases, sparse_cases
+from benchmarks import fleet_cases, limit_cases, sparse_cases
 from benchmarks import maintenance_cases as papers
 from benchmarks import overhead_cases as overhead
-from benchmarks.reporting import table
+from benchmarks.reporting import Row, table
 
-PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
+DOCS = Path(__file__).parent.parent / "docs"
 HEADER = ["Case", "Target", "Measured", ""]
 PACKAGES = (
     "numpy",
@@ -25,6 +25,7 @@ PACKAGES = (
     "pandas",
     "pyomo",
     "highspy",
+    "stormpy",
     "quantecon",
     "mdpsolver",
     "pymdptoolbox",
@@ -51,47 +52,62 @@ def _agreement() -> int:
     return int(bool(wrong))
 
 
-def _papers() -> list[str]:
-    rows = []
+Measured = tuple[list[Row], list[str]]
+"""The rows with their targets, and any longer tables."""
+
+
+def _public() -> Measured:
+    from benchmarks import public_cases  # stormpy is not built for every machine
+
+    if not (cases := list(public_cases.run_cases())):
+        return [], []
+    public_cases.plot(cases, DOCS / "plots" / "benchmark-storm.png")
+    return list(public_cases.headline(cases)), ["Seconds to solve.", public_cases.details(cases)]
+
+
+def _sparse() -> Measured:
+    cases = list(sparse_cases.run_cases([100, 300, 1_000, 10_000, 100_000, 1_000_000]))
+    words = "Seconds to build + to solve, and peak memory. The ratio is of the times to solve."
+    return list(sparse_cases.headline(cases)), [words, sparse_cases.details(cases)]
+
+
+def _limits() -> Measured:
+    return [*limit_cases.tandem_queues(), *limit_cases.small_tables()], []
+
+
+def _papers() -> Measured:
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
-        for row in itertools.chain(
+        rows = itertools.chain(
             papers.group(), papers.pavement(), papers.impulse(), papers.fitting(scratch),
             papers.portfolio(scratch), overhead.start_up(), overhead.hand_over(),
             overhead.reading(scratch), overhead.exploring(), overhead.simulating(),
             overhead.sweep(),
-        ):  # fmt: skip
-            print(" | ".join(row), file=sys.stderr)
-            rows.append(row)
-    return [table(HEADER, rows)]
+        )  # fmt: skip
+        return list(rows), []
 
 
-def _sparse() -> list[str]:
-    cases = list(sparse_cases.run_cases([1_000, 10_000, 100_000, 1_000_000]))
-    return [
-        table(HEADER, sparse_cases.headline(cases)),
-        "Seconds to build + to solve, and peak memory. The ratio is of the times to solve.",
-        sparse_cases.details(cases),
-    ]
-
-
-def _fleets() -> list[str]:
+def _fleets() -> Measured:
     with tempfile.TemporaryDirectory() as folder:
         rows = [*fleet_cases.gaps(), *fleet_cases.national(Path(folder))]
     steps = ["Slabs", "Greedy", "An exact knapsack", "And the tuned lookahead", "And cuts"]
-    return [
-        "A gap runs from the proven bound to the simulated cost plus three standard errors.",
-        table(HEADER, rows),
-        "The simulated cost above the bound, as each step of the method is added:",
-        table(steps, fleet_cases.gains()),
-    ]
+    words = "The simulated cost above the bound, as each step of the method is added."
+    return rows, [words, table(steps, fleet_cases.gains())]
 
 
 SECTIONS = {
+    "public": ("Public models", _public),
+    "sparse": ("Sparse MDPs", _sparse),
+    "limits": ("Limits and small tables", _limits),
     "papers": ("The papers' models, and overheads", _papers),
     "fleets": ("Fleets and inventories", _fleets),
-    "sparse": ("Sparse MDPs", _sparse),
 }
+
+
+def _rewrite(page: Path, title: str, parts: list[str]) -> None:
+    before, heading, rest = page.read_text(encoding="utf-8").partition(f"\n## {title}\n")
+    after, body = "".join(rest.partition("\n## ")[1:]), "\n\n".join(parts)
+    page.write_text(f"{before}{heading}\n{body}\n{after}", encoding="utf-8")
 
 
 def main() -> int:
@@ -102,13 +118,14 @@ def main() -> int:
     if options.quick:
         return _agreement()
     for title, measured in [SECTIONS[options.only]] if options.only else SECTIONS.values():
-        began, parts = time.monotonic(), measured()
+        began, (rows, details) = time.monotonic(), measured()
+        if not rows:
+            print(f"{title}: the data is not here, so that section stays as it is.")
+            continue
         took = f"Measured in {(time.monotonic() - began) / 60:.0f} minutes on {_machine()}."
-        before, heading, rest = PAGE.read_text(encoding="utf-8").partition(f"\n## {title}\n")
-        after = "".join(rest.partition("\n## ")[1:])
-        body = "\n\n".join([took, *parts])
-        PAGE.write_text(f"{before}{heading}\n{body}\n{after}", encoding="utf-8")
-    print(f"Wrote {PAGE}.")
+        _rewrite(DOCS / "benchmarks.md", title, [table(HEADER, rows)])
+        _rewrite(DOCS / "benchmark-details.md", title, [took, *details])
+        print(table(HEADER, rows))
     return 0
 
 

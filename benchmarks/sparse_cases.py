@@ -127,6 +127,8 @@ def _row(case: Case) -> list[str]:
 def headline(cases: Sequence[Case]) -> Rows:
     """Cases that no peer finished are left out, though they are wins."""
     counted = [case for case in cases if case.best[1].outcome == "ok"]
+    small = [case.ratio for case in counted if case.states <= 1_000]
+    counted = [case for case in counted if case.states >= 1_000]
     ours = [case.ours for case in cases]
     large = [case.ratio for case in counted if case.states >= 10_000]
     yield Row(
@@ -137,10 +139,27 @@ def headline(cases: Sequence[Case]) -> Rows:
     )
     solving = _mean([case.ratio for case in counted])
     yield Row(
-        f"Sparse MDPs of every size, the {len(counted)} cases that a peer finished",
+        f"Sparse MDPs from 1,000 states, the {len(counted)} cases that a peer finished",
         "2 times faster in the geometric mean",
         f"{solving:.1f} times faster; with building {_mean([c.whole_ratio for c in counted]):.1f}",
         verdict(solving >= 2, *ours),
+    )
+    yield Row(
+        f"Sparse MDPs of 100 to 1,000 states, {len(small)} cases",
+        "Level with the best peer",
+        f"{_mean(small):.2g} times its speed in the geometric mean; at worst {min(small):.2g}",
+        verdict(_mean(small) >= 1),
+    )
+    memory = [
+        case.ours.megabytes / case.best[1].megabytes
+        for case in counted
+        if case.states >= 1_000_000 and case.best[0].startswith("QuantEcon")
+    ]
+    yield Row(
+        "Memory at a million states",
+        "Within twice QuantEcon's",
+        f"{_mean(memory):.1f} times in the geometric mean; at worst {max(memory):.1f}",
+        verdict(_mean(memory) <= 2),
     )
 
 

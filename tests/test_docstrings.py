@@ -47,6 +47,7 @@ def test_docstring(name, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("command", COMMANDS.split())
+@pytest.mark.slow
 def test_the_example_in_help_runs(command, cli):
     shutil.copytree(MODELS, ".", dirs_exist_ok=True)
     (example,) = re.findall(r"Example:\n +mdpopt (.*)", cli(command, "--help").out)

@@ -197,7 +197,7 @@ def _factorise(table: Any, states: Indices, policy: Indices, graph: Any, factors
                     return -1
                 if not queued:
                     break
-                k, queued = np.int64(heap[0]), queued - 1
+                k, queued = int(heap[0]), queued - 1
                 _drop_first(heap, queued)
                 factor, row_values[k] = row_values[k] / pivots[k], -1.0
                 columns[used], entries[used], used = k, factor, used + 1

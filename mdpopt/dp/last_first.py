@@ -15,6 +15,7 @@ from mdpopt.core.arrays import Indices, Mask, Vector, csr_parts, owners, weighte
 from mdpopt.core.policy import DecisionRule
 from mdpopt.core.structure import staying_put
 from mdpopt.core.values import PolicyValue, Values
+from mdpopt.dp.equations import LONGEST_STAY
 from mdpopt.dp.policy_iteration import ACCEPTED_GAP
 from mdpopt.dp.table import UNDERFLOW, Costs, Table
 from mdpopt.monitor import fits_memory, progress, seconds_left
@@ -136,6 +137,8 @@ class LastFirst:
         known, rows = np.empty((size, 3)), (table.offsets[:-1] if first is None else first).copy()
         policies = rows, np.empty(each, rows.dtype), first is not None
         if not kernels.solve(arrays, *self._components, known, *policies, graph, factors):
+            return None
+        if not max(known.max(), -known.min()) < LONGEST_STAY:  # a cycle that never ends
             return None
         values, lower, upper = known.T
         return Enclosure(rows, Values(values.copy()), lower, upper)

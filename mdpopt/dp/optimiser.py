@@ -82,7 +82,7 @@ class Optimiser:
             else:
                 found = passes.proven(bellman.costs)
         self._tries_passes = found is not None
-        return found and found.from_start(self.problem.start_distribution)
+        return found.from_start(self.problem.start_distribution) if found else None
 
     def _finished(
         self, linear_cost: LinearCost, bellman: Bellman, found: Iterate, tolerance: Tolerance

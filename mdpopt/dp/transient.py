@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from mdpopt.core.arrays import Indices, Mask, Vector, owners
-from mdpopt.core.structure import end_components_among
+from mdpopt.core.structure import end_components_among, recurrent_classes
 from mdpopt.core.values import Values
 from mdpopt.dp.bellman import TableBellman
 from mdpopt.dp.bounds import anywhere, lower_values
@@ -64,7 +64,10 @@ def _in_closed(table: Table, costs: Costs, homes: Indices, closed: Mask) -> Encl
     inner = TableBellman(table.within(states, rows), costs.take(rows), numbered)
     best = policy_iteration(inner, anywhere(inner), None, THOROUGH, inner.table.offsets[:-1])
     bounds = lower_values(inner, best), upper_values(inner, best)
-    found = Enclosure(rows[best.actions], best.values, *bounds)
+    values, classes = best.values, recurrent_classes(inner.table.moves[best.actions])
+    if classes.max() == 0:  # the table may have more, and then the bias is 0 in the first of each
+        values = Values(values.values - values.values[classes.argmax()], values.gains)
+    found = Enclosure(rows[best.actions], values, *bounds)
     return found if found.is_tight and not best.values.error else None
 
 

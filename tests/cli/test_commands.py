@@ -58,6 +58,7 @@ def test_the_json_keys(cli):
 
 @pytest.mark.parametrize("stored", ["out/policy.csv", "out/result.json"])
 @pytest.mark.parametrize("criterion", ["average", "discounted", "finite"])
+@pytest.mark.slow
 def test_a_stored_policy_reads_back(cli, stored, criterion):
     model = [MODELS / "group-budget.toml", "--set=facilities=4", "--set=objective.horizon=6"]
     model += [f"--set=objective.criterion={criterion}", "--set=limits.0.at_most=0.05", "--json"]

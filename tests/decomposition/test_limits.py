@@ -14,6 +14,7 @@ both_methods = pytest.mark.parametrize("method", ["lp", "decomposition"])
 
 @settings(max_examples=60)
 @given(st.integers(0, 10**6), st.sampled_from([1, 1, 0.9]), st.integers(1, 3), st.booleans())
+@pytest.mark.slow
 def test_limits_match_the_best_mixture_of_all_policies(seed, factor, count, from_one_state):
     P, cost, use = brute.random_arrays(seed)
     rng = np.random.default_rng(seed + 1)

@@ -104,6 +104,7 @@ def test_a_rate_that_looks_like_a_factor_gets_a_notice():
 
 
 @pytest.mark.parametrize("criterion", [Average(), Discounted(factor=0.99)])
+@pytest.mark.slow
 def test_sparse_input_stays_sparse(criterion):
     n, rng = 100_000, np.random.default_rng(0)
     entries = (np.full(10 * n, 0.1), rng.integers(n, size=10 * n), np.arange(n + 1) * 10)

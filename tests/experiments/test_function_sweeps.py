@@ -67,6 +67,7 @@ def test_a_model_that_holds_a_function_is_never_resumed(tmp_path):
     assert [(each.resumed, each.runs[0]["status"]) for each in swept] == [(0, "optimal")] * 2
 
 
+@pytest.mark.slow
 def test_a_script_with_no_guard_runs_once_on_two_workers(tmp_path):
     (tmp_path / "helper.py").write_text(f"""
 from mdpopt import MDP

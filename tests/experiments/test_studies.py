@@ -149,6 +149,7 @@ def test_every_repr_is_short_and_has_the_answer():
         assert len(repr(each)) < 400
 
 
+@pytest.mark.slow
 def test_a_kind_can_be_deleted(tmp_path):
     package = shutil.copytree(ROOT / "mdpopt", tmp_path / "mdpopt")
     shutil.rmtree(package / "maintenance" / "impulse")

@@ -161,6 +161,7 @@ def test_the_same_table_however_it_is_run(tmp_path):
         assert figures(table(client)["runs"]) == expected
 
 
+@pytest.mark.slow
 def test_two_workers_give_the_serial_table():
     model, vary = MODELS / "machine.toml", {"limits.0.at_most": "-0.01:0.02:6"}
     assert figures(sweep(model, vary, workers=2).runs) == figures(sweep(model, vary).runs)

@@ -58,6 +58,7 @@ def test_infeasible(solver):
 
 @pytest.mark.parametrize("facilities", [15, pytest.param(20, marks=pytest.mark.slow)])
 @every_solver
+@pytest.mark.slow
 def test_group(solver, facilities):
     result = example("group", facilities=facilities).solve(solver=solver)
     assert (result.method, result.solver, result.notices) == ("lp", solver, ())
@@ -67,6 +68,7 @@ def test_group(solver, facilities):
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2, 3))])
 @every_interface
+@pytest.mark.slow
 def test_a_milp_is_not_stopped_at_the_solvers_default_gap(solver, seed):
     """Every policy costs nearly the same, so a gap of 1e-4 would admit many."""
     rng, states = np.random.default_rng(seed), 12
@@ -110,6 +112,7 @@ def test_a_gap_that_the_user_allows_is_not_called_optimal(solver):
 
 
 @pytest.mark.parametrize("solver", installed("appsi_gurobi", "xpress"))
+@pytest.mark.slow
 def test_no_banner_spoils_the_json(solver):
     command = ["-m", "mdpopt", "solve", MODELS / "bridge.toml", "--json", "--solver", solver]
     run = subprocess.run([sys.executable, *command], check=True, capture_output=True, text=True)
@@ -120,6 +123,7 @@ def test_no_banner_spoils_the_json(solver):
 @pytest.mark.parametrize("criterion", [Average(), Discounted(factor=0.99), FiniteHorizon(3)])
 @pytest.mark.parametrize("seed", range(5))
 @every_solver
+@pytest.mark.slow
 def test_random_models_at_any_scale(solver, criterion, seed):
     P, reward, use = brute.random_arrays(seed, 6, 3)
     mdp = MDP.from_arrays(P, reward=reward * [1, 1e15, 1e-9][seed % 3], metrics={"use": use})

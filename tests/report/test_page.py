@@ -32,6 +32,7 @@ LABELS = [
     ],
     ids=lambda arguments: arguments[0],
 )
+@pytest.mark.slow
 def test_every_command_writes_a_self_contained_page(cli, arguments):
     assert cli(*arguments, "--report", "page.html").code == 0
     page = Path("page.html").read_text(encoding="utf-8")
@@ -39,6 +40,7 @@ def test_every_command_writes_a_self_contained_page(cli, arguments):
     assert all(words in page for words in ("Inputs", arguments[1].name, "Versions", "pyomo"))
 
 
+@pytest.mark.slow
 def test_a_browser_shows_labels_as_text(cli, tmp_path):
     with open("t.csv", "w", encoding="utf-8", newline="") as file:
         rows = [(s, s, LABELS[i - 1], 1, i) for i, s in enumerate(LABELS)]

@@ -30,6 +30,7 @@ def test_every_method_proves_the_optimum(block, method):
     assert {result.status for result in results} == {"optimal"}
 
 
+@pytest.mark.slow
 def test_the_lp_itself_proves_most():
     methods = [Case.of(seed).solve(method="lp")[0].method for seed in range(30)]
     assert methods.count("lp") >= 24
@@ -42,6 +43,7 @@ def test_the_lp_itself_proves_most():
     [{"limits": 1}, {"limits": 2}, {"horizon": 2}, {"horizon": 2, "limits": 1}],
     ids=str,
 )
+@pytest.mark.slow
 def test_limits_and_horizons(block, method, asked):
     for result in filter(None, (checked(Case.of(seed, **asked), method=method) for seed in block)):
         assert result.status == "optimal"
@@ -49,6 +51,7 @@ def test_limits_and_horizons(block, method, asked):
 
 @seeds(10, 50)
 @pytest.mark.parametrize("weight", [1e-6, 0.5, 1])
+@pytest.mark.slow
 def test_a_variance_weight(block, weight):
     assert {checked(Case.of(seed, weight=weight)).status for seed in block} == {"optimal"}
 
@@ -63,6 +66,7 @@ def test_the_routes_of_large_models_are_honest_by_themselves(block, limits):
 
 @seeds(10, 100)
 @pytest.mark.parametrize("limits", [0, 1])
+@pytest.mark.slow
 def test_fifty_states_are_always_proven(block, limits):
     for case in (Case.of(seed, limits) for seed in block):
         if case.optimum is not None:
@@ -73,6 +77,7 @@ def test_fifty_states_are_always_proven(block, limits):
 
 @seeds(10, 100)
 @pytest.mark.parametrize("order", [0, 1])
+@pytest.mark.slow
 def test_large_copies_in_any_order_of_states(block, order):
     """Another order rounds differently, as another processor would."""
     proven = 0
@@ -92,6 +97,7 @@ def test_a_limit_that_rounding_cannot_settle_leaves_the_gap_open():
 
 
 @seeds(20, 200)
+@pytest.mark.slow
 def test_durations_with_a_limit(block):
     """Under the average criterion, slowing each action by its duration gives a plain model."""
     for seed in block:

@@ -9,6 +9,7 @@ from mdpopt import MDP, Average, Discounted, FiniteHorizon, InfeasibleError, Lim
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("factor", [1, 0.9])
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
 def test_the_best_of_all_deterministic_policies(solver, factor, seed):
     P, cost, use = brute.random_arrays(seed + 20, 4, 3)
     costs, uses = (

@@ -66,6 +66,7 @@ def test_a_fixed_variable_forbids_an_action():
     assert lp.solve().policy["2"] == {"none": 1}
 
 
+@pytest.mark.slow
 def test_an_own_row_on_the_group_of_20():
     lp = example("group").build_lp()
     lp.model.mine = pyo.Constraint(expr=lp.metric("risk") <= 0.07)

@@ -46,6 +46,7 @@ def test_large_copies(block):
 
 @seeds(10, 60)
 @pytest.mark.parametrize(("limits", "awkward"), [(1, False), (2, False), (1, True)])
+@pytest.mark.slow
 def test_limits(block, limits, awkward):
     for case in (Episode.of(seed, limits, awkward, signed=False) for seed in block):
         for result in filter(None, (solved(case, method=m) for m in ("lp", "decomposition"))):
@@ -54,6 +55,7 @@ def test_limits(block, limits, awkward):
 
 
 @pytest.mark.parametrize("method", ["lp", "decomposition"])
+@pytest.mark.slow
 def test_limits_that_hold_a_paying_cycle_in_check(method):
     cases = [Episode.of(seed, 1, awkward=False) for seed in range(150)]
     cases = [case for case in cases if case.until and case.cost.min() < 0 and case.may_be_refused]

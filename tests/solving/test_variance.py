@@ -17,6 +17,7 @@ def moments(P, figure, use):
 
 @settings(max_examples=15)
 @given(st.integers(0, 10**6), st.sampled_from([0.05, 0.5, 1]), st.sampled_from(["cost", "reward"]))
+@pytest.mark.slow
 def test_the_global_optimum_is_the_best_of_all_policies(seed, weight, objective):
     P, figure, use = brute.random_arrays(seed, 4, 3)
     mean, square, _ = moments(P, figure, use)

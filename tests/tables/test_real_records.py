@@ -285,6 +285,7 @@ LABELS = st.text("aAbé橋 ,;\"'01=", min_size=1, max_size=4).map(str.strip).fil
     pack=st.sampled_from([bytes, gzip.compress, lambda data: zipped(t=data)]),
     order=st.permutations([*ROWS[0], "note"]),
 )
+@pytest.mark.slow
 def test_one_table_in_many_ways(labels, cents, form, index, money, pack, order, tmp_path_factory):
     costs = [each / 100 for each in cents[: len(labels)]]
     columns = [labels, "go", labels[1:] + labels[:1], 1, list(map(money.format, costs)), "a, b"]

@@ -255,6 +255,7 @@ def outcome(read):
 @given(
     form=st.sampled_from(["tabs", "xlsx", "semicolons", "percent", "utf-16", "mark"]), edits=DAMAGE
 )
+@pytest.mark.slow
 def test_a_damaged_table_gives_a_result_or_a_message(table, form, edits, tmp_path):
     (tmp_path / "t").write_bytes(damaged(FORMS[form](table("w")), edits))
     assert outcome(lambda: READERS[table](tmp_path / "t", "w")) in (0, 2)
@@ -263,6 +264,7 @@ def test_a_damaged_table_gives_a_result_or_a_message(table, form, edits, tmp_pat
 @pytest.mark.parametrize("name", ["bridge", "group-levelling", "pavement", "impulse", "portfolio"])
 @EXAMPLES
 @given(edits=DAMAGE)
+@pytest.mark.slow
 def test_a_damaged_model_file_gives_a_study_or_a_message(name, edits, tmp_path):
     text = re.sub(rb" *#.*", b"", (MODELS / f"{name}.toml").read_bytes())
     (tmp_path / "bridge.toml").write_bytes((MODELS / "bridge.toml").read_bytes())

@@ -44,6 +44,7 @@ def test_a_cap_that_is_kept_gives_zeros_and_no_warning():
 
 
 @pytest.mark.parametrize("name", ["group", "pavement"])
+@pytest.mark.slow
 def test_simulation_agrees_with_the_exact_figures(name):
     keys = {"group": {"budget_cap": 2000}, "pavement": {"budget_cap": 20, "sections": 6}}[name]
     study = example(name, policies=[{"name": "late", "type": "grades", "repair": []}], **keys)

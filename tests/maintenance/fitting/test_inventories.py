@@ -93,6 +93,7 @@ def test_what_a_fleet_would_refuse_is_left_out(fitted):
     assert found.to_frame("assets").iloc[1].tolist() == ["B2", "all", 2, 50, 1, 200]
 
 
+@pytest.mark.slow
 def test_maryland_stacked_fits_as_its_two_files_do(tmp_path):
     files = [shared_file(f"data/nbi/MD{year}.txt") for year in ("07", "17")]
     frames = [pd.read_csv(each, dtype=str, quoting=csv.QUOTE_NONE) for each in files]

@@ -37,6 +37,7 @@ def test_the_group_of_20(method):
         ({"metric": "cost", "threshold": 3000, "at_most": 0.02}, "2021.572573", "-2223.59"),
     ],
 )
+@pytest.mark.slow
 def test_limits_on_the_group_of_20(method, limit, objective, price):
     result = example("group", limits=[limit]).solve(method=method)
     assert (result.status, result.objective) == ("optimal", printed(objective))

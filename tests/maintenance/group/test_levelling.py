@@ -19,6 +19,7 @@ OVERRUN = [{"metric": "cost", "threshold": 12000, "at_most": 0.01}]
     ("weight", "mean", "variance"),
     [(1e-4, "1937.408334", "1124484.46"), (1, "2214.533302", "66286.199")],
 )
+@pytest.mark.slow
 def test_the_papers_fixed_points(method, weight, mean, variance):
     study = example("group", objective__criterion="discounted", objective__variance_weight=weight)
     result = study.solve(method=method)
@@ -119,6 +120,7 @@ def test_the_matrix_free_route_with_several_classes(monkeypatch):
 
 @pytest.mark.parametrize("criterion", ["average", "discounted", "finite"])
 @pytest.mark.parametrize("policy", ["paper rule", "units of 5", "replace only"])
+@pytest.mark.slow
 def test_simulation_agrees_with_exact_evaluation(criterion, policy, monkeypatch):
     limits = [{"metric": "cost", "threshold": 1500, "at_most": 0.5}]
     keys = {"objective__criterion": criterion, "objective__horizon": 12, "limits": limits}

@@ -43,6 +43,7 @@ def test_the_papers_value_and_what_other_rules_lose():
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
 def test_grid_and_paths_agree_with_the_closed_form(paper, seed):
     u = np.random.default_rng(seed).uniform
     model = replace(
@@ -140,6 +141,7 @@ def test_a_limit_on_repair_spending_acts_as_a_price_on_it(paper, method):
     )
 
 
+@pytest.mark.slow
 def test_the_command_its_charts_and_its_stored_rule(cli):
     out = cli("solve", MODELS / "impulse.toml", "--out", "out").out
     assert "5.70538" in out

@@ -87,6 +87,7 @@ def test_14_sections_exactly():
 @pytest.mark.parametrize(
     "seed", [*range(6), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(6, 15))]
 )
+@pytest.mark.slow
 def test_bound_then_brute_force_then_every_policy(seed, monkeypatch):
     road, flat, start = random_road(seed)
     criterion = CRITERIA[seed // 2 % 3]
@@ -111,6 +112,7 @@ def test_bound_then_brute_force_then_every_policy(seed, monkeypatch):
 
 
 @pytest.mark.parametrize("sections", [100, pytest.param(1000, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_long_road_is_within_half_a_percent_and_beats_the_rule(sections, tmp_path):
     study = example("pavement-100", sections=sections)
     result, rule = study.solve(), study.evaluate("uniform rule")
@@ -135,6 +137,7 @@ def test_a_long_road_refuses_a_limit_on_an_average():
 
 
 @pytest.mark.parametrize("stored", ["policy.csv", "result.json"])
+@pytest.mark.slow
 def test_the_rule_pays_for_its_own_zones_when_read_back(stored, tmp_path):
     study = example("pavement", max_zone_length=3, risk_limit=0.12, policies__1__reach=0)
     rule = study.evaluate("uniform rule")

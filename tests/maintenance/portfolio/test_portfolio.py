@@ -8,6 +8,7 @@ from mdpopt import InfeasibleError, ModelError
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.slow
 def test_the_reference_figures(solver):
     free, capped = (example("portfolio", budget=b).solve(solver=solver) for b in (None, 25000))
     assert (free.annual_budget, free.reserve) == (printed("17744.08"), printed("1430874.17"))
@@ -20,6 +21,7 @@ def test_the_reference_figures(solver):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.slow
 def test_too_small_a_budget_gives_the_least_that_works(solver):
     with pytest.raises(InfeasibleError, match="least flat budget") as raised:
         example("portfolio", budget=18000).solve(solver=solver)

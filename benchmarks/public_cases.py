@@ -1,0 +1,139 @@
+"""Public models: mdpopt beside Storm's sound mode, and beside QuantEcon under discounting."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from statistics import geometric_mean
+
+import numpy as np
+from quantecon.markov import DiscreteDP
+
+import mdpopt
+from benchmarks.measuring import Run, measure
+from benchmarks.public_models import Query, queries
+from benchmarks.reporting import Row, Rows, seconds, table, verdict
+
+PATIENCE = 5
+ACCURACY = 1e-6
+
+
+@dataclass(frozen=True)
+class Case:
+    query: Query
+    ours: Run
+    peers: dict[str, Run]
+
+    @property
+    def criterion(self) -> str:
+        own = self.query.criterion
+        return str(own.factor) if isinstance(own, mdpopt.Discounted) else own.name
+
+    def ratio(self, peer: str) -> float:
+        """A time-out counts at its limit, which flatters the peer."""
+        return self.peers[peer].solve / self.ours.solve
+
+
+def _ours(query: Query, model: mdpopt.MDP) -> float:
+    result = mdpopt.solve(model, query.criterion, start=query.start)
+    assert result.status == "optimal"
+    assert query.answer is None or abs(result.objective / query.answer - 1) <= ACCURACY
+    return result.objective
+
+
+def _quantecon(query: Query, method: str, size: float) -> Run:
+    sign, states = 1 if query.sense == "max" else -1, query.states
+    actions = np.arange(len(states)) - np.searchsorted(states, states)
+    model = (sign * query.figures, query.moves, query.criterion.factor, states, actions)
+    options = {"method": method, "epsilon": ACCURACY * abs(size), "max_iter": 10**6}
+    return measure(
+        partial(DiscreteDP, *model),
+        lambda own: sign * own.solve(**options).v[query.start],
+        PATIENCE,
+    )
+
+
+def run_cases() -> Iterator[Case]:
+    every = queries()
+    for query in every:  # compile and import before any process is forked
+        _ours(query, query.ours())
+        if isinstance(query.criterion, mdpopt.Discounted) and len(query.states) < 100:
+            actions = np.zeros_like(query.states)
+            own = DiscreteDP(query.figures, query.moves, 0.9, query.states, actions)
+            own.solve("pi"), own.solve("mpi")
+    for query in every:
+        ours = measure(query.ours, partial(_ours, query))
+        peers = {"Storm": measure(query.storms, query.by_storm, PATIENCE)}
+        if isinstance(query.criterion, mdpopt.Discounted):
+            runs = [_quantecon(query, method, ours.answer) for method in ("pi", "mpi")]
+            peers["QuantEcon"] = min(runs, key=lambda run: (run.outcome != "ok", run.solve))
+        print(" | ".join(_row(case := Case(query, ours, peers))), file=sys.stderr)
+        yield case
+
+
+def _time(run: Run, truth: float | None = None) -> str:
+    if run.outcome != "ok":
+        return f"over {seconds(run.solve)}" if run.outcome == "time-out" else run.outcome
+    is_off = truth is not None and abs(run.answer - truth) > 10 * ACCURACY * abs(truth)
+    return seconds(run.solve) + " (inaccurate)" * is_off
+
+
+def _row(case: Case) -> list[str]:
+    theirs = [
+        _time(case.peers[peer], case.ours.answer) if peer in case.peers else ""
+        for peer in ("Storm", "QuantEcon")
+    ]
+    name = f"{case.query.name}, {case.query.moves.shape[1]:,}"
+    return [name, case.criterion, _time(case.ours), *theirs, f"{case.ratio('Storm'):.2g}"]
+
+
+def details(cases: Sequence[Case]) -> str:
+    header = ["Model, states", "Criterion", "mdpopt", "Storm", "QuantEcon", "Storm's over ours"]
+    return table(header, map(_row, cases))
+
+
+def headline(cases: Sequence[Case]) -> Rows:
+    ours, discounted = [x.ours for x in cases], [x for x in cases if "QuantEcon" in x.peers]
+    plain = [x for x in cases if "QuantEcon" not in x.peers]
+    mean = geometric_mean(x.ratio("Storm") for x in plain)
+    large = geometric_mean(x.ratio("Storm") for x in plain if "haddad" not in x.query.name)
+    yield Row(
+        f"{len(plain)} undiscounted queries",
+        "As fast as Storm in the geometric mean",
+        f"{mean:.2g} times its speed; {large:.2g} without the chains made to defeat it",
+        verdict(mean >= 1, *ours),
+    )
+    worst = min((x for x in plain if x.ours.solve > 0.05), key=lambda x: x.ratio("Storm"))
+    yield Row(
+        "The worst of those that take over 50 ms",
+        "A third of Storm's speed",
+        f"{worst.ratio('Storm'):.2g} of it: {worst.query.name}, {worst.criterion}",
+        verdict(worst.ratio("Storm") >= 1 / 3),
+    )
+    for peer in ("Storm", "QuantEcon"):
+        mean = geometric_mean(x.ratio(peer) for x in discounted)
+        target = f"Ahead of {peer} in the geometric mean"
+        name = f"{len(discounted)} discounted queries"
+        yield Row(name, target, f"{mean:.2g} times its speed", verdict(mean > 1))
+
+
+def plot(cases: Sequence[Case], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    names = list(dict.fromkeys(case.query.name for case in cases))
+    axes = (chart := Figure((8, 4), layout="constrained")).subplots()
+    for criterion, marker in zip(
+        ("total", "average", "finite", "0.99", "0.9999"), "osD^v", strict=True
+    ):
+        own = [case for case in cases if case.criterion == criterion]
+        places = [names.index(case.query.name) for case in own]
+        label = criterion if criterion.isalpha() else f"discounted at {criterion}"
+        axes.plot([x.ratio("Storm") for x in own], places, marker, alpha=0.8, label=label)
+    axes.axvline(1, color="black", linewidth=1)
+    axes.set(xscale="log", xlabel="Storm's time over mdpopt's; left of the line is a loss")
+    axes.set_yticks(range(len(names)), names)
+    axes.invert_yaxis()
+    axes.grid(alpha=0.3)
+    axes.legend(loc="upper right")
+    chart.savefig(path, dpi=110)
