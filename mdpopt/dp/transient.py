@@ -83,8 +83,12 @@ def _cheapest_way(
     keeps[best.rows] = True
     sizes = costs.sizes + (np.abs(gains) + doubt / table.rounding)[states]
     excess[stays], sizes[stays] = bias[states[stays]], 0
-    way = passes.solve(Costs(np.where(keeps, excess, np.inf), sizes), best.rows, ends=stays)
-    if way is None or not (way.upper - way.lower).max() <= BIAS_DIGITS * np.ptp(way.values.values):
+    # Cycles that tie for the gain can stop that search, and the policy as it is has that gain too.
+    for among in (keeps, np.bincount(best.rows, minlength=len(stays)) > 0):
+        way = passes.solve(Costs(np.where(among, excess, np.inf), sizes), best.rows, ends=stays)
+        if way and (way.upper - way.lower).max() <= BIAS_DIGITS * np.ptp(way.values.values):
+            break
+    else:
         return None
     own: Enclosure | None = best
     if not np.array_equal(way.rows, best.rows):
