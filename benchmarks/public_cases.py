@@ -76,7 +76,7 @@ def _time(run: Run, truth: float | None = None) -> str:
     if run.outcome != "ok":
         return f"over {seconds(run.solve)}" if run.outcome == "time-out" else run.outcome
     is_off = truth is not None and abs(run.answer - truth) > 10 * ACCURACY * abs(truth)
-    return seconds(run.solve) + " (inaccurate)" * is_off
+    return seconds(run.solve) + " (inaccurate)" * bool(is_off)
 
 
 def _row(case: Case) -> list[str]:
