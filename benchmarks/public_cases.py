@@ -85,7 +85,7 @@ def _row(case: Case) -> list[str]:
         for peer in ("Storm", "QuantEcon")
     ]
     name = f"{case.query.name}, {case.query.moves.shape[1]:,}"
-    return [name, case.criterion, _time(case.ours), *theirs, f"{case.ratio('Storm'):.2g}"]
+    return [name, case.criterion, _time(case.ours), *theirs, f"{case.ratio('Storm'):.3g}"]
 
 
 def details(cases: Sequence[Case]) -> str:
