@@ -159,7 +159,7 @@ def headline(cases: Sequence[Case]) -> Rows:
         "Memory at a million states",
         "Within twice QuantEcon's",
         f"{_mean(memory):.1f} times in the geometric mean; at worst {max(memory):.1f}",
-        verdict(_mean(memory) <= 2),
+        verdict(max(memory) <= 2),
     )
 
 
