@@ -22,6 +22,7 @@ STUDIES = {
 
 
 @pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.slow
 def test_a_time_limit_gives_honest_bounds_wherever_it_falls(name, clock):
     study = example(STUDIES[name][0], **STUDIES[name][1])
     optimum, statuses = study.solve(method="decomposition").objective, set()
@@ -82,6 +83,7 @@ def test_what_there_is_no_time_to_write_is_left_out_and_named(cli, clock, monkey
         assert any(part in text for text in result["notices"])
 
 
+@pytest.mark.slow
 def test_a_road_with_too_many_states_for_the_time_gets_the_window_policy(cli):
     command = ["solve", MODELS / "pavement.toml", "--set=sections=14", "--time-limit=2", "--json"]
     result = cli(*command).json
@@ -90,6 +92,7 @@ def test_a_road_with_too_many_states_for_the_time_gets_the_window_policy(cli):
     assert result["policy_function"]
 
 
+@pytest.mark.slow
 def test_a_simulation_gives_up_runs_to_end_in_time(clock, monkeypatch):
     study = example("pavement-100")
     whole = study.evaluate("grade 3 only")

@@ -43,6 +43,7 @@ def test_flags():
 
 
 @pytest.mark.parametrize("run", OUTPUTS)
+@pytest.mark.slow
 def test_json_keys_files_and_columns(run):
     assert OUTPUTS[run] - set(surface.outputs(run.split())) == set()
 

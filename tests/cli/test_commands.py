@@ -69,6 +69,7 @@ def test_a_stored_policy_reads_back(cli, stored, criterion):
 
 
 @pytest.mark.parametrize("stored", ["out/policy.csv", "out/result.json"])
+@pytest.mark.slow
 def test_a_mixture_reads_back(cli, stored):
     Path("t.csv").write_text(
         "state,action,next_state,probability,cost,use\na,stay,a,1,0,1\na,go,b,1,0,0\nb,stay,b,1,1,0\n"
@@ -175,6 +176,7 @@ def test_commands_load_only_what_they_need(arguments, unwanted):
     assert not unwanted & {line.rpartition("|")[2].strip() for line in lines}
 
 
+@pytest.mark.slow
 def test_json_goes_to_a_file_while_notices_go_to_a_pipe(tmp_path):
     with (tmp_path / "result.json").open("w") as file:
         command = [sys.executable, "-m", "mdpopt", "solve", BRIDGE, "--json"]

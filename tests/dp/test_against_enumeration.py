@@ -57,6 +57,7 @@ def test_finite_horizon_beats_every_sequence_of_rules(seed, factor):
 
 @settings(max_examples=30)
 @given(SEEDS, st.sampled_from([1, 0.9]))
+@pytest.mark.slow
 def test_semi_markov_models(seed, factor):
     P, cost, metric = brute.random_arrays(seed)
     durations = 0.2 + 3 * metric

@@ -116,6 +116,7 @@ def test_an_exit_behind_many_unlikely_steps(method):
     assert_proves(solve(mdp, start=start, method=method), 0.7)
 
 
+@pytest.mark.slow
 def test_many_end_components_of_equal_gain():
     mdp, start = benchmark_model("resource-gathering", in_targets=False)
     result = solve(mdp, start=start)

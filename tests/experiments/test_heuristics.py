@@ -116,6 +116,7 @@ def test_states_that_share_no_action_are_named():
 @both_criteria
 @pytest.mark.parametrize("solver", FREE_SOLVERS)
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.slow
 def test_the_approximate_lp_has_the_textbook_optimum(criterion, solver, sign, monkeypatch):
     monkeypatch.setattr("mdpopt.decomposition.approximate_lp.ROWS_PER_ROUND", 0)
     case, factor = Dense.of(3, states=40), criterion.factor

@@ -78,6 +78,7 @@ def test_impulse_and_portfolio():
     assert [run["objective"] for run in runs] == [None, printed("1811361.63")]
 
 
+@pytest.mark.slow
 def test_experiments_agree_with_the_file(tmp_path):
     made, read = Study(SMALL), example("group", facilities=4)
     survey = pd.DataFrame({"grade": [1, 2, 3, 4]})

@@ -59,6 +59,7 @@ def test_a_variance_weight(block, weight):
 @seeds(10, 200)
 @pytest.mark.parametrize("limits", [0, 1])
 @pytest.mark.usefixtures("always_compiled", "no_exact_arithmetic")
+@pytest.mark.slow
 def test_the_routes_of_large_models_are_honest_by_themselves(block, limits):
     results = [checked(Case.of(seed, limits), method="decomposition") for seed in block]
     assert sum(result is not None and result.status != "optimal" for result in results) <= 2

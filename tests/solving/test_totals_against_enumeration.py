@@ -37,6 +37,7 @@ def test_the_routes_of_large_models_are_honest_by_themselves(block):
 
 
 @seeds(10, 50)
+@pytest.mark.slow
 def test_large_copies(block):
     for case in (Episode.of(seed, signed=False) for seed in block):
         if result := solved(case, copies=300):

@@ -335,6 +335,7 @@ def gives_an_answer_or_a_message(call):
     cells=st.lists(TEXTS, min_size=3, max_size=3),
     date_format=st.none() | st.sampled_from(["%m%y", "serial"]) | TEXTS,
 )
+@pytest.mark.slow
 def test_any_cells(cells, date_format):
     for column in ("time", "grade", "quantity"):
         frame = pd.DataFrame(

@@ -129,6 +129,7 @@ def test_small_fleets_are_exact(seed):
 
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.usefixtures("as_if_large")
+@pytest.mark.slow
 def test_the_bound_holds_and_the_simulation_is_unbiased(seed):
     study, plain = random_fleet(seed)
     result = study.solve()

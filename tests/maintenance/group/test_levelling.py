@@ -55,6 +55,7 @@ def test_the_global_optima_of_20(method, weight, figures):
     assert result.status == "optimal"
 
 
+@pytest.mark.slow
 def test_100_facilities():
     result = example("group-100", objective__variance_weight=0).solve(max_memory=2)
     assert (result.mean, result.variance) == (printed("9575.495941"), printed("8658594.72"))

@@ -16,6 +16,7 @@ def random_law(rng, grades):
 
 
 @pytest.mark.parametrize("seed", range(60))
+@pytest.mark.slow
 def test_thinnings_keep_every_chance_and_every_zero(seed):
     rng = np.random.default_rng(seed)
     grades = 2 + seed % 5

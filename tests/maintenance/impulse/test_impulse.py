@@ -129,6 +129,7 @@ def test_a_fixed_restore_level_and_a_minimum_level():
 
 
 @pytest.mark.parametrize("method", ["lp", "auto"])
+@pytest.mark.slow
 def test_a_limit_on_repair_spending_acts_as_a_price_on_it(paper, method):
     result = paper.solve(start=10, limits=[Limit("repair_cost", at_most=120)], method=method)
     assert result.limits[0].value == pytest.approx(120)
