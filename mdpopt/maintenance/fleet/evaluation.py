@@ -87,7 +87,7 @@ def simulated(policy: FleetPolicy, seed: object, share: float = 1.0) -> Forecast
                     spending[number] + year.bills.sum(),
                     stock[number] + year.stock,
                 )
-                overspends |= bool(year.bills.max() > problem.budgets[number] * (1 + 1e-10))
+                overspends |= bool(problem.exceeds(number, year.bills).any())
         totals = np.append(totals, own)
     objective = max(policy.values.total + float(totals.mean()), 0.0)
     return Forecast(
@@ -108,10 +108,10 @@ def exact(policy: FleetPolicy, joint: JointFleet) -> Forecast:
         reached[joint.index(catalogue.targets[options])] = 1
     occupation = Occupation(joint, problem.criterion, tuple(rules), joint.start)
     spending, stock, overspends = [], [], False
-    for rule, masses, budget in zip(rules, occupation.masses, problem.budgets, strict=True):
+    for year, (rule, masses) in enumerate(zip(rules, occupation.masses, strict=True)):
         options = joint.options(rule.states, rule.actions)
         bills = catalogue.bills(options, sizes).sum(axis=1)
-        overspends |= bool((bills[masses > 0] > budget * (1 + 1e-10)).any())
+        overspends |= bool(problem.exceeds(year, bills[masses > 0]).any())
         spending.append(masses @ bills)
         after = catalogue.targets[options].ravel()
         stock.append(sum_by(after, np.outer(masses, sizes).ravel(), len(catalogue.grades)))

@@ -152,6 +152,10 @@ class FleetProblem:
         """By year, with their leeway."""
         return np.broadcast_to(self.model.budget, self.years) * (1 + LEEWAY)
 
+    def exceeds(self, year: int, bills: Vector) -> np.ndarray:
+        """Whether each bill is beyond that year's budget by more than a sum's rounding."""
+        return bills > self.budgets[year] * (1 + 1e-10)
+
     @property
     def notices(self) -> tuple[str, ...]:
         return (*self.model.notices, *self.model.readings, *self.criterion.notices)

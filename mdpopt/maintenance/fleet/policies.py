@@ -159,7 +159,7 @@ class Tabled(FleetPolicy):
             return self.fallback.choose(year, states)
         options = self.joint.options(index, self.actions[year, index])
         bills = self.catalogue.bills(options, self.fleet.sizes).sum(axis=1)
-        if (over := bills > self.problem.budgets[year] * (1 + 1e-10)).any():
+        if (over := self.problem.exceeds(year, bills)).any():
             notice("Where the stored plan is beyond the budget, its prices chose other repairs.")
             options[over] = self.fallback.choose(year, states[over])
         return options
