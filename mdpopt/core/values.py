@@ -64,6 +64,8 @@ class PolicyValue:
     objective: float
     lower: float
     upper: float
+    distribution: Vector | None = None
+    """The share of periods at each post-decision state, if it came at no cost."""
 
     @property
     def actions(self) -> Indices:

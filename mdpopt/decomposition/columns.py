@@ -19,7 +19,7 @@ from mdpopt.decomposition.certified import (
 )
 from mdpopt.decomposition.rays import FLATTERY, is_among, is_ray, ray_of
 from mdpopt.dp.evaluation import Occupation
-from mdpopt.dp.mixtures import MixedOccupation, occupation_in
+from mdpopt.dp.mixtures import MixedOccupation, occupation_at
 from mdpopt.dp.policy_iteration import EXACT, Tolerance
 from mdpopt.dp.shortest_path import GainfulCycle
 from mdpopt.errors import EndlessError, OutOfTimeError
@@ -62,7 +62,7 @@ class ColumnGeneration:
         except GainfulCycle as cycle:
             self._cycle = str(cycle)
             return None, self._add(ray_of(self.problem, cycle))
-        return optimum, self._add(occupation_in(self.problem, optimum.schedule))
+        return optimum, self._add(occupation_at(self.problem, optimum))
 
     def _flattery(self, occupation: Occupation, linear_cost: LinearCost) -> float:
         return (

@@ -58,10 +58,15 @@ def step(
 
 
 def commonest(moves: Sparse, state: int, steps: int = 0) -> int:
-    """A guess at the state that is visited most in the long run, from one path."""
+    """A guess at the state that is visited most in the long run, from one path.
+
+    It is `state` itself if that comes near, as one anchor for many chains saves work.
+    """
     luck = np.random.default_rng(0).random(steps) if steps > len(LUCK) else LUCK
     path = kernels.walk(*csr_parts(moves), state, luck)[len(luck) // 2 :]
-    return int(path.min() + np.bincount(path - path.min()).argmax())
+    visits = np.bincount(path - path.min())
+    is_common = 10 * np.count_nonzero(path == state) >= visits.max()
+    return state if is_common else int(path.min() + visits.argmax())
 
 
 def sweep(

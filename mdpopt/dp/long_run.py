@@ -41,7 +41,8 @@ class LongRun:
         if len(anchors) == 1 and not chain.is_dense:
             from mdpopt.dp.compiled import commonest
 
-            anchors[0] = commonest(chain.moves, int(anchors[0]), chain.size)
+            first = anchor if classes[anchor] == 0 else int(anchors[0])
+            anchors[0] = commonest(chain.moves, first, chain.size)
         self._anchor(classes, anchors)
 
     def _anchor(self, classes: Indices, anchors: Indices) -> None:

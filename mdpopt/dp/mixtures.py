@@ -8,6 +8,7 @@ from mdpopt.core.dynamics import Dynamics
 from mdpopt.core.features import AnyFeature, Feature, LinearCost
 from mdpopt.core.policy import Mixture, Schedule
 from mdpopt.core.problem import Problem
+from mdpopt.core.values import PolicyValue
 from mdpopt.dp.evaluation import Occupation
 from mdpopt.dp.total_evaluation import TotalOccupation
 
@@ -23,6 +24,13 @@ def _occupation(
 
 def occupation_in(problem: Problem, schedule: Schedule) -> Occupation:
     return _occupation(problem.model, problem.criterion, schedule, problem.start_distribution)
+
+
+def occupation_at(problem: Problem, optimum: PolicyValue) -> Occupation:
+    occupation = occupation_in(problem, optimum.schedule)
+    if optimum.distribution is not None:
+        vars(occupation)["_distribution"] = optimum.distribution, True
+    return occupation
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from mdpopt.core.policy import DecisionRule, Schedule
 from mdpopt.core.problem import Problem
 from mdpopt.core.values import PolicyValue, Values
 from mdpopt.dp.backward import backward_induction
-from mdpopt.dp.bellman import Bellman, TableBellman, bellman_of
+from mdpopt.dp.bellman import Bellman, Memory, TableBellman, bellman_of
 from mdpopt.dp.exact import ExactModel
 from mdpopt.dp.last_first import LastFirst
 from mdpopt.dp.mixtures import occupation_in
@@ -37,6 +37,7 @@ class Optimiser:
         self.problem, self.by_values = problem, by_values
         self.exact = ExactModel(problem)
         self.last: Values | None = None
+        self._memory = Memory()
         self._passes: LastFirst | None = None
         self._tries_passes = not by_values
 
@@ -54,11 +55,15 @@ class Optimiser:
         bellman, slow = bellman_of(model, linear_cost.stage(criterion), criterion), None
         if direct := self._last_first(bellman):
             return direct
-        guess = guess or self.last
+        guess, first = guess or self.last, None
         if self.by_values:
             guess, slow = value_iteration(bellman, start, guess, tolerance)
+        elif problem.is_limited and isinstance(bellman, TableBellman):
+            # Many prices follow, and the last policy's factors serve the next one too.
+            bellman = replace(bellman, memory=self._memory)
+            first = self._memory.actions if self._memory.chain else None
         try:
-            found = policy_iteration(bellman, start, guess, tolerance)
+            found = policy_iteration(bellman, start, guess, tolerance, first)
         except PrecisionError:
             greedy = DecisionRule.pure(bellman.step(bellman.zero_values()).actions)
             if exact := self._exactly(linear_cost, (greedy,)):
@@ -68,6 +73,9 @@ class Optimiser:
         if slow is not None and not (np.array_equal(slow, best.actions) or out_of_time()):
             notice("Value iteration converged too slowly; policy iteration finished its work.")
         self.last = best.values
+        if bellman.memory is self._memory and best.values.exact:
+            with suppress(OutOfTimeError, PrecisionError), dispensable():
+                best = replace(best, distribution=bellman.chain(best.actions).distribution(start))
         return best
 
     def _last_first(self, bellman: Bellman) -> PolicyValue | None:

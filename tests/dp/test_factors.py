@@ -5,7 +5,7 @@ import oracle
 import pytest
 from scipy import sparse
 
-from mdpopt.dp.factors import components, elimination
+from mdpopt.dp.factors import components, elimination, fronts
 from mdpopt.dp.factors.anchored import anchored
 from mdpopt.dp.factors.band import Band
 
@@ -27,6 +27,7 @@ WAYS = {
     "dense": lambda moves, leak: elimination.dense(moves.toarray(), leak),
     "band": lambda moves, leak: Band(moves).factorise(moves, 1.0, leak),
     "rounds": by_sparse_rounds,
+    "fronts": fronts.by_fronts,
     "components": components.by_components,
     "mixed components": by_small_components,
     "anchored": anchored,
@@ -48,9 +49,25 @@ def test_every_entry_keeps_its_digits(seed):
 
 
 @pytest.mark.parametrize("leak", [1e-2, 1e-14])
-def test_a_grid_is_solved_whether_or_not_library_lu_keeps_its_digits(leak):
+def test_a_grid_keeps_its_digits(leak):
     line = sparse.diags_array([np.full(69, 0.3), np.full(69, 0.2)], offsets=[-1, 1])
     moves = sparse.csr_array(sparse.kronsum(line, line))
     solve = components.by_components(moves, np.full(4900, leak))
     assert solve(np.full(4900, 3.0), False) == pytest.approx(3 / leak, rel=1e-10)
     assert solve(np.eye(1, 4900)[0], True).sum() == pytest.approx(1 / leak, rel=1e-10)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_fronts_agree_with_dense_elimination(seed, monkeypatch):
+    """On forests, on wide fronts, around a hub, and for other chances on one pattern."""
+    monkeypatch.setattr(fronts, "WORK_BETWEEN_CHECKS", 1e3)
+    rng = np.random.default_rng(seed)
+    size = int(rng.integers(110, 200))
+    links = rng.random((size, size)) < rng.choice([0.003, 0.01, 0.05])
+    links[:, seed] |= seed % 2 == 0
+    links &= ~np.eye(size, dtype=bool)
+    for transposed in (False, True):
+        moves, leak = links * 10 ** rng.uniform(-9, 0, links.shape), 10 ** rng.uniform(-15, 0, size)
+        rhs = rng.random(size) * rng.choice([0, 1, 1e12], size)
+        found = fronts.by_fronts(sparse.csr_array(moves), leak)(rhs, transposed)
+        assert found == pytest.approx(elimination.dense(moves, leak)(rhs, transposed), rel=1e-9)

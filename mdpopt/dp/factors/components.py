@@ -10,14 +10,14 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import splu
 
 from mdpopt.core.arrays import Mask, Sparse, Vector, csr_parts, offsets_of, owners
 from mdpopt.core.structure import components_last_first
 from mdpopt.dp.factors import kernels
 from mdpopt.dp.factors.anchored import NotConverged, anchored
 from mdpopt.dp.factors.band import Band
-from mdpopt.dp.factors.elimination import LOST, Solve, by_rounds, dense, keeps_digits, without_loops
+from mdpopt.dp.factors.elimination import LOST, Solve, by_rounds, dense, without_loops
+from mdpopt.dp.factors.fronts import by_fronts
 from mdpopt.monitor import checkpoint, fits_memory
 
 SMALL = 100
@@ -91,7 +91,7 @@ def _one_component(moves: Sparse, leak: Vector) -> Solve:
     if (band := Band(moves)).is_narrow:
         return band.factorise(moves, 1.0, leak)
     if _is_thin(moves):
-        return _by_superlu(moves, leak) or by_rounds(moves, leak)
+        return by_fronts(moves, leak)
     eliminated = cache(lambda: by_rounds(moves, leak))
     try:
         quick = anchored(moves, leak)
@@ -105,23 +105,3 @@ def _one_component(moves: Sparse, leak: Vector) -> Solve:
         return eliminated()(rhs, transposed)
 
     return solve
-
-
-def _by_superlu(moves: Sparse, leak: Vector) -> Solve | None:
-    """None where its subtractions on the diagonal have lost digits."""
-    net = sparse.diags_array(leak + moves.sum(axis=1)) - moves
-    try:
-        factors = splu(
-            sparse.csc_array(net),
-            "MMD_AT_PLUS_A",
-            diag_pivot_thresh=0,
-            options={"SymmetricMode": True},
-        )
-    except RuntimeError:
-        return None
-
-    def solve(rhs: Vector, transposed: bool) -> Vector:
-        return factors.solve(rhs, "T" if transposed else "N")
-
-    on_diagonal = np.array_equal(factors.perm_r, factors.perm_c)
-    return solve if on_diagonal and keeps_digits(solve, leak, 1e-10) else None

@@ -121,7 +121,7 @@ def by_rounds(moves: Sparse, leak: Vector) -> Solve:
     while len(leak) > 8 * UNBLOCKED and moves.nnz < DENSE_FROM * len(leak) ** 2:
         checkpoint()
         held += 4 * moves.nnz
-        _require_room(held + 100 * moves.nnz)
+        require_room(held + 100 * moves.nnz)
         chosen = _unlinked(moves)
         gone, kept = np.flatnonzero(chosen), np.flatnonzero(~chosen)
         leaving, staying = moves[gone], moves[kept]
@@ -130,7 +130,7 @@ def by_rounds(moves: Sparse, leak: Vector) -> Solve:
         steps.append(Reduction(gone, kept, _divider(pivots), entering, returning))
         moves = without_loops(staying[:, kept] + entering @ returning)
         leak = leak[kept] + entering @ (leak[gone] / pivots)
-    _require_room(held + 24 * len(leak) ** 2)
+    require_room(held + 24 * len(leak) ** 2)
     last = dense(moves.toarray(), leak) if len(leak) else _divider(leak)
     return lambda rhs, transposed: solve_through(steps, last, rhs, transposed)
 
@@ -156,5 +156,5 @@ def _unlinked(moves: Sparse) -> Mask:
     return chosen
 
 
-def _require_room(n_bytes: float) -> None:
+def require_room(n_bytes: float) -> None:
     require_memory(n_bytes, "Factorising a policy's chain", "Raise --max-memory.")
