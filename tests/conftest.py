@@ -17,8 +17,8 @@ settings.load_profile("seeded")
 @pytest.fixture
 def always_compiled(monkeypatch):
     """Send even the smallest table down the routes of large ones."""
-    for module in ("table", "equations"):
-        monkeypatch.setattr(f"mdpopt.dp.{module}.COMPILED_STATES", 0)
+    for module in ("dp.table", "dp.equations", "core.structure"):
+        monkeypatch.setattr(f"mdpopt.{module}.COMPILED_STATES", 0)
 
 
 @pytest.fixture

@@ -19,6 +19,8 @@ Sparse = Any
 """A `scipy.sparse` array."""
 LARGEST_METRIC = 1e100
 """So that a cost can be squared."""
+COMPILED_STATES = 400
+"""Up to here, loading the compiler would cost more than it saves."""
 EPSILON = 2.0**-52
 """Twice the relative error of one rounded operation."""
 

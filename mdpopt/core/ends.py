@@ -15,7 +15,7 @@ from mdpopt.core.dynamics import Dynamics
 from mdpopt.core.features import AnyFeature
 from mdpopt.core.network import Network
 from mdpopt.core.structure import (
-    end_components_among,
+    end_components,
     reachable_by,
     staying_put,
     surely_reaching,
@@ -50,7 +50,7 @@ class Ends:
 
     def components(self, among: Mask) -> tuple[Indices, Mask]:
         if (key := np.packbits(among).tobytes()) not in self._components:
-            self._components[key] = end_components_among(self.origins, self.moves, among)
+            self._components[key] = end_components(self.origins, self.moves, among)
         return self._components[key]
 
     @cached_property

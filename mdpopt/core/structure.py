@@ -4,7 +4,18 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from mdpopt.core.arrays import Indices, Mask, Sparse, Vector, compact, owners, spans
+from mdpopt.core.arrays import (
+    COMPILED_STATES,
+    Indices,
+    Mask,
+    Sparse,
+    Vector,
+    compact,
+    csr_parts,
+    offsets_of,
+    owners,
+    spans,
+)
 from mdpopt.monitor import checkpoint
 
 
@@ -25,12 +36,10 @@ def components_last_first(graph: Sparse) -> Indices:
 
 
 def state_graph(origins: Indices, moves: Sparse) -> Sparse:
-    """The moves of all of a state's actions, summed. Actions are sorted by their `origins`."""
+    """All of each state's moves, with repeats. Actions are sorted by their `origins`."""
     size = moves.shape[1]
-    starts = moves.indptr[np.searchsorted(origins, np.arange(size + 1))]
-    graph = sparse.csr_array((moves.data, moves.indices, starts), (size, size), copy=True)
-    graph.sum_duplicates()
-    return graph
+    starts = moves.indptr[offsets_of(np.bincount(origins, minlength=size))]
+    return sparse.csr_array((moves.data, moves.indices, starts), (size, size), copy=True)
 
 
 def reachable(graph: Sparse, sources: Mask) -> Mask:
@@ -88,9 +97,8 @@ def least_reachable(origins: Indices, moves: Sparse, figures: Vector) -> Vector:
 
 
 def _renumbered(labels: Indices, kept: Mask) -> Indices:
-    result = np.full(len(labels), -1)
-    result[kept] = np.unique(labels[kept], return_inverse=True)[1]
-    return result
+    numbers = np.cumsum(np.bincount(labels[kept], minlength=len(labels)) > 0) - 1
+    return np.where(kept, numbers[labels], -1)
 
 
 def recurrent_classes(chain: Sparse | Vector) -> Indices:
@@ -108,13 +116,25 @@ def recurrent_classes(chain: Sparse | Vector) -> Indices:
     return _renumbered(labels, ~leaky[labels])
 
 
-def end_components(origins: Indices, moves: Sparse) -> tuple[Indices, Mask]:
-    """The maximal sets in which a policy can stay for ever.
+def end_components(
+    origins: Indices, moves: Sparse, among: Mask | None = None
+) -> tuple[Indices, Mask]:
+    """The maximal sets in which a policy can stay for ever, using only some of the actions.
 
     Action k is made at `origins[k]` and moves as row k of `moves`. Returns each state's
     component, or -1, and the actions that never leave theirs.
     """
-    rows, size = np.arange(len(origins)), moves.shape[1]
+    size, inside = moves.shape[1], np.ones(len(origins), bool) if among is None else among.copy()
+    if size > COMPILED_STATES and moves.nnz < 2**31:
+        from mdpopt.core import graph_kernels
+
+        checkpoint()
+        starts, targets, _ = csr_parts(moves)
+        offsets = offsets_of(np.bincount(origins, minlength=size))
+        labels = graph_kernels.end_components(origins, offsets, starts, targets.copy(), inside)
+        return _renumbered(labels, np.bincount(origins[inside], minlength=size) > 0), inside
+    rows = np.flatnonzero(inside)
+    moves = moves if among is None else moves[rows]
     while len(rows):
         checkpoint()
         labels = _components(state_graph(origins[rows], moves))
@@ -126,13 +146,6 @@ def end_components(origins: Indices, moves: Sparse) -> tuple[Indices, Mask]:
         stays = _without_dead_ends(origins[rows], moves, stays)
         rows, moves = rows[stays], moves[stays]
     return np.full(size, -1), np.zeros(len(origins), dtype=bool)
-
-
-def end_components_among(origins: Indices, moves: Sparse, among: Mask) -> tuple[Indices, Mask]:
-    """As `end_components`, using only some of the actions."""
-    inside = among.copy()
-    homes, inside[among] = end_components(origins[among], moves[among])
-    return homes, inside
 
 
 def _without_dead_ends(origins: Indices, moves: Sparse, stays: Mask) -> Mask:

@@ -22,7 +22,7 @@ from mdpopt.core.values import PolicyValue, Values
 from mdpopt.dp.bellman import bellman_of
 from mdpopt.dp.chain import post_state_moves
 from mdpopt.dp.policy_iteration import EXACT, Tolerance
-from mdpopt.dp.shortest_path import ShortestPath
+from mdpopt.dp.shortest_path import FreeCyclesMerged, ShortestPath
 from mdpopt.lp.memory import lp_bytes, require_lp_room, require_room_to_solve
 from mdpopt.lp.solver import Solver
 from mdpopt.lp.unconstrained import FlowSolver, least_totals, optimum_by_lp, periods_at_once
@@ -69,12 +69,13 @@ class LinearOracle:
 
     def _shortest_path(self, linear_cost: LinearCost) -> PolicyValue:
         """Both methods start from the same reduced problem, which holds no optimum."""
-        path = ShortestPath(self.problem, linear_cost)
+        path = ShortestPath(FreeCyclesMerged(self.problem, linear_cost))
         table, costs = path.bellman.table, path.bellman.costs.values
         rows, duals = least_totals(
             table.offsets, table.moves, table.leak, costs, FlowSolver(self.solver)
         )
-        schedule, values = path.schedule(path.ending(rows, path.first)), path.lifted(duals)
+        schedule = path.schedule(path.ending(rows, path.first))
+        values = np.append(duals, np.inf)[path.places]
         objective = expected(self.problem.start_distribution, values)
         return PolicyValue(schedule, Values(values), objective, objective, objective)
 

@@ -25,6 +25,7 @@ from mdpopt.dp.routing import into_best_classes
 from mdpopt.dp.table import UNDERFLOW, Costs, Step, Table
 
 TIE = 1e-13
+MOST_SWEEPS = 16
 
 
 @dataclass
@@ -84,6 +85,10 @@ class Bellman(ABC):
             last.actions, last.chain = actions, self._chain(actions)
         return last.chain
 
+    def ahead_of(self, step: Step, at: Values) -> Indices:
+        """A policy that is no worse than the step's, for less work than an evaluation took."""
+        return step.actions
+
     def floor(self, at: Values) -> Vector:
         """A lower bound on the optimum from each post-decision state, whatever the values."""
         return self._floor(at, self.step(at).least)
@@ -140,6 +145,17 @@ class TableBellman(Bellman):
         # Biases of different classes cannot be compared, so the end components must decide.
         return replace(step, actions=policy, first_best=None)
 
+    def ahead_of(self, step: Step, at: Values) -> Indices:
+        chain = self.memory.chain
+        if not (self.table.is_compiled and at.exact) or step.first_best is None:
+            return step.actions
+        assert isinstance(chain, TableChain)
+        work = chain.equations.band.cost_in_sweeps * chain.equations.moves.nnz
+        most, actions = int(min(MOST_SWEEPS, work / self.table.moves.nnz)), step.actions.copy()
+        if most > 1:
+            self.table.descend(self.costs, Values(at.values.copy(), at.gains), actions, most)
+        return actions
+
     def _chain(self, actions: Indices) -> Chain:
         own = self.table.only(actions, first_integers(self.size + 1))
         return TableChain(
@@ -169,9 +185,11 @@ class TableBellman(Bellman):
             return self._floor(at, least_reachable(table.states, table.moves, least))
         assert self.homes is not None
         least += at.gains
-        by_home = np.full(self.homes.max() + 1, np.inf)
-        np.minimum.at(by_home, self.homes, least - EPSILON * np.abs(least))
-        return by_home[self.homes]
+        cheapest = self.costs.values - table.rounding * self.costs.sizes
+        by_home = np.full((2, self.homes.max() + 1), np.inf)
+        np.minimum.at(by_home[0], self.homes, least - EPSILON * np.abs(least))
+        np.minimum.at(by_home[1], self.homes[table.states], cheapest)
+        return by_home.max(axis=0)[self.homes]
 
 
 class KernelBellman(Bellman):

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from mdpopt.core import graph_kernels
 from mdpopt.core.arrays import Indices, Sparse, Vector, csr_parts
 from mdpopt.core.compiling import in_threads
 from mdpopt.dp import kernels
 
-THREADED_ENTRIES = 300_000
+THREADED_ENTRIES, CACHED_STATES = 300_000, 10_000
 NO_ROWS = np.zeros(0, np.int64)
 LUCK = np.random.default_rng(0).random(1_000)
 
@@ -55,6 +56,26 @@ def step(
     if policy is None:
         return actions, least, most, change, None
     return actions, least, most, None, first_best
+
+
+def components(
+    offsets: Indices, moves: Sparse, loads: Indices = NO_ROWS, most_load: int = 0
+) -> tuple[Indices, Indices] | None:
+    """The states by strongly connected component, last first, and where each component begins."""
+    size, (starts, targets, _) = len(offsets) - 1, csr_parts(moves)
+    spans, marks = starts[offsets], np.full(size, graph_kernels.NEW, np.int32)
+    order, bounds, stack = (np.empty(x, np.int32) for x in (size, size + 1, (size, 4)))
+    count = graph_kernels.search(
+        np.arange(size, dtype=np.int32), spans, spans[1:], targets, marks,
+        loads.astype(np.int32, copy=False), most_load, order, bounds, stack,
+    )  # fmt: skip
+    if count < 0:
+        return None
+    # Sweeps then read memory in order, and against the order in which states are often found.
+    for large in np.flatnonzero(np.diff(bounds[: count + 1]) > CACHED_STATES).tolist():
+        span = slice(*bounds[large : large + 2])
+        order[span] = np.sort(order[span])[::-1]
+    return order, bounds[: count + 1]  # type: ignore[return-value]
 
 
 def commonest(moves: Sparse, state: int, steps: int = 0) -> int:

@@ -1,8 +1,8 @@
 """Compiled policy iteration with its proof, one strongly connected component after another.
 
-They share one file, as Numba's cache would miss a change in another. `known` has three columns
-for each state: the policy's value, a lower bound on the optimum, and an upper bound on that value.
-A row's moves to its own state are summed in closed form. Indices are unsigned where they are hot.
+`known` has three columns for each state: the policy's value, a lower bound on the optimum, and an
+upper bound on that value. A row's moves to its own state are summed in closed form.
+Indices are unsigned where they are hot.
 """
 
 from typing import Any
@@ -11,77 +11,21 @@ import numpy as np
 
 from mdpopt.core.arrays import Indices, Vector
 from mdpopt.core.compiling import in_place, inlined
+from mdpopt.core.graph_kernels import NEW, search
+from mdpopt.dp.factors.elimination import LOST
+from mdpopt.dp.table import UNDERFLOW
 
 unsigned: Any = np.uint64
 VALUE, LOWER, UPPER = 0, 1, 2
-NEW, DONE = -1, 2**31 - 1
-LOST, UNDERFLOW = 1e-200, 1e-300
-MOST_EVALUATIONS, FIRST_SWEEPS, SWEEPS = 60, 8, 3
+MOST_EVALUATIONS, FIRST_SWEEPS, SWEEPS, MENDING_SWEEPS = 60, 8, 3, 12
 WORK_PER_ENTRY, FILL_PER_STATE = 150, 12
-
-
-@in_place
-def search(
-    roots: Indices, begins: Indices, ends: Indices, targets: Indices, marks: Indices,
-    loads: Indices, most_load: int, order: Indices, bounds: Indices, stack: Indices,
-) -> int:  # fmt: skip
-    """Tarjan's search from the last root on. Gives the count of components, last first.
-
-    Within one, a state follows those that the search went on to from it. Gives -1 as soon as the
-    `loads` of the states with no component yet exceed `most_load`.
-    """
-    count = placed = waiting = visited = load = 0
-    size = len(roots)
-    for back in range(size):
-        root = roots[size - 1 - back]
-        if marks[root] != NEW:
-            continue
-        depth, state = 0, np.int64(root)
-        entry, low, marks[root] = np.int64(begins[root]), visited, visited
-        visited += 1
-        while depth >= 0:
-            if entry < ends[unsigned(state)]:
-                to = np.int64(targets[unsigned(entry)])
-                entry += 1
-                if marks[unsigned(to)] != NEW:
-                    low = min(low, marks[unsigned(to)])
-                    continue
-                stack[depth, 0], stack[depth, 1], stack[depth, 2] = state, entry, low
-                stack[depth, 3], depth = load, depth + 1
-                if len(loads) and (load := load + loads[unsigned(to)]) > most_load:
-                    return -1
-                state, entry, low = to, np.int64(begins[unsigned(to)]), visited
-                marks[unsigned(to)], visited = visited, visited + 1
-                continue
-            depth -= 1
-            if low < marks[unsigned(state)]:  # it waits, at the far end of `order`, for its root
-                waiting += 1
-                order[size - waiting] = state
-            else:
-                own = 0
-                while own < waiting and marks[order[size - waiting + own]] > low:
-                    own += 1
-                first = size - waiting
-                for place in range(own // 2):
-                    a, b = first + place, first + own - 1 - place
-                    order[a], order[b] = order[b], order[a]
-                for place in range(own):
-                    order[placed + place] = member = order[first + place]
-                    marks[member] = DONE
-                order[placed + own], marks[unsigned(state)] = state, DONE
-                bounds[count], count, placed = placed, count + 1, placed + own + 1
-                waiting, low, load = waiting - own, DONE, stack[depth, 3] if depth >= 0 else 0
-            if depth >= 0:
-                state, entry = np.int64(stack[depth, 0]), np.int64(stack[depth, 1])
-                low = min(low, stack[depth, 2])
-    bounds[count] = placed
-    return count
+LEVEL = 1e-12
 
 
 @inlined
 def _row(table: Any, known: Vector, column: int, state: Any, row: Any) -> tuple[float, float]:
     """What the row would make the state's value, and the allowance for rounding in that."""
-    _, starts, targets, chances, costs, sizes, leaks, leak, discount, rounding, for_gains = table
+    _, starts, targets, chances, costs, sizes, leaks, leak, discount, rounding = table
     total = size = leaving = 0.0
     for entry in range(unsigned(starts[row]), unsigned(starts[row + unsigned(1)])):
         to = unsigned(targets[entry])
@@ -93,21 +37,21 @@ def _row(table: Any, known: Vector, column: int, state: Any, row: Any) -> tuple[
         leaving += leaks[row]
     value, allowance = cost, rounding * own
     if leaving > 0:
-        if for_gains and cost < np.inf:
-            cost = own = 0.0
         share = 1 / leaving
         value, allowance = (cost + discount * total) * share, 2 * rounding * (own + size) * share
-    elif own > 0 and not for_gains:  # it stays for ever, and the cost adds up
+    elif own > 0 or cost == np.inf:  # it stays for ever, and the cost adds up
         value = np.copysign(np.inf, cost - allowance)
     return value, allowance
 
 
 @in_place
-def _sweep(table: Any, known: Vector, column: int, states: Indices, policy: Indices) -> bool:
+def _sweep(
+    table: Any, known: Vector, column: int, states: Indices, policy: Indices, backwards: bool
+) -> bool:
     """Improve the policy, or mend a bound where a residual disproves it. Gives whether it did."""
     offsets, changed = table[0], False
-    for each in states:
-        state = unsigned(each)
+    for place in range(len(states)):
+        state = unsigned(states[unsigned(len(states) - 1 - place if backwards else place)])
         if column == UPPER:
             own, room = _row(table, known, column, state, unsigned(policy[state]))
             if not own + room <= known[state, column] + UNDERFLOW:
@@ -157,7 +101,7 @@ def _factorise(table: Any, states: Indices, policy: Indices, graph: Any, factors
 
     Row i keeps its multipliers from `spans[i, 0]`, and its moves to later rows from `spans[i, 1]`.
     """
-    _, starts, targets, chances, _, _, leaks, leak, discount, _, _ = table
+    _, starts, targets, chances, _, _, leaks, leak, discount, _ = table
     begins, ends, marks, order, bounds, stack, places = graph
     spans, columns, entries, pivots, lost, row_values, heap, later = factors
     work = 10_000
@@ -217,7 +161,7 @@ def _evaluate(
     table: Any, known: Vector, column: int, policy: Indices, count: int, graph: Any, factors: Any
 ) -> None:
     """For a bound, each cost is moved by twice its allowance at the policy's values."""
-    _, starts, targets, chances, _, _, leaks, leak, discount, _, _ = table
+    _, starts, targets, chances, _, _, leaks, leak, discount, _ = table
     order, bounds = graph[3], graph[4]
     spans, columns, entries, pivots, _, sums, _, _ = factors
     margin = 0.0 if column == VALUE else -2.0 if column == LOWER else 2.0
@@ -253,13 +197,16 @@ def _settle(
     table: Any, known: Vector, column: int, states: Indices, policy: Indices, count: int,
     graph: Any, factors: Any,
 ) -> int:  # fmt: skip
-    """Evaluate and sweep until a sweep changes nothing. Gives -1 if that does not come."""
-    for _ in range(MOST_EVALUATIONS):
+    """Evaluate and sweep until a sweep changes nothing. Gives -1 if that does not come.
+
+    After a while some sweeps go backwards, in case the order carries news the wrong way.
+    """
+    for done in range(MOST_EVALUATIONS):
         if count < 0:
             break
         _evaluate(table, known, column, policy, count, graph, factors)
-        for number in range(SWEEPS):
-            if not _sweep(table, known, column, states, policy):
+        for number in range(MENDING_SWEEPS if column == LOWER else SWEEPS):
+            if not _sweep(table, known, column, states, policy, done > 1 and number % 2 == 1):
                 if column != VALUE or number == 0:
                     return count
                 break
@@ -274,9 +221,35 @@ def _settle(
 
 
 @in_place
+def _fill_if_level(table: Any, known: Vector, states: Indices) -> bool:
+    """Where nothing counts and every exit has one value, each policy that leaves has it too."""
+    offsets, starts, targets, _, costs, sizes, leaks, leak, _, _ = table
+    for state in states:
+        known[state, LOWER], known[state, UPPER] = np.inf, -np.inf
+    value, lower, upper = 0.0, np.inf, -np.inf
+    for state in states:
+        for row in range(offsets[state], offsets[state + 1]):
+            if costs[row] == np.inf:
+                continue
+            moves = False
+            for entry in range(unsigned(starts[row]), unsigned(starts[row + 1])):
+                to = unsigned(targets[entry])
+                if known[to, LOWER] < lower:
+                    value, lower = known[to, VALUE], known[to, LOWER]
+                upper, moves = max(upper, known[to, UPPER]), moves or to != unsigned(state)
+            if sizes[row] or (leaks[row] if len(leaks) else leak) or not moves:
+                return False
+            if upper - lower > LEVEL * abs(value):
+                return False
+    for state in states:
+        known[state, VALUE], known[state, LOWER], known[state, UPPER] = value, lower, upper
+    return lower <= upper
+
+
+@in_place
 def solve(
     table: Any, order: Indices, bounds: Indices, known: Vector, policy: Indices, trial: Indices,
-    has_start: bool, graph: Any, factors: Any,
+    has_start: bool, with_lower: bool, graph: Any, factors: Any,
 ) -> bool:  # fmt: skip
     """Fill `known`, and improve `policy`. Gives whether every bound is finite and was verified."""
     offsets = table[0]
@@ -298,16 +271,20 @@ def solve(
                 return False
             continue
         states = order[first:last]
+        if _fill_if_level(table, known, states):
+            continue
         for each in states:
             known[each, VALUE] = 0
-        for _ in range(0 if has_start else FIRST_SWEEPS):
-            if not _sweep(table, known, np.int64(VALUE), states, policy):
+        for number in range(0 if has_start else FIRST_SWEEPS):
+            if not _sweep(table, known, np.int64(VALUE), states, policy, number < 0):
                 break
         count = _factorise(table, states, policy, graph, factors)
         for column in (VALUE, UPPER):
             count = _settle(table, known, column, states, policy, count, graph, factors)
         for each in states:
-            trial[each] = policy[each]
-        if _settle(table, known, np.int64(LOWER), states, trial, count, graph, factors) < 0:
+            trial[each], known[each, LOWER] = policy[each], known[each, VALUE]
+        if with_lower:
+            count = _settle(table, known, np.int64(LOWER), states, trial, count, graph, factors)
+        if count < 0:
             return False
     return True

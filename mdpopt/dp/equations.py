@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import Indices, Sparse, Vector, spans, sum_by
+from mdpopt.core.arrays import COMPILED_STATES, Indices, Sparse, Vector, spans, sum_by
 from mdpopt.core.values import Values
 from mdpopt.dp.factors.elimination import Solve, dense
-from mdpopt.dp.table import COMPILED_STATES, UNDERFLOW, Costs, Table
+from mdpopt.dp.table import UNDERFLOW, Costs, Table
 from mdpopt.errors import PrecisionError
 
 if TYPE_CHECKING:

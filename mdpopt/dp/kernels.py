@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from mdpopt.core.arrays import Indices, Vector
-from mdpopt.core.compiling import compiled, inlined
+from mdpopt.core.compiling import compiled, in_place, inlined
 
 unsigned: Any = np.uint64
 ONE = unsigned(1)
+NOISE = 1e-13
 
 
 @inlined
@@ -134,12 +135,13 @@ def sweep(
     return least, most
 
 
-@compiled
+@in_place
 def descend(
     order: Indices, bounds: Indices, offsets: Indices, starts: Indices, targets: Indices,
-    chances: Vector, leaks: Vector, costs: Vector, values: Vector, policy: Indices, most: int,
+    chances: Vector, costs: Vector, gains: Vector, leaks: Vector, leak: float, discount: float,
+    values: Vector, policy: Indices, most: int,
 ) -> bool:  # fmt: skip
-    """Gauss-Seidel for a total, one component after another. Returns whether all of them settled.
+    """Gauss-Seidel to and fro, one component after another. Returns whether all of them settled.
 
     A row's moves to its own state are summed in closed form, so one state needs one sweep.
     """
@@ -147,28 +149,32 @@ def descend(
     for component in range(len(bounds) - 1):
         first, last = bounds[component], bounds[component + 1]
         moved = False
-        for _ in range(most if last - first > 1 else 1):
+        for number in range(most if last - first > 1 else 1):
             moved = False
             for place in range(first, last):
-                state = unsigned(order[place])
-                held, best, chosen, noise = np.inf, np.inf, 0, 0.0
-                for row in range(offsets[state], offsets[state + ONE]):
-                    total, size, leaving = costs[row], abs(costs[row]), leaks[row]
-                    for entry in range(unsigned(starts[row]), unsigned(starts[row + 1])):
+                state = unsigned(order[first + last - 1 - place if number % 2 else place])
+                gain = gains[state] if len(gains) else 0.0
+                held, best, chosen, noise = -np.inf, np.inf, unsigned(0), 0.0
+                for row in range(unsigned(offsets[state]), unsigned(offsets[state + ONE])):
+                    total = size = leaving = 0.0
+                    for entry in range(unsigned(starts[row]), unsigned(starts[row + ONE])):
                         to = unsigned(targets[entry])
                         if to != state:
-                            total += chances[entry] * values[to]
-                            size += chances[entry] * abs(values[to])
+                            term = chances[entry] * values[to]
+                            total, size = total + term, size + abs(term)
                             leaving += chances[entry]
+                    leaving = discount * leaving + (leaks[row] if len(leaks) else leak)
                     if leaving > 0:
-                        if row == policy[state]:
-                            held = total / leaving
-                        if total / leaving < best:
-                            best, chosen, noise = total / leaving, row, 1e-14 * size / leaving
-                if best < held - noise:
+                        total = (costs[row] - gain + discount * total) / leaving
+                        if row == unsigned(policy[state]):
+                            held = total
+                        if total < best:
+                            best, chosen = total, row
+                            noise = NOISE * (size + abs(costs[row]) + abs(gain)) / leaving
+                if best < min(held, values[state]) - noise:
                     policy[state], held = chosen, best
-                moved |= held < values[state] - noise
-                values[state] = held
+                if -np.inf < held < values[state] - noise:
+                    values[state], moved = held, True
             if not moved:
                 break
         settled &= not moved or last - first == 1

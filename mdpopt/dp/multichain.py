@@ -8,16 +8,15 @@ No policy of the merged table can go on for ever, so it is solved like a discoun
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
-from mdpopt.core.arrays import Indices, Mask, Vector, first_of_each, offsets_of
+from mdpopt.core.arrays import Indices, Mask, Vector, first_of_each
 from mdpopt.core.structure import end_components, least_reachable
 from mdpopt.dp.bellman import TableBellman
 from mdpopt.dp.bounds import anywhere, is_tight, lower_values, thoroughly
 from mdpopt.dp.last_first import LastFirst
-from mdpopt.dp.policy_iteration import THOROUGH, policy_iteration
-from mdpopt.dp.routing import toward
-from mdpopt.dp.table import UNDERFLOW, Costs, Table
+from mdpopt.dp.merging import Merged
+from mdpopt.dp.policy_iteration import THOROUGH, Iterate, policy_iteration
+from mdpopt.dp.table import UNDERFLOW, Costs
 
 SAME_GAIN = 1e-12
 
@@ -31,56 +30,82 @@ class Gains:
     """The rows that do not raise the gain."""
 
 
+@dataclass(frozen=True)
+class Staying:
+    """The best way to stay for ever in each of some end components."""
+
+    states: Indices
+    rows: Indices
+    """The whole table's row behind each of `bellman`'s."""
+    bellman: TableBellman
+    best: Iterate
+
+    @classmethod
+    def of(
+        cls, whole: TableBellman, homes: Indices, inside: Mask, first: Indices | None = None
+    ) -> "Staying":
+        """In the components of the rows `inside`."""
+        table, rows = whole.table, np.flatnonzero(inside)
+        states = np.flatnonzero(np.bincount(table.states[rows]))
+        numbered = np.unique(homes[states], return_inverse=True)[1]
+        own = replace(whole, homes=numbered)
+        if not (inside.all() and whole.is_average):
+            inner = replace(table.within(states, rows), leak=0.0)
+            own = TableBellman(inner, whole.costs.take(rows), numbered)
+        held = own.table.offsets[:-1]
+        if first is not None:
+            held = np.where(inside[first[states]], np.searchsorted(rows, first[states]), held)
+        elif (
+            own.table.is_compiled
+            and (rough := LastFirst(own.table).far_sighted(own.costs)) is not None
+        ):
+            held = rough
+        return cls(states, rows, own, policy_iteration(own, anywhere(own), None, THOROUGH, held))
+
+    @property
+    def policy(self) -> Indices:
+        return self.rows[self.best.actions]
+
+
 def least_gains(bellman: TableBellman, first: Indices) -> Gains:
     table = bellman.table
     homes, inside = end_components(table.states, table.moves)
-    states, rows = np.flatnonzero(homes >= 0), np.flatnonzero(inside)
-    inner = _within(bellman, homes, states, rows)
-    held = np.where(
-        inside[first[states]], np.searchsorted(rows, first[states]), inner.table.offsets[:-1]
-    )
-    found = policy_iteration(inner, anywhere(inner), None, THOROUGH, held)
-    one_of_each = first_of_each(homes[states])
-    own, own_lower = found.values.worth[one_of_each], lower_values(inner, found)[one_of_each]
+    staying = Staying.of(bellman, homes, inside, first)
+    one_of_each = first_of_each(homes[staying.states])
+    own = staying.best.values.worth[one_of_each]
+    own_lower = lower_values(staying.bellman, staying.best)[one_of_each]
     actions = first.copy()
-    actions[states] = rows[found.actions]
+    actions[staying.states] = staying.policy
     if len(own) == 1 or inside.all():
         homes = np.maximum(homes, 0)
         return Gains(actions, own[homes], own_lower[homes], np.ones(len(inside), dtype=bool))
 
-    places = np.where(homes >= 0, homes, len(own) + np.cumsum(homes < 0) - 1)
-    merged, origins = _merged(table, places, np.flatnonzero(~inside), len(own))
-    stops = origins < 0
+    merged = Merged(table, homes, ~inside, staying.states[one_of_each])
+    outer, stops, places = merged.table, merged.stops, merged.places
 
     def stopping_at(gains: Vector) -> TableBellman:
-        costs = np.zeros(len(stops))
-        costs[stops] = gains
-        return TableBellman(merged, Costs(costs))
+        return TableBellman(outer, Costs(merged.figures(np.zeros(len(inside)), gains[homes])))
 
     # Where `first` will do, keep it; but every component starts by stopping.
-    preferred = np.isin(origins, first) & (merged.states >= len(own))
-    outer = stopping_at(_with_ties(own))
-    start, passes = first_of_each(merged.states, -1.0 * (stops | preferred)), LastFirst(merged)
-    best = thoroughly(outer, near.rows if (near := passes.proven(outer.costs)) else start)
-    floors = np.append(own_lower, np.full(merged.size - len(own), np.inf))
-    lower = least_reachable(merged.states, merged.moves, floors)
+    preferred = np.bincount(first, minlength=len(inside))[merged.sources] > 0
+    start, passes = first_of_each(outer.states, -2.0 * stops - preferred), LastFirst(outer)
+    tied = stopping_at(_with_ties(own))
+    near = passes.proven(tied.costs) if table.is_compiled else None
+    best = thoroughly(tied, near.rows if near else start)
+    floors = np.full(outer.size, np.inf)
+    floors[places[staying.states[one_of_each]]] = own_lower
+    lower = least_reachable(outer.states, outer.moves, floors)
     if not is_tight(lower, best.values.values, 10 * SAME_GAIN):
-        below = replace(stopping_at(own_lower), memory=outer.memory)
-        if near := passes.proven(below.costs, best.actions):
+        below = replace(stopping_at(own_lower), memory=tied.memory)
+        if near and (near := passes.proven(below.costs, best.actions)):
             lower = np.fmax(lower, near.lower)
         else:
             lower = np.fmax(lower, lower_values(below, thoroughly(below, best.actions)))
 
-    taken = origins[best.actions]
-    taken = taken[taken >= 0]
-    exits = np.isin(states, table.states[taken])
-    if exits.any():
-        heading, far = toward(inner.table, exits)
-        actions[states[np.isfinite(far)]] = rows[heading[np.isfinite(far)]]
-    actions[table.states[taken]] = taken
-    rise, allowance = merged.residuals(outer.costs, best.values)
+    actions = merged.policy(best.actions, actions, inside, np.zeros(table.size, dtype=bool))
+    rise, allowance = outer.residuals(tied.costs, best.values)
     keeping = inside.copy()
-    keeping[origins[~stops & (rise <= allowance + UNDERFLOW)]] = keeping[actions] = True
+    keeping[merged.sources[~stops & (rise <= allowance + UNDERFLOW)]] = keeping[actions] = True
     return Gains(actions, best.values.values[places], lower[places], keeping)
 
 
@@ -91,28 +116,6 @@ def cheapest_way(bellman: TableBellman, found: Gains) -> Indices:
     among = TableBellman(kept, bellman.costs.take(rows), keeps_gains=True)
     best = thoroughly(among, np.searchsorted(rows, found.actions))
     return rows[best.actions] if is_tight(found.gains, best.values.worth, 1e-9) else found.actions
-
-
-def _within(bellman: TableBellman, homes: Indices, states: Indices, rows: Indices) -> TableBellman:
-    table = bellman.table
-    if len(rows) == len(table.states):
-        return replace(bellman, homes=homes)
-    return TableBellman(table.within(states, rows), bellman.costs.take(rows), homes[states])
-
-
-def _merged(table: Table, places: Indices, rows: Indices, count: int) -> tuple[Table, Indices]:
-    """The merged table, and where each of its rows came from; -1 for stopping."""
-    size, leaving = places.max() + 1, table.moves[rows]
-    parts = (leaving.data, places[leaving.indices], leaving.indptr)
-    moves = [sparse.eye_array(count, size), sparse.csr_array(parts, (len(rows), size))]
-    owners = np.concatenate([np.arange(count), places[table.states[rows]]])
-    order = np.argsort(owners, kind="stable")
-    origins = np.concatenate([np.full(count, -1), rows])[order]
-    stacked = sparse.vstack(moves, format="csr")[order]
-    merged = Table(
-        offsets_of(np.bincount(owners)), stacked, table.rounding, 1.0, (origins < 0).astype(float)
-    )
-    return merged, origins
 
 
 def _with_ties(gains: Vector) -> Vector:

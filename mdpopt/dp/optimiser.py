@@ -17,10 +17,11 @@ from mdpopt.core.values import PolicyValue, Values
 from mdpopt.dp.backward import backward_induction
 from mdpopt.dp.bellman import Bellman, Memory, TableBellman, bellman_of
 from mdpopt.dp.exact import ExactModel
-from mdpopt.dp.last_first import LastFirst
+from mdpopt.dp.last_first import Enclosure, LastFirst
 from mdpopt.dp.mixtures import occupation_in
 from mdpopt.dp.policy_iteration import EXACT, Iterate, Tolerance, policy_iteration, span_bounds
 from mdpopt.dp.proof import proven
+from mdpopt.dp.table import Costs
 from mdpopt.dp.transient import by_passes
 from mdpopt.dp.value_iteration import value_iteration
 from mdpopt.errors import OutOfTimeError, PrecisionError, TooLargeError
@@ -62,6 +63,9 @@ class Optimiser:
             # Many prices follow, and the last policy's factors serve the next one too.
             bellman = replace(bellman, memory=self._memory)
             first = self._memory.actions if self._memory.chain else None
+        if first is None and guess is None and self._passes and bellman.is_average:
+            assert isinstance(bellman, TableBellman)
+            first = self._passes.far_sighted(bellman.costs)
         try:
             found = policy_iteration(bellman, start, guess, tolerance, first)
         except PrecisionError:
@@ -80,17 +84,20 @@ class Optimiser:
 
     def _last_first(self, bellman: Bellman) -> PolicyValue | None:
         """After one failure it is not tried on further costs."""
-        if not (self._tries_passes and isinstance(bellman, TableBellman)):
+        if not (
+            self._tries_passes and isinstance(bellman, TableBellman) and bellman.table.is_compiled
+        ):
             return None
         passes = self._passes = self._passes or LastFirst(bellman.table)
         found = None
         with suppress(OutOfTimeError, PrecisionError), dispensable():
-            if isinstance(self.problem.criterion, Average):
-                found = by_passes(passes, bellman.costs)
-            else:
-                found = passes.proven(bellman.costs)
+            found = self._by_passes(passes, bellman.costs)
         self._tries_passes = found is not None
         return found.from_start(self.problem.start_distribution) if found else None
+
+    def _by_passes(self, passes: LastFirst, costs: Costs) -> Enclosure | None:
+        is_average = isinstance(self.problem.criterion, Average)
+        return by_passes(passes, costs) if is_average else passes.proven(costs)
 
     def _finished(
         self, linear_cost: LinearCost, bellman: Bellman, found: Iterate, tolerance: Tolerance

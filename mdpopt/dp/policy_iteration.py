@@ -193,7 +193,8 @@ def iterate(
             thorough, watch = True, _Watch()
         if not stands:
             del chain
-            actions, chain = step.actions, bellman.chain(step.actions, is_new=True)
+            actions = bellman.ahead_of(step, at) if iteration > 1 else step.actions
+            chain = bellman.chain(actions, is_new=True)
     assert found is not None
     return found
 

@@ -13,16 +13,15 @@ def toward(table: Table, targets: Mask, among: Mask | None = None) -> tuple[Indi
 
     A move is as long as it is unlikely, or the route would wait for rare ones.
     """
-    used = (
-        (table.states, table.moves) if among is None else (table.states[among], table.moves[among])
-    )
-    backwards = state_graph(*used).T.tocsr()
+    rows = slice(None) if among is None else np.flatnonzero(among)
+    states, moves = table.states[rows], table.moves if among is None else table.moves[rows]
+    backwards = state_graph(states, moves).T.tocsr()
     backwards.data = np.maximum(1 / np.maximum(backwards.data, 1e-12), 1)
     far = csgraph.dijkstra(backwards, indices=np.flatnonzero(targets), min_only=True)
-    moves, finite = table.moves, np.minimum(far, 1e30)
-    nearer = np.minimum.reduceat(far[moves.indices], moves.indptr[:-1]) < far[table.states]
-    nearer &= True if among is None else among
-    return segment_argmin(np.where(nearer, moves @ finite, np.inf), table.offsets)[1], far
+    nearer = np.minimum.reduceat(far[moves.indices], moves.indptr[:-1]) < far[states]
+    lengths = np.full(len(table.states), np.inf)
+    lengths[rows] = np.where(nearer, moves @ np.minimum(far, 1e30), np.inf)
+    return segment_argmin(lengths, table.offsets)[1], far
 
 
 def into_best_classes(

@@ -9,22 +9,21 @@ the graph, and from the least gain of each end component, and are set aside.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
-from mdpopt.core.arrays import Indices, Mask, Vector, compact, first_of_each, offsets_of
+from mdpopt.core.arrays import Indices, Mask, Vector, first_of_each
 from mdpopt.core.features import LinearCost, magnitude
 from mdpopt.core.policy import DecisionRule, Schedule
 from mdpopt.core.problem import Problem
 from mdpopt.core.structure import (
-    end_components_among,
+    end_components,
     reachable,
     reachable_by,
     state_graph,
     surely_reaching,
 )
 from mdpopt.dp.bellman import TableBellman
-from mdpopt.dp.bounds import anywhere
-from mdpopt.dp.policy_iteration import THOROUGH, policy_iteration
+from mdpopt.dp.merging import Merged
+from mdpopt.dp.multichain import Staying
 from mdpopt.dp.routing import toward
 from mdpopt.dp.table import Costs, Table
 from mdpopt.dp.total_evaluation import BALANCED, TotalOccupation
@@ -56,26 +55,26 @@ def cheap_cycles(bellman: TableBellman, going_on: Mask) -> Cycles:
     cheap = going_on & (costs.values <= table.rounding * costs.sizes) & (costs.sizes > 0)
     if not cheap.any():
         return found
-    homes, inside = end_components_among(table.states, table.moves, going_on)
+    homes, inside = end_components(table.states, table.moves, going_on)
     suspects = np.isin(homes, homes[table.states[inside & cheap]])
     if not suspects.any():
         return found
-    states, rows = np.flatnonzero(suspects), np.flatnonzero(inside & suspects[table.states])
-    numbered = np.unique(homes[states], return_inverse=True)[1]
-    inner = TableBellman(replace(table.within(states, rows), leak=0.0), costs.take(rows), numbered)
-    best = policy_iteration(inner, anywhere(inner), None, THOROUGH, inner.table.offsets[:-1])
+    staying = Staying.of(bellman, homes, inside & suspects[table.states])
+    inner, best, states = staying.bellman, staying.best, staying.states
     noise = BALANCED * inner.chain(best.actions).values(inner.post_state_sizes(best.actions)).worth
     found.gainful[states] = best.values.worth < -noise
     found.balanced[states] = np.abs(best.values.worth) <= noise
-    found.rows[states] = rows[best.actions]
+    found.rows[states] = staying.policy
     return found
 
 
-class ShortestPath:
-    """`bellman` is that problem, and `first` one of its policies that ends.
+class FreeCyclesMerged:
+    """`bellman` has each end component that costs nothing as one state.
 
-    It raises EndlessError if the optimum from the start is not finite.
+    One that holds an end has a first row that stops there.
     """
+
+    meets_balanced = False
 
     def __init__(self, problem: Problem, linear_cost: LinearCost) -> None:
         self.problem, self.linear_cost, self.ends = problem, linear_cost, problem.ends
@@ -84,12 +83,37 @@ class ShortestPath:
             *(ends.per_action(problem.model.pair_costs(s)) for s in (stage, magnitude(stage)))
         )
         # Where only the policies that end compete, other cycles do not matter.
-        self._must_end = ends.is_fixed or problem.is_limited
-        self._live = ends.usable if self._must_end else np.ones(len(costs.values), dtype=bool)
-        self._require_start_in(np.bincount(ends.origins[self._live], minlength=len(ends.homes)) > 0)
-        self._merge(costs)
-        table, stops = self._merged.table, self._sources < 0
-        self.cycles = cheap_cycles(self._merged, ~stops)
+        self.must_end = ends.is_fixed or problem.is_limited
+        live = ends.usable if self.must_end else np.ones(len(costs.values), dtype=bool)
+        _require_start_in(problem, np.bincount(ends.origins[live], minlength=len(ends.homes)) > 0)
+        groups, self._inside = ends.components(live & (costs.sizes == 0))
+        stopping = first_of_each(np.where(ends.homes >= 0, groups, -1))
+        whole = Table(ends.offsets, ends.moves, problem.model.rounding)
+        self.merged = Merged(whole, groups, live & ~self._inside, stopping)
+        self.bellman = TableBellman(self.merged.table, self.merged.costs(costs))
+        self.places = self.merged.places[ends.network.post_state_rows]
+        """Each post-decision state's state in `bellman`, or -1 where its total is not finite."""
+
+    def schedule(self, rows: Indices) -> Schedule:
+        """The model's policy for one of `bellman`."""
+        ends, merged, columns = self.ends, self.merged, self.ends.offsets[:-1].copy()
+        goals = merged.stops[rows][merged.places] & (ends.homes >= 0)
+        resting = np.flatnonzero(ends.resting & goals[ends.origins])[::-1]
+        columns[ends.origins[resting]] = resting
+        columns = merged.policy(rows, columns, self._inside, goals)
+        return (DecisionRule.pure(ends.network.actions(columns)),)
+
+
+class ShortestPath:
+    """`bellman` is that problem, and `first` one of its policies that ends.
+
+    It raises EndlessError if the optimum from the start is not finite.
+    """
+
+    def __init__(self, free: FreeCyclesMerged) -> None:
+        self.free, self.problem, self.linear_cost = free, free.problem, free.linear_cost
+        table, stops, ends = free.merged.table, free.merged.stops, free.ends
+        self.cycles = cheap_cycles(free.bellman, ~stops)
         exits = np.bincount(table.states[stops], minlength=table.size) > 0
         safe = surely_reaching(table.states, table.moves, exits | self.cycles.gainful)
         self._rows = self.cycles.rows.copy()
@@ -103,56 +127,15 @@ class ShortestPath:
             np.flatnonzero(finite),
             np.flatnonzero(safe & finite[table.states]),
         )
-        places = np.append(np.where(finite, np.cumsum(finite) - 1, -1), -1)[self._places]
+        places = np.append(np.where(finite, np.cumsum(finite) - 1, -1), -1)[free.merged.places]
         self.places = places[ends.network.post_state_rows]
         """Each post-decision state's state in `bellman`, or -1 where its total is not finite."""
         self.meets_balanced = self._check_cycles()
-        self._require_start_in(places >= 0)
+        _require_start_in(self.problem, places >= 0)
         own = table.within(self._states, self._kept)
-        self.bellman = TableBellman(own, self._merged.costs.take(self._kept))
+        self.bellman = TableBellman(own, free.bellman.costs.take(self._kept))
         self._exits = exits[self._states]
         self.first = np.where(self._exits, own.offsets[:-1], toward(own, self._exits)[0])
-
-    def _merge(self, costs: Costs) -> None:
-        """A merged state that holds an end has a first row that stops there."""
-        ends, live = self.ends, self._live
-        groups, self._inside = ends.components(live & (costs.sizes == 0))
-        alone = (groups < 0) & (np.bincount(ends.origins[live], minlength=len(groups)) > 0)
-        # Each state keeps its place in the order, as that may make the matrix a band.
-        alone[first_of_each(groups)] = True
-        self._places = places = np.where(alone, np.cumsum(alone) - 1, -1)
-        places[groups >= 0] = places[first_of_each(groups)][groups[groups >= 0]]
-        size, rows = int(alone.sum()), np.flatnonzero(live & ~self._inside)
-        stopping, leaving = np.unique(places[ends.homes >= 0]), ends.moves[rows]
-        owners = np.concatenate([stopping, places[ends.origins[rows]]])
-        parts = (
-            np.append(np.ones(len(stopping)), leaving.data),
-            np.append(stopping, places[leaving.indices]),
-            np.append(np.arange(len(stopping)), len(stopping) + leaving.indptr),
-        )
-        order = np.argsort(owners, kind="stable")
-        self._sources = np.append(np.full(len(stopping), -1), rows)[order]
-        """The action behind each merged row, or -1 for stopping."""
-        moves = compact(sparse.csr_array(parts, (len(owners), size))[order])
-        leak = (self._sources < 0).astype(float)
-        table = Table(
-            offsets_of(np.bincount(owners)), moves, self.problem.model.rounding, 1.0, leak
-        )
-        own = (each[self._sources] * (1 - leak) for each in (costs.values, costs.sizes))
-        self._merged = TableBellman(table, Costs(*own))
-
-    def _schedule(self, merged_rows: Indices) -> Schedule:
-        ends, taken = self.ends, self._sources[merged_rows]
-        columns, taken = ends.offsets[:-1].copy(), taken[taken >= 0]
-        stopped = np.isin(self._places, np.flatnonzero(self._sources[merged_rows] < 0))
-        goals = stopped & (ends.homes >= 0)
-        resting = np.flatnonzero(ends.resting & goals[ends.origins])[::-1]
-        goals[ends.origins[taken]] = True
-        if (self._inside & ~goals[ends.origins]).any():
-            heading, far = toward(Table(ends.offsets, ends.moves, 0.0), goals, self._inside)
-            columns = np.where(np.isfinite(far), heading, columns)
-        columns[ends.origins[resting]], columns[ends.origins[taken]] = resting, taken
-        return (DecisionRule.pure(ends.network.actions(columns)),)
 
     def ending(self, rows: Indices, otherwise: Indices) -> Indices:
         """These rows of `bellman` where they can lead to an end, and `otherwise` elsewhere."""
@@ -166,22 +149,15 @@ class ShortestPath:
         """The model's policy for one of `bellman`."""
         merged = self._rows.copy()
         merged[self._states] = self._kept[rows]
-        return self._schedule(merged)
-
-    def lifted(self, values: Vector) -> Vector:
-        return np.append(values, np.inf)[self.places]
-
-    def _occupation(self, schedule: Schedule) -> TotalOccupation:
-        problem = self.problem
-        return TotalOccupation(problem.model, problem.ending, schedule, problem.start_distribution)
+        return self.free.schedule(merged)
 
     def _check_cycles(self) -> bool:
         """Whether the start can reach a balanced cycle that does no harm."""
-        table, cycles = self._merged.table, self.cycles
+        table, cycles = self.free.bellman.table, self.cycles
         if not (cycles.gainful | cycles.balanced).any():
             return False
-        start = self.ends.network.supply(self.problem.start_distribution)
-        sources = np.isin(np.arange(table.size), self._places[start > 0])
+        start = self.free.ends.network.supply(self.problem.start_distribution)
+        sources = np.isin(np.arange(table.size), self.free.merged.places[start > 0])
         seen = reachable(state_graph(table.states, table.moves), sources)
         if (seen & cycles.gainful).any():
             schedule, within, words = self._staying_in(seen & cycles.gainful)
@@ -193,7 +169,7 @@ class ShortestPath:
             )
             error.schedule, error.inside = schedule, np.eye(1, len(within), int(within.argmax()))[0]
             raise error
-        if (seen & cycles.balanced).any() and not self._must_end:
+        if (seen & cycles.balanced).any() and not self.free.must_end:
             raise EndlessError(
                 f"The total has no limit: {self._staying_in(seen & cycles.balanced)[2]}, which "
                 "mixes signs and cancels on average. Name the states that end the sum with "
@@ -203,38 +179,49 @@ class ShortestPath:
 
     def _staying_in(self, cycles: Mask) -> tuple[Schedule, Mask, str]:
         """A policy that heads for these states and stays, their post-decision states, and words."""
-        heading, far = toward(self._merged.table, cycles)
-        schedule = self._schedule(np.where(np.isfinite(far) & (far > 0), heading, self.cycles.rows))
-        within = np.append(cycles, False)[self._places][self.ends.network.post_state_rows]
-        return schedule, within, self._occupation(schedule).endless_words(self.linear_cost, within)
-
-    def _require_start_in(self, ending: Mask) -> None:
-        problem, ends = self.problem, self.ends
-        lost = problem.start_distribution * ~ending[ends.network.post_state_rows]
-        if not lost.any():
-            return
-        # The policy that tries to end shows the trap, and not some needless cycle.
-        trying = ends.offsets[:-1].copy()
-        if ends.resting.any():
-            trying = toward(Table(ends.offsets, ends.moves, 0.0), ends.homes >= 0)[0]
-            trying[ends.origins[ends.resting]] = np.flatnonzero(ends.resting)
-        own = self._occupation((DecisionRule.pure(ends.network.actions(trying)),))
-        words = replace(own, start=lost).endless_words(problem.watched_cost)
-        if ends.is_fixed:
-            raise EndlessError(
-                f"No policy surely reaches the states in until: {words}. Add such states to until, "
-                "or leave until out."
-                + " An episode that ends goes to the state 'terminal'."
-                * problem.model.added_states
-            )
-        what = problem.model.metrics[0] + " or a limited metric" * problem.is_limited
-        raise EndlessError(
-            f"No policy has a finite total: {words}, where the {what} keeps adding up. If the sum "
-            "should end there, name such states with `until`; otherwise use the criterion Average "
-            "or Discounted."
+        heading, far = toward(self.free.bellman.table, cycles)
+        schedule = self.free.schedule(
+            np.where(np.isfinite(far) & (far > 0), heading, self.cycles.rows)
         )
+        within = np.append(cycles, False)[self.free.places]
+        return (
+            schedule,
+            within,
+            _occupation(self.problem, schedule).endless_words(self.linear_cost, within),
+        )
+
+
+def _occupation(problem: Problem, schedule: Schedule) -> TotalOccupation:
+    return TotalOccupation(problem.model, problem.ending, schedule, problem.start_distribution)
+
+
+def _require_start_in(problem: Problem, ending: Mask) -> None:
+    ends = problem.ends
+    lost = problem.start_distribution * ~ending[ends.network.post_state_rows]
+    if not lost.any():
+        return
+    # The policy that tries to end shows the trap, and not some needless cycle.
+    trying = ends.offsets[:-1].copy()
+    if ends.resting.any():
+        trying = toward(Table(ends.offsets, ends.moves, 0.0), ends.homes >= 0)[0]
+        trying[ends.origins[ends.resting]] = np.flatnonzero(ends.resting)
+    own = _occupation(problem, (DecisionRule.pure(ends.network.actions(trying)),))
+    words = replace(own, start=lost).endless_words(problem.watched_cost)
+    if ends.is_fixed:
+        raise EndlessError(
+            f"No policy surely reaches the states in until: {words}. Add such states to until, "
+            "or leave until out."
+            + " An episode that ends goes to the state 'terminal'."
+            * problem.model.added_states
+        )
+    what = problem.model.metrics[0] + " or a limited metric" * problem.is_limited
+    raise EndlessError(
+        f"No policy has a finite total: {words}, where the {what} keeps adding up. If the sum "
+        "should end there, name such states with `until`; otherwise use the criterion Average "
+        "or Discounted."
+    )
 
 
 def require_an_end(problem: Problem) -> None:
     """For an LP that is yet to get its user's rows, which may keep a gainful cycle in check."""
-    ShortestPath(replace(problem, edited=problem.watched_cost), LinearCost())
+    ShortestPath(FreeCyclesMerged(replace(problem, edited=problem.watched_cost), LinearCost()))

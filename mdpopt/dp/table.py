@@ -14,11 +14,18 @@ from functools import cached_property
 
 import numpy as np
 
-from mdpopt.core.arrays import EPSILON, Indices, Sparse, Vector, owners, segment_argmin
+from mdpopt.core.arrays import (
+    COMPILED_STATES,
+    EPSILON,
+    Indices,
+    Sparse,
+    Vector,
+    csr_parts,
+    owners,
+    segment_argmin,
+)
 from mdpopt.core.values import Values
 
-COMPILED_STATES = 400
-"""Up to here matrices are dense, and loading the compiler would cost more than it saves."""
 UNDERFLOW = 1e-300
 """Anything smaller counts as zero."""
 
@@ -84,6 +91,12 @@ class Table:
     def is_compiled(self) -> bool:
         return self.size > COMPILED_STATES
 
+    @property
+    def leaks(self) -> tuple[Vector, float]:
+        """For a kernel: the leak of each row if there are such, and otherwise that of all."""
+        own = self.leak
+        return (own, 0.0) if isinstance(own, np.ndarray) else (np.zeros(0), float(own))
+
     @cached_property
     def states(self) -> Indices:
         return owners(self.offsets)
@@ -118,6 +131,27 @@ class Table:
         offsets = np.append(np.searchsorted(rows, self.offsets[states]), len(rows))
         leak = self.leak[rows] if isinstance(self.leak, np.ndarray) else self.leak
         return replace(self, offsets=offsets, moves=self.moves[rows][:, states], leak=leak)
+
+    @cached_property
+    def _components(self) -> tuple[Indices, Indices]:
+        from mdpopt.dp.compiled import components
+
+        found = components(self.offsets, self.moves)
+        assert found is not None
+        return found
+
+    def descend(self, costs: Costs, at: Values, policy: Indices, most: int) -> bool:
+        """Lower a policy's values by up to `most` sweeps, and improve it, both in place.
+
+        Policy iteration alone carries news one move at a time. Gives whether the values settled.
+        """
+        from mdpopt.dp.kernels import descend
+
+        gains = np.zeros(0) if at.gains is None else at.gains
+        terms = costs.values, gains, *self.leaks, float(self.discount), at.values
+        return descend(
+            *self._components, self.offsets, *csr_parts(self.moves), *terms, policy, most
+        )
 
     def residuals(self, costs: Costs, at: Values) -> tuple[Vector, Vector]:
         """Each row's residual, and how far rounding may have moved it."""

@@ -9,26 +9,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, Vector, csr_parts, expected, offsets_of, weighted_bounds
+from mdpopt.core.arrays import Indices, Vector, expected, weighted_bounds
 from mdpopt.core.criteria import Average, Total
 from mdpopt.core.features import LinearCost
 from mdpopt.core.policy import Schedule
 from mdpopt.core.problem import Problem
-from mdpopt.core.structure import components_last_first, state_graph
 from mdpopt.core.values import PolicyValue, Values
 from mdpopt.dp.bellman import TableBellman, bellman_of
 from mdpopt.dp.bounds import is_tight, lower_values, thoroughly
 from mdpopt.dp.exact_total import ExactTotal
-from mdpopt.dp.last_first import LastFirst
+from mdpopt.dp.last_first import Enclosure, LastFirst
 from mdpopt.dp.optimiser import Optimiser
 from mdpopt.dp.policy_iteration import ACCEPTED_GAP, EXACT, Iterate, Tolerance
 from mdpopt.dp.proof import upper_values
-from mdpopt.dp.shortest_path import ShortestPath
+from mdpopt.dp.shortest_path import FreeCyclesMerged, ShortestPath
+from mdpopt.dp.table import Costs
 from mdpopt.dp.total_evaluation import TotalOccupation
 from mdpopt.errors import OutOfTimeError, PrecisionError, TooLargeError
 from mdpopt.monitor import checkpoint, dispensable, notice, out_of_time, overtime, progress
 
-SWEEPS_BETWEEN_EVALUATIONS = 30
+Reduced = FreeCyclesMerged | ShortestPath
 MOST_SWEEPS, ENTRIES_AT_ONCE = 20_000, 200_000_000
 MOST_ROUNDS = 50
 
@@ -48,15 +48,21 @@ class TotalOptimiser(Optimiser):
             plain = bellman_of(model, linear_cost.stage(problem.criterion), Average())
             if direct := self._last_first(plain):
                 return direct
-        path = ShortestPath(problem, linear_cost)
-        if not self.by_values and (
-            whole := LastFirst(path.bellman.table).proven(path.bellman.costs)
-        ):
-            return self._lifted(path, whole.rows, whole.values, whole.lower, whole.upper)
+        free = FreeCyclesMerged(problem, linear_cost)
+        by_pass = free.merged.whole.is_compiled and not self.by_values
+        if by_pass and (direct := self._in_one_pass(free)):
+            return direct
+        path = ShortestPath(free)
         bellman, rows = path.bellman, path.first
-        if self.by_values or bellman.table.is_compiled:
+        if (
+            by_pass
+            and bellman.table is not free.bellman.table
+            and (direct := self._in_one_pass(path))
+        ):
+            return direct
+        if self.by_values:
             with suppress(PrecisionError):
-                rows = _swept(path, self.by_values)
+                rows = _swept(path)
         try:
             found, lower, upper = _enclosed(bellman, rows)
         except PrecisionError:
@@ -71,17 +77,29 @@ class TotalOptimiser(Optimiser):
             return exact
         return self._lifted(path, found.actions, found.values, lower, upper)
 
+    def _by_passes(self, passes: LastFirst, costs: Costs) -> Enclosure | None:
+        """Not if some free cycles must be merged first."""
+        if passes.components is None:
+            return None
+        plain = passes.is_acyclic or np.bincount(self.problem.ends.homes + 1)[1:].max(initial=0) < 2
+        return passes.proven(costs) if plain else None
+
+    def _in_one_pass(self, path: Reduced) -> PolicyValue | None:
+        found = LastFirst(path.bellman.table).proven(path.bellman.costs)
+        if found is None:
+            return None
+        return self._lifted(path, found.rows, found.values, found.lower, found.upper)
+
     def _lifted(
-        self, path: ShortestPath, rows: Indices, own: Values, lower: Vector, upper: Vector
+        self, path: Reduced, rows: Indices, own: Values, lower: Vector, upper: Vector
     ) -> PolicyValue:
         problem, linear_cost, schedule = self.problem, path.linear_cost, path.schedule(rows)
         start = problem.start_distribution
-        values = Values(np.where(path.places < 0, 0.0, path.lifted(own.values)))
+        values = Values(np.where(path.places < 0, 0.0, own.values[path.places]))
         if (path.places < 0).any():
             values = self._occupation(schedule).with_infinities(values, linear_cost)
-        low, high = (
-            weighted_bounds(start, path.lifted(x))[end] for end, x in enumerate((lower, upper))
-        )
+        low = weighted_bounds(start, np.append(lower, np.inf)[path.places])[0]
+        high = weighted_bounds(start, np.append(upper, np.inf)[path.places])[1]
         if low == -np.inf and path.meets_balanced and not problem.is_limited:
             notice(
                 "A cycle's costs cancel to within rounding, so no bound can rule out a gain in it."
@@ -120,30 +138,19 @@ def _enclosed(bellman: TableBellman, rows: Indices) -> tuple[Iterate, Vector, Ve
     return found, lower, upper
 
 
-def _swept(path: ShortestPath, by_values: bool) -> Indices:
-    """A good policy, by Gauss-Seidel sweeps over the components, last first.
+def _swept(path: ShortestPath) -> Indices:
+    """A good policy by value iteration, in Gauss-Seidel sweeps.
 
     They start from the values of a policy that ends, and only fall, so the policy keeps ending.
-    Policy iteration alone would carry news one step of a long acyclic model at a time.
     """
-    from mdpopt.dp.kernels import descend
-
-    bellman, rows = path.bellman, path.first
-    table = bellman.table
-    labels = components_last_first(state_graph(table.states, table.moves))
-    layout = (np.argsort(labels, kind="stable"), offsets_of(np.bincount(labels)), table.offsets)
-    most = MOST_SWEEPS if by_values else SWEEPS_BETWEEN_EVALUATIONS
-    most = max(1, min(most, ENTRIES_AT_ONCE // table.moves.nnz))
+    bellman, rows, table = path.bellman, path.first, path.bellman.table
+    most = max(1, min(MOST_SWEEPS, ENTRIES_AT_ONCE // table.moves.nnz))
+    at = Values(bellman.chain(rows).equations.solve(bellman.post_state_costs(rows), False))  # type: ignore[union-attr]
     for number in range(MOST_ROUNDS):
-        if not (by_values and number):
-            values = bellman.chain(rows).equations.solve(bellman.post_state_costs(rows), False)  # type: ignore[union-attr]
         checkpoint()
         progress("Sweeping the states", f"round {number + 1}", minor=True)
-        better = rows.copy()
-        settled = descend(
-            *layout, *csr_parts(table.moves), table.leak, bellman.costs.values, values, better, most
-        )
-        stands, rows = np.array_equal(better, rows), path.ending(better, rows)
-        if settled or out_of_time() or (stands and not by_values):
+        settled = table.descend(bellman.costs, at, better := rows.copy(), most)
+        rows = path.ending(better, rows)
+        if settled or out_of_time():
             break
     return rows

@@ -1,6 +1,6 @@
-"""The average criterion on a large table whose end components, if they cost anything, are closed.
+"""The average criterion on a large table that is not tangled.
 
-Those are solved first. Three passes over the other components then find the least gains, the
+Its end components are solved first, and merged. Three passes then find the least gains, the
 cheapest way among the rows that keep them, and an upper bound on that policy's gains.
 """
 
@@ -8,93 +8,154 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, Mask, Vector, owners
-from mdpopt.core.structure import end_components_among, recurrent_classes
+from mdpopt.core.arrays import Indices, Mask, Vector, first_of_each
+from mdpopt.core.structure import end_components, recurrent_classes
 from mdpopt.core.values import Values
 from mdpopt.dp.bellman import TableBellman
-from mdpopt.dp.bounds import anywhere, lower_values
+from mdpopt.dp.bounds import lower_values
 from mdpopt.dp.last_first import Enclosure, LastFirst
 from mdpopt.dp.long_run import BIAS_DIGITS
-from mdpopt.dp.policy_iteration import THOROUGH, policy_iteration
-from mdpopt.dp.proof import upper_values
+from mdpopt.dp.merging import Merged
+from mdpopt.dp.multichain import Staying
 from mdpopt.dp.table import Costs, Table
 
 
 def by_passes(passes: LastFirst, costs: Costs) -> Enclosure | None:
     table = passes.table
-    if (homes := passes.homes) is None or not homes.any():
+    if passes.components is None or len(passes.components[1]) == 2:
         return None
-    stays, inside = _within(table, np.arange(table.size)), _within(table, homes)
-    is_open = np.bincount(homes[table.states[~inside]], minlength=homes.max() + 1) > 0
-    closed = (~is_open & (np.bincount(homes) > 1))[homes]
-    ended = closed[table.states]
-    cycling = inside & ~stays & ~ended
-    if (cycling & (costs.sizes > 0)).any() and costs.sizes[
-        end_components_among(table.states, table.moves, cycling)[1]
-    ].any():
+    if not passes.is_acyclic:
+        homes, inside = end_components(table.states, table.moves)
+        if np.bincount(homes + 1)[1:].max() > 1:
+            return _around_end_components(table, costs, homes, inside)
+    # Each end component is one state, whose rows that stay can serve as its stops.
+    stays = _stays(table)
+    of_stopping = Costs(costs.values * stays, costs.sizes * stays)
+    if (best := passes.proven(of_stopping, ends=stays)) is None:
         return None
-    bias, inner, rest = np.zeros(table.size), None, passes
-    if closed.any():
-        if (inner := _in_closed(table, costs, homes, closed)) is None:
+    most = (best.values.values + best.upper - best.lower)[table.states]
+    keeps = np.where(stays, costs.values <= most, _keeps(table, best))
+    excess = _excess(table, costs, best)
+    excess.values[stays] = excess.sizes[stays] = 0
+    if (way := _cheapest_way(passes, excess, keeps, best.rows, stays)) is None:
+        return None
+    own = best if np.array_equal(way.rows, best.rows) else passes.of(way.rows, of_stopping, stays)
+    return _together(way.rows, way.values, own, best.lower)
+
+
+def _around_end_components(
+    table: Table, costs: Costs, homes: Indices, inside: Mask
+) -> Enclosure | None:
+    if (own := _staying(table, costs, homes, inside)) is None:
+        return None
+    gains, free = own.values.worth, Costs(np.zeros(len(inside)))
+    doubt = np.maximum(own.upper - gains, gains - own.lower)
+    of_stopping = Costs(gains, np.abs(gains) + doubt / table.rounding)
+    outer = Merged(table, homes, ~inside, first_of_each(homes))
+    if (best := LastFirst(outer.table).proven(outer.costs(free, of_stopping))) is None:
+        return None
+    keeps, places = inside & ~_stays(table), outer.places
+    keeps[outer.sources[~outer.stops & _keeps(outer.table, best)]] = True
+    may_stay, chosen = (homes >= 0) & (own.lower <= best.upper[places]), best.rows
+    chosen[places[may_stay]] = outer.table.offsets[places[may_stay]]
+    first = outer.policy(chosen, own.rows, inside, may_stay)
+    best = Enclosure(
+        first, Values(best.values.values[places]), best.lower[places], best.upper[places]
+    )
+
+    # Every state that may stay can stop at the bias of doing so, and begins by that.
+    keeps[first[~may_stay]] = True
+    kept = Merged(table, np.full(table.size, -1), keeps, np.flatnonzero(may_stay))
+    first = np.append(0, np.flatnonzero(~kept.stops))[np.cumsum(keeps)[first]]
+    first[may_stay], passes = kept.table.offsets[:-1][may_stay], LastFirst(kept.table)
+    excess = kept.costs(_excess(table, costs, best), Costs(own.values.values))
+    if (way := _cheapest_way(passes, excess, np.ones_like(kept.stops), first)) is None:
+        return None
+    stays = kept.stops[way.rows]
+    if (table.moves[own.rows[stays]] @ ~stays).any():  # only if an exit's gain is lost in rounding
+        return None
+    rows = np.where(stays, own.rows, kept.sources[way.rows])
+    return _together(
+        rows, way.values, passes.of(way.rows, kept.costs(free, of_stopping)), best.lower
+    )
+
+
+def _staying(table: Table, costs: Costs, homes: Indices, inside: Mask) -> Enclosure | None:
+    """By state, for those in an end component. Where all its rows cost the same, any will do."""
+    rows = np.flatnonzero(inside)
+    states, policy = table.states[rows], table.offsets[:-1].copy()
+    policy[states[::-1]] = rows[::-1]
+    gains, bias = costs.values[policy], np.zeros(table.size)
+    lower, upper = (gains + sign * table.rounding * costs.sizes[policy] for sign in (-1, 1))
+    typical = policy[first_of_each(homes)][homes[states]]
+    differs = (costs.values[rows] != costs.values[typical]) | (
+        costs.sizes[rows] != costs.sizes[typical]
+    )
+    if differs.any():
+        varied = np.bincount(homes[states], differs)[homes] > 0
+        staying = Staying.of(TableBellman(table, costs), homes, inside & varied[table.states])
+        inner, best, states = staying.bellman, staying.best, staying.states
+        if best.values.error:
             return None
-        counts, bias[closed] = np.diff(table.offsets)[closed], inner.values.values
-        costs, gains = Costs(costs.values.copy(), costs.sizes.copy()), inner.values.worth
-        costs.values[ended] = np.repeat(gains, counts)
-        doubt = np.maximum(inner.upper - gains, gains - inner.lower)
-        costs.sizes[ended] = np.repeat(np.abs(gains) + doubt / table.rounding, counts)
-        rest, stays = passes.ending_in(closed), stays | ended
-    if (best := rest.solve(costs, for_gains=True)) is None or not best.is_tight:
-        return None
-    found = _cheapest_way(rest, costs, best, stays, bias)
-    if found and inner:
-        found.rows[closed] = inner.rows
-    return found if found and found.is_tight else None
+        classes = recurrent_classes(inner.table.moves[best.actions])
+        # The table may have more classes, and then the bias is 0 in the first state of each.
+        bias[states] = (
+            best.values.values - (classes.max() == 0) * best.values.values[classes.argmax()]
+        )
+        policy[states], gains[states] = staying.policy, best.values.worth
+        lower[states] = lower_values(inner, best)
+        left, allowance = inner.table.residuals(inner.costs, best.values)
+        most, recurrent = np.full(homes.max() + 1, -np.inf), classes >= 0
+        above = best.values.worth + (left + 2 * allowance)[best.actions]
+        np.maximum.at(most, homes[states[recurrent]], above[recurrent])
+        upper[states] = most[homes[states]]
+    return Enclosure(policy, Values(bias, gains), lower, upper)
 
 
-def _within(table: Table, groups: Indices) -> Mask:
-    """The rows that lead only to their own state's group."""
-    moves = table.moves
-    others = groups[moves.indices] != np.repeat(groups, np.diff(moves.indptr[table.offsets]))
-    return np.bincount(owners(moves.indptr)[others], minlength=moves.shape[0]) == 0
+def _stays(table: Table) -> Mask:
+    """The rows that lead only to their own state."""
+    starts, targets = table.moves.indptr, table.moves.indices
+    stays = (targets[starts[:-1]] == table.states) & (targets[starts[1:] - 1] == table.states)
+    rows = np.flatnonzero(stays)
+    some = table.moves[rows]
+    lowest, highest = (f.reduceat(some.indices, some.indptr[:-1]) for f in (np.minimum, np.maximum))
+    stays[rows] = lowest == highest
+    return stays
 
 
-def _in_closed(table: Table, costs: Costs, homes: Indices, closed: Mask) -> Enclosure | None:
-    states, rows = np.flatnonzero(closed), np.flatnonzero(closed[table.states])
-    numbered = np.unique(homes[states], return_inverse=True)[1]
-    inner = TableBellman(table.within(states, rows), costs.take(rows), numbered)
-    best = policy_iteration(inner, anywhere(inner), None, THOROUGH, inner.table.offsets[:-1])
-    bounds = lower_values(inner, best), upper_values(inner, best)
-    values, classes = best.values, recurrent_classes(inner.table.moves[best.actions])
-    if classes.max() == 0:  # the table may have more, and then the bias is 0 in the first of each
-        values = Values(values.values - values.values[classes.argmax()], values.gains)
-    found = Enclosure(rows[best.actions], values, *bounds)
-    return found if found.is_tight and not best.values.error else None
+def _keeps(table: Table, best: Enclosure) -> Mask:
+    """The rows that do not raise the gain."""
+    plain = replace(table, leak=0.0)
+    rise, allowance = plain.residuals(Costs(np.zeros(table.moves.shape[0])), best.values)
+    return rise <= allowance
+
+
+def _excess(table: Table, costs: Costs, best: Enclosure) -> Costs:
+    gains = best.values.values
+    sizes = np.abs(gains) + (best.upper - best.lower) / table.rounding
+    return Costs(costs.values - gains[table.states], costs.sizes + sizes[table.states])
 
 
 def _cheapest_way(
-    passes: LastFirst, costs: Costs, best: Enclosure, stays: Mask, bias: Vector
+    passes: LastFirst, excess: Costs, keeps: Mask, first: Indices, ends: Mask | None = None
 ) -> Enclosure | None:
-    """`bias` is that of a state in which the policy stays."""
-    table, gains, doubt = passes.table, best.values.values, best.upper - best.lower
-    states, free = table.states, np.zeros(len(stays))
-    rise, allowance = table.residuals(Costs(free), best.values)
-    excess = costs.values - gains[states]
-    keeps = np.where(stays, excess <= doubt[states], rise <= allowance)
-    keeps[best.rows] = True
-    sizes = costs.sizes + (np.abs(gains) + doubt / table.rounding)[states]
-    excess[stays], sizes[stays] = bias[states[stays]], 0
-    # Cycles that tie for the gain can stop that search, and the policy as it is has that gain too.
-    for among in (keeps, np.bincount(best.rows, minlength=len(stays)) > 0):
-        way = passes.solve(Costs(np.where(among, excess, np.inf), sizes), best.rows, ends=stays)
-        if way and (way.upper - way.lower).max() <= BIAS_DIGITS * np.ptp(way.values.values):
-            break
-    else:
-        return None
-    own: Enclosure | None = best
-    if not np.array_equal(way.rows, best.rows):
-        only = free + np.inf
-        only[way.rows] = costs.values[way.rows]
-        own = passes.solve(Costs(only, costs.sizes), way.rows, for_gains=True)
-    return own and replace(
-        own, values=Values(way.values.values, own.values.values), lower=best.lower
-    )
+    """Cycles that tie for the gain can stop the search, and `first` has that gain too."""
+
+    def is_precise(way: Enclosure | None) -> bool:
+        if way is None:
+            return False
+        bias = way.values.values
+        return bool((way.upper - bias).max() <= BIAS_DIGITS * np.ptp(bias))
+
+    keeps[first] = True
+    costs = Costs(np.where(keeps, excess.values, np.inf), excess.sizes)
+    if is_precise(way := passes.solve(costs, first, ends, with_lower=False)):
+        return way
+    return way if is_precise(way := passes.of(first, excess, ends)) else None
+
+
+def _together(
+    rows: Indices, bias: Values, gains: Enclosure | None, lower: Vector
+) -> Enclosure | None:
+    found = gains and Enclosure(rows, Values(bias.values, gains.values.values), lower, gains.upper)
+    return found if found and found.is_tight else None

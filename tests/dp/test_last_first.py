@@ -10,6 +10,7 @@ from scipy import sparse
 
 from mdpopt import MDP, Average, Discounted, ModelError, Total, evaluate, solve
 from mdpopt.dp.last_first import Enclosure
+from mdpopt.dp.total import TotalOptimiser
 
 
 @pytest.fixture
@@ -17,6 +18,10 @@ def answers(monkeypatch):
     """Grows by one whenever the pass gives the answer."""
     found, from_start = [], Enclosure.from_start
     monkeypatch.setattr(Enclosure, "from_start", lambda *own: found.append(1) or from_start(*own))
+    merged = TotalOptimiser._in_one_pass
+    monkeypatch.setattr(
+        TotalOptimiser, "_in_one_pass", lambda *own: (x := merged(*own)) and (found.append(1) or x)
+    )
     return found
 
 
@@ -99,3 +104,55 @@ def test_a_tangled_component_is_left_to_other_methods(answers):
 def test_auto_keeps_the_lp_for_small_tables(states, method):
     P, cost = plain_arrays(np.random.default_rng(0), states, 2)
     assert solve(MDP.from_arrays(P, cost=cost), Discounted(factor=0.9)).method == method
+
+
+def in_rooms(seed):
+    """Two rooms in which a policy can stay, each of which may have a door, and a sink."""
+    case, rng = Case.of(seed), np.random.default_rng(seed)
+    P, rooms = np.zeros((2, 6, 6)), [[1, 2], [1, 2], [1, 2], [3, 4], [3, 4], [5]]
+    for a, s in np.ndindex(2, 6):
+        has_door = (a or not s) and rng.random() < 0.5
+        for target in rng.choice(np.arange(s, 6) if has_door else rooms[s], 2):
+            P[a, s, target] += rng.choice([1, 1, 3, 1e-9 if seed % 2 else 2])
+    cost = rng.integers(0, 3, (6, 2)) if seed % 3 else rng.normal(size=(6, 2))
+    cost = cost * (rng.random(6) < 0.8)[[0, 1, 1, 3, 3, 5], None]
+    P /= P.sum(axis=2, keepdims=True)
+    return replace(case, P=P, cost=1.0 * cost, factor=1, start=np.ones(6))
+
+
+@pytest.mark.parametrize("seeds", [range(25), pytest.param(range(25, 400), marks=pytest.mark.slow)])
+def test_end_components_that_can_be_left(seeds, for_any_table, answers):
+    for seed in seeds:
+        case = in_rooms(seed)
+        result = case.solve(method="pi")[0]
+        case.check(result)
+        assert result.status == "optimal", seed
+        if seed % 2 == 0:  # among the actions that keep the gain, none has a better bias
+            gains, bias = case.sign * result.gains, case.sign * result.values
+            ahead = np.where(case.P @ gains <= gains + 1e-12, case.cost.T + case.P @ bias, np.inf)
+            assert ahead.min(axis=0) == pytest.approx(gains + bias, abs=1e-9), seed
+    assert len(answers) > 0.7 * len(seeds)
+
+
+@pytest.mark.parametrize("criterion", [Total(), Average()], ids=repr)
+def test_news_travels_against_the_order_of_the_states(criterion, answers):
+    """At each level one may idle in a free cycle, or try the next level at a small risk."""
+    levels, risk = 3_000, 1e-4
+    at, end = 2 * np.arange(levels), 2 * levels
+    idle, tries = (sparse.lil_array((end + 2, end + 2)) for _ in range(2))
+    idle[at, at + 1], tries[at, at + 2], tries[at, end + 1] = 1, 0.9 * (1 - risk), risk
+    tries[at, np.maximum(at - 2, 0)] = 0.1 * (1 - risk)
+    for each in (idle, tries):
+        each[at + 1, at] = each[end, end] = each[end + 1, end + 1] = 1
+    reward = np.zeros((end + 2, 2))
+    if isinstance(criterion, Total):
+        reward[end - 2, 1] = 0.9 * (1 - risk)
+    else:
+        reward[end] = 1
+    result = solve(MDP.from_arrays([idle, tries], reward=reward), criterion, start=0)
+    onward, expected = 1.0, 1.0
+    for _ in range(levels):  # the chance of getting one level further, given that of the last
+        onward = 0.9 * (1 - risk) / (1 - 0.1 * (1 - risk) * onward)
+        expected *= onward
+    assert (answers, result.status) == ([1], "optimal")
+    assert result.objective == pytest.approx(expected, rel=1e-9)

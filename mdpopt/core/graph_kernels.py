@@ -1,0 +1,173 @@
+"""Compiled searches of a large table's graph.
+
+Numba's cache of a kernel that calls one from another file misses a change here: touch both.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from mdpopt.core.arrays import Indices, Mask
+from mdpopt.core.compiling import compiled, in_place, inlined
+
+unsigned: Any = np.uint64
+NEW, DONE = -1, 2**31 - 1
+FEW_RETURNS = 12
+LEFT, ON_PATH, RETURNED_TO = range(3)
+
+
+@in_place
+def search(
+    roots: Indices, begins: Indices, ends: Indices, targets: Indices, marks: Indices,
+    loads: Indices, most_load: int, order: Indices, bounds: Indices, stack: Indices,
+) -> int:  # fmt: skip
+    """Tarjan's search from the last root on. Gives the count of components, last first.
+
+    Within one, a state follows those that the search went on to from it. Gives -1 as soon as the
+    `loads` of the states with no component yet exceed `most_load`, if moves lead back to more
+    than a few states on its path. It overwrites the load of a state that it has met.
+    """
+    count = placed = waiting = visited = load = returns = 0
+    size = len(roots)
+    for back in range(size):
+        root = roots[size - 1 - back]
+        if marks[root] != NEW:
+            continue
+        depth, state = 0, np.int64(root)
+        entry, low, marks[root] = np.int64(begins[root]), visited, visited
+        visited += 1
+        if len(loads):
+            loads[root] = ON_PATH
+        while depth >= 0:
+            if entry < ends[unsigned(state)]:
+                to = np.int64(targets[unsigned(entry)])
+                entry += 1
+                if marks[unsigned(to)] != NEW:
+                    low = min(low, marks[unsigned(to)])
+                    if len(loads) and loads[unsigned(to)] == ON_PATH and to != state:
+                        loads[unsigned(to)], returns = RETURNED_TO, returns + 1
+                    continue
+                stack[depth, 0], stack[depth, 1], stack[depth, 2] = state, entry, low
+                stack[depth, 3], depth = load, depth + 1
+                if len(loads):
+                    load, loads[unsigned(to)] = load + loads[unsigned(to)], ON_PATH
+                    if load > most_load and returns > FEW_RETURNS:
+                        return -1
+                state, entry, low = to, np.int64(begins[unsigned(to)]), visited
+                marks[unsigned(to)], visited = visited, visited + 1
+                continue
+            depth -= 1
+            if len(loads):
+                returns -= loads[unsigned(state)] == RETURNED_TO
+                loads[unsigned(state)] = LEFT
+            if low < marks[unsigned(state)]:  # it waits, at the far end of `order`, for its root
+                waiting += 1
+                order[size - waiting] = state
+            else:
+                own = 0
+                while own < waiting and marks[order[size - waiting + own]] > low:
+                    own += 1
+                first = size - waiting
+                for place in range(own // 2):
+                    a, b = first + place, first + own - 1 - place
+                    order[a], order[b] = order[b], order[a]
+                for place in range(own):
+                    order[placed + place] = member = order[first + place]
+                    marks[member] = DONE
+                order[placed + own], marks[unsigned(state)] = state, DONE
+                bounds[count], count, placed = placed, count + 1, placed + own + 1
+                waiting, low, load = waiting - own, DONE, stack[depth, 3] if depth >= 0 else 0
+            if depth >= 0:
+                state, entry = np.int64(stack[depth, 0]), np.int64(stack[depth, 1])
+                low = min(low, stack[depth, 2])
+    bounds[count] = placed
+    return count
+
+
+@inlined
+def _drop(row: Any, state: Any, starts: Indices, targets: Indices, inside: Mask) -> None:
+    inside[row] = False
+    for entry in range(unsigned(starts[row]), unsigned(starts[row + 1])):
+        targets[entry] = state
+
+
+@compiled
+def _entering(
+    origins: Indices, starts: Indices, targets: Indices, size: int
+) -> tuple[Indices, Indices]:
+    """For each state, the rows of other states that may lead to it."""
+    firsts = np.zeros(size + 2, np.int32)
+    for row, state in enumerate(origins):
+        for entry in range(unsigned(starts[row]), unsigned(starts[row + 1])):
+            firsts[unsigned(targets[entry] + 2)] += targets[entry] != state
+    for state in range(size):
+        firsts[state + 2] += firsts[state + 1]
+    rows: Any = np.empty(firsts[-1], np.int32)
+    for row, state in enumerate(origins):
+        for entry in range(unsigned(starts[row]), unsigned(starts[row + 1])):
+            if targets[entry] != state:
+                at = unsigned(targets[entry] + 1)
+                rows[firsts[at]], firsts[at] = row, firsts[at] + 1
+    return firsts, rows  # type: ignore[return-value]
+
+
+@compiled
+def end_components(
+    origins: Indices, offsets: Indices, starts: Indices, targets: Indices, inside: Mask
+) -> Indices:
+    """Names each state's component by one of its states, and narrows `inside` to their rows.
+
+    Rows that cross between strongly connected components are dropped, and those components are
+    searched again. A dropped row's `targets` are overwritten with its own state.
+    """
+    size = len(offsets) - 1
+    spans, roots = starts[offsets], np.arange(size).astype(np.int32)
+    marks, order, homes = np.full(size, DONE, np.int32), np.empty_like(roots), roots.copy()
+    bounds, stack = np.empty(size + 1, np.int32), np.empty((size, 4), np.int32)
+    moving, cut_off = np.zeros_like(roots), np.empty_like(roots)
+    is_alone, changed = np.zeros(size, np.bool_), np.zeros(size, np.bool_)
+    firsts = entering = order[:0]
+    for row in range(len(inside)):
+        if not inside[row]:
+            _drop(row, origins[row], starts, targets, inside)
+    while len(roots):
+        for state in roots:
+            marks[state] = NEW
+        count = search(roots, spans, spans[1:], targets, marks, order[:0], 0, order, bounds, stack)
+        for component in range(count):
+            home = order[bounds[component + 1] - 1]
+            is_alone[home] = bounds[component + 1] - bounds[component] == 1
+            changed[home] = False
+            for place in range(bounds[component], bounds[component + 1]):
+                homes[order[place]] = home
+        waiting = 0
+        for state in roots:
+            home, moving[state] = homes[state], 0
+            for row in range(offsets[state], offsets[state + 1]):
+                moves = crosses = False
+                for entry in range(unsigned(starts[row]), unsigned(starts[row + 1])):
+                    moves |= targets[entry] != state
+                    crosses |= homes[unsigned(targets[entry])] != home
+                if crosses:
+                    _drop(row, state, starts, targets, inside)
+                    changed[home] = True
+                moving[state] += moves and not crosses
+            if not (moving[state] or is_alone[home]):
+                cut_off[waiting], waiting = state, waiting + 1
+        if waiting and not len(firsts):
+            firsts, entering = _entering(origins, starts, targets, size)
+        while waiting:  # nothing comes back from a state that cannot move
+            waiting -= 1
+            homes[cut_off[waiting]] = lost = cut_off[waiting]
+            for row in entering[firsts[lost] : firsts[lost + 1]]:
+                if inside[row]:
+                    _drop(row, origins[row], starts, targets, inside)
+                    moving[origins[row]] -= 1
+                    if not moving[origins[row]]:
+                        cut_off[waiting], waiting = origins[row], waiting + 1
+        again = 0
+        for state in roots:
+            if moving[state] and changed[homes[state]]:
+                roots[again], again = state, again + 1
+        roots = roots[:again]
+    return homes  # type: ignore[return-value]

@@ -1,0 +1,41 @@
+"""The compiled search for end components, against their definition."""
+
+from itertools import combinations
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from mdpopt.core.structure import end_components
+
+
+def random_table(rng, size):
+    origins = np.repeat(np.arange(size), rng.integers(1, 4, size))
+    moves = np.zeros((len(origins), size))
+    for row, state in enumerate(origins):
+        moves[row, np.clip(state + rng.integers(-2, 3, rng.integers(1, 3)), 0, size - 1)] = 1
+    return origins, moves, rng.random(len(origins)) < rng.choice([0.7, 1])
+
+
+def by_every_subset(origins, moves, among):
+    size, inside = moves.shape[1], np.zeros(len(origins), dtype=bool)
+    for states in (x for n in range(1, size + 1) for x in combinations(range(size), n)):
+        member = np.isin(np.arange(size), states)
+        rows = among & member[origins] & ~moves[:, ~member].any(axis=1)
+        links = np.eye(size)[origins[rows]].T @ moves[rows]
+        if np.linalg.matrix_power(links + np.eye(size), size)[member][:, member].all():
+            inside |= rows
+    return inside
+
+
+@pytest.mark.parametrize("size", [7, 60])
+def test_both_searches_find_the_end_components(size, monkeypatch):
+    for seed in range(40):
+        origins, moves, among = random_table(np.random.default_rng(seed), size)
+        homes, inside = end_components(origins, sparse.csr_array(moves), among)
+        with monkeypatch.context() as patch:
+            patch.setattr("mdpopt.core.structure.COMPILED_STATES", 0)
+            others, also = end_components(origins, sparse.csr_array(moves), among)
+        assert (also == inside).all() and ((others < 0) == (homes < 0)).all(), seed
+        assert ((homes[:, None] == homes) == (others[:, None] == others)).all(), seed
+        assert size > 7 or (inside == by_every_subset(origins, moves, among)).all(), seed
