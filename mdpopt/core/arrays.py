@@ -35,19 +35,20 @@ def first_integers(count: int) -> Indices:
 
 def offsets_of(counts: NDArray[np.integer] | Mask) -> Indices:
     offsets = np.zeros(len(counts) + 1, dtype=np.int64)
-    np.cumsum(counts, out=offsets[1:])
+    counts.cumsum(out=offsets[1:])
     return offsets
 
 
 def owners(offsets: NDArray[np.integer]) -> Indices:
     """The segment of each element."""
-    return np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
+    return np.arange(len(offsets) - 1).repeat(offsets[1:] - offsets[:-1])
 
 
 def spans(offsets: NDArray[np.integer], segments: Indices) -> Indices:
     """The elements of some segments."""
     counts = offsets[segments + 1] - offsets[segments]
-    return np.repeat(offsets[segments] - offsets_of(counts)[:-1], counts) + np.arange(counts.sum())
+    before = offsets_of(counts)
+    return (offsets[segments] - before[:-1]).repeat(counts) + np.arange(before[-1])
 
 
 def first_of_each(groups: Indices, keys: NDArray[Any] | None = None) -> Indices:
@@ -63,8 +64,8 @@ def first_of_each(groups: Indices, keys: NDArray[Any] | None = None) -> Indices:
 def segment_argmin(values: Vector, offsets: Indices) -> tuple[Vector, Indices]:
     """The least value of each non-empty segment, and where it first stands."""
     least = np.minimum.reduceat(values, offsets[:-1])
-    hits = np.flatnonzero(values <= np.repeat(least, np.diff(offsets)))
-    return least, hits[np.searchsorted(hits, offsets[:-1])]
+    (hits,) = (values <= least.repeat(offsets[1:] - offsets[:-1])).nonzero()
+    return least, hits[hits.searchsorted(offsets[:-1])]
 
 
 def sum_by(groups: NDArray[np.integer], values: Vector, size: int) -> Vector:

@@ -25,7 +25,7 @@ from mdpopt.dp.routing import into_best_classes
 from mdpopt.dp.table import UNDERFLOW, Costs, Step, Table
 
 TIE = 1e-13
-MOST_SWEEPS = 16
+MOST_SWEEPS, FEWEST_SWEPT = 16, 50
 
 
 @dataclass
@@ -85,8 +85,11 @@ class Bellman(ABC):
             last.actions, last.chain = actions, self._chain(actions)
         return last.chain
 
-    def ahead_of(self, step: Step, at: Values) -> Indices:
-        """A policy that is no worse than the step's, for less work than an evaluation took."""
+    def ahead_of(self, step: Step, at: Values, number: int) -> Indices:
+        """A policy that is no worse than the step's, after `number` evaluations.
+
+        It takes less work than one more.
+        """
         return step.actions
 
     def floor(self, at: Values) -> Vector:
@@ -145,9 +148,14 @@ class TableBellman(Bellman):
         # Biases of different classes cannot be compared, so the end components must decide.
         return replace(step, actions=policy, first_best=None)
 
-    def ahead_of(self, step: Step, at: Values) -> Indices:
-        chain = self.memory.chain
-        if not (self.table.is_compiled and at.exact) or step.first_best is None:
+    def ahead_of(self, step: Step, at: Values, number: int) -> Indices:
+        table, chain = self.table, self.memory.chain
+        if number and step.first_best is None:  # the step joined classes, whose values differ
+            return step.actions
+        if not table.is_compiled:
+            pays = table.size >= FEWEST_SWEPT
+            return table.iterated(self.costs, at, step.actions) if pays else step.actions
+        if number < 2 or not at.exact:
             return step.actions
         assert isinstance(chain, TableChain)
         work = chain.equations.band.cost_in_sweeps * chain.equations.moves.nnz

@@ -34,7 +34,7 @@ class Experience:
 
     sweeps_fail: bool = False
     krylov_suits: bool | None = None
-    anchor: int = 0
+    anchor: int | None = None
 
 
 class TableChain:

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from mdpopt.core.arrays import Indices, Vector
-from mdpopt.core.compiling import in_place, inlined
+from mdpopt.core.compiling import compiled, in_place, inlined
 from mdpopt.core.graph_kernels import NEW, search
+from mdpopt.dp.equations import LONGEST_STAY
 from mdpopt.dp.factors.elimination import LOST
 from mdpopt.dp.table import UNDERFLOW
 
@@ -267,7 +268,7 @@ def solve(
             value, allowance = _row(table, known, UPPER, state, row)
             known[state, VALUE] = _row(table, known, VALUE, state, row)[0]
             known[state, LOWER], known[state, UPPER] = lower, value + allowance
-            if not np.isfinite(lower + value):
+            if not abs(lower) + abs(value) < LONGEST_STAY:  # it never ends
                 return False
             continue
         states = order[first:last]
@@ -287,4 +288,24 @@ def solve(
             count = _settle(table, known, np.int64(LOWER), states, trial, count, graph, factors)
         if count < 0:
             return False
+        for each in states:
+            if not abs(known[each, LOWER]) + abs(known[each, UPPER]) < LONGEST_STAY:
+                return False
     return True
+
+
+@compiled
+def columns(known: Vector) -> tuple[Vector, Vector, Vector]:
+    values, lower, upper = np.empty(len(known)), np.empty(len(known)), np.empty(len(known))
+    for state in range(len(known)):
+        values[state], lower[state] = known[state, VALUE], known[state, LOWER]
+        upper[state] = known[state, UPPER]
+    return values, lower, upper
+
+
+@in_place
+def is_tight(lower: Vector, upper: Vector, values: Vector, share: float) -> bool:
+    tight = True
+    for state in range(len(values)):
+        tight &= abs(upper[state] - lower[state]) <= share * abs(values[state]) + UNDERFLOW
+    return tight

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from mdpopt.core.arrays import COMPILED_STATES, Indices, Sparse, Vector, spans, sum_by
 from mdpopt.core.values import Values
-from mdpopt.dp.factors.elimination import Solve, dense
+from mdpopt.dp.factors.elimination import Solve, banded, dense
 from mdpopt.dp.table import UNDERFLOW, Costs, Table
 from mdpopt.errors import PrecisionError
 
@@ -65,9 +65,14 @@ class Equations:
     @cached_property
     def solve(self) -> Solve:
         if self.is_dense:
-            moves = self._live_moves
-            square = moves.toarray() if sparse.issparse(moves) else moves
-            return dense(self.discount * square, np.full(self.size, self.leak))
+            moves, leak = self._live_moves, np.full(self.size, self.leak)
+            if not sparse.issparse(moves):
+                return dense(self.discount * moves, leak)
+            if solve := banded(moves, self.discount, leak):
+                return solve
+            square = moves.toarray()
+            square *= self.discount
+            return dense(square, leak)
         if self.band.is_narrow:
             return self.band.factorise(self.moves, self.discount, self.leak, ends=True)
         from mdpopt.dp.factors.components import by_components

@@ -14,9 +14,8 @@ import numpy as np
 from mdpopt.core.arrays import Indices, Mask, Vector, csr_parts, weighted_bounds
 from mdpopt.core.policy import DecisionRule
 from mdpopt.core.values import PolicyValue, Values
-from mdpopt.dp.equations import LONGEST_STAY
 from mdpopt.dp.policy_iteration import ACCEPTED_GAP
-from mdpopt.dp.table import UNDERFLOW, Costs, Table
+from mdpopt.dp.table import Costs, Table
 from mdpopt.monitor import fits_memory, progress, seconds_left
 
 FAINT_LEAK = 1e-8
@@ -36,8 +35,9 @@ class Enclosure:
 
     @property
     def is_tight(self) -> bool:
-        width = ACCEPTED_GAP * np.abs(self.values.worth) + UNDERFLOW
-        return bool((np.abs(self.upper - self.lower) <= width).all())
+        from mdpopt.dp.component_kernels import is_tight
+
+        return bool(is_tight(self.lower, self.upper, self.values.worth, ACCEPTED_GAP))
 
     def from_start(self, start: Vector) -> PolicyValue:
         low, high = weighted_bounds(start, self.lower)[0], weighted_bounds(start, self.upper)[1]
@@ -129,11 +129,10 @@ class LastFirst:
         policies = rows, np.empty(each, rows.dtype), first is not None, with_lower
         if not kernels.solve(arrays, *self.components, known, *policies, graph, factors):
             return None
-        if not max(known.max(), -known.min()) < LONGEST_STAY:  # a cycle that never ends
-            return None
-        values, lower, upper = known.T
-        lower = lower if with_lower else np.full(size, -np.inf)
-        return Enclosure(rows, Values(values.copy()), lower, upper)
+        values, lower, upper = kernels.columns(known)
+        if not with_lower:
+            lower[:] = -np.inf
+        return Enclosure(rows, Values(values), lower, upper)
 
 
 def _indices(*shape: int) -> Indices:

@@ -23,27 +23,30 @@ BIAS_DIGITS = 1e-7
 
 
 class LongRun:
-    def __init__(self, chain: Equations, anchor: int = 0) -> None:
+    def __init__(self, chain: Equations, anchor: int | None = None) -> None:
         """`anchor` is one that suited a similar chain."""
         self.chain = chain
         if not chain.is_dense and chain.band.is_narrow:
-            from mdpopt.dp.compiled import commonest
-
             # A band is factorised sooner than its classes are found, and shows if it has several.
             with suppress(PrecisionError):
-                common = np.array([commonest(chain.moves, anchor)])
-                self._anchor(np.zeros(chain.size, dtype=np.int64), common)
+                self._anchor(np.zeros(chain.size, dtype=np.int64), self._common(anchor or 0, 0))
                 return
-        classes, mass, forward = recurrent_classes(chain.moves), np.ones(chain.size), chain.moves.T
-        for _ in range(GUESSING_STEPS):
-            mass += forward @ mass
-        anchors = first_of_each(classes, -mass)
+        classes = recurrent_classes(chain.moves)
+        if anchor is not None and classes[anchor] == 0 == classes.max():
+            anchors = np.array([anchor])
+        else:
+            mass, forward = np.ones(chain.size), chain.moves.T
+            for _ in range(GUESSING_STEPS):
+                mass += forward @ mass
+            anchors = first_of_each(classes, -mass)
         if len(anchors) == 1 and not chain.is_dense:
-            from mdpopt.dp.compiled import commonest
-
-            first = anchor if classes[anchor] == 0 else int(anchors[0])
-            anchors[0] = commonest(chain.moves, first, chain.size)
+            anchors = self._common(int(anchors[0]), chain.size)
         self._anchor(classes, anchors)
+
+    def _common(self, state: int, steps: int) -> Indices:
+        from mdpopt.dp.compiled import commonest
+
+        return np.array([commonest(self.chain.moves, state, steps)])
 
     def _anchor(self, classes: Indices, anchors: Indices) -> None:
         for attempt in range(3):

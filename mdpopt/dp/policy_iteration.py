@@ -150,7 +150,7 @@ def iterate(
         step = bellman.step(at, first)
         lower, _, upper = span_bounds(bellman, at, step, start)
         span, allowed = step.most - step.least, tolerance.gap * min(abs(lower), abs(upper))
-    actions, found = step.actions if first is None else first, None
+    actions, found = bellman.ahead_of(step, at, 0) if first is None else first, None
     chain = bellman.chain(actions)
     for iteration in itertools.count(1):
         largest_residual = 0.0
@@ -193,7 +193,7 @@ def iterate(
             thorough, watch = True, _Watch()
         if not stands:
             del chain
-            actions = bellman.ahead_of(step, at) if iteration > 1 else step.actions
+            actions = bellman.ahead_of(step, at, iteration)
             chain = bellman.chain(actions, is_new=True)
     assert found is not None
     return found

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from mdpopt.core.arrays import (
     COMPILED_STATES,
@@ -21,11 +22,14 @@ from mdpopt.core.arrays import (
     Sparse,
     Vector,
     csr_parts,
+    offsets_of,
     owners,
     segment_argmin,
+    spans,
 )
 from mdpopt.core.values import Values
 
+NOISE, PLAIN_SWEEPS = 1e-12, 8
 UNDERFLOW = 1e-300
 """Anything smaller counts as zero."""
 
@@ -103,7 +107,7 @@ class Table:
 
     @cached_property
     def _ends(self) -> tuple[Indices, Indices]:
-        return np.repeat(self.states, np.diff(self.moves.indptr)), self.moves.indices.astype(int)
+        return self.states[owners(self.moves.indptr)], self.moves.indices.astype(int)
 
     @cached_property
     def leaving(self) -> Vector:
@@ -120,9 +124,12 @@ class Table:
 
             moves = chosen_rows(self.moves, rows)
         else:
-            moves = self.moves[rows]
+            starts, targets, chances = csr_parts(self.moves)
+            entries, ends = spans(starts, rows), offsets_of(starts[rows + 1] - starts[rows])
+            parts = chances[entries], targets[entries], ends.astype(starts.dtype)
+            moves = sparse.csr_array(parts, (len(rows), self.size))
         leak = self.leak[rows] if isinstance(self.leak, np.ndarray) else self.leak
-        return replace(self, offsets=offsets, moves=moves, leak=leak)
+        return Table(offsets, moves, self.rounding, self.discount, leak)
 
     def within(self, states: Indices, rows: Indices) -> "Table":
         """Some states, with rows that lead only to them."""
@@ -153,12 +160,29 @@ class Table:
             *self._components, self.offsets, *csr_parts(self.moves), *terms, policy, most
         )
 
+    def iterated(self, costs: Costs, at: Values, policy: Indices) -> Indices:
+        """The same without compiled code: the policy after some steps of value iteration."""
+        base = costs.values - (0.0 if at.gains is None else at.gains[self.states])
+        moves, values, firsts = self.moves, at.values, self.offsets[:-1]
+        has_leaks = isinstance(self.leak, np.ndarray)
+        staying = 1 - self.leak - self._by_row(moves.data) if has_leaks else 0.0
+        for _ in range(PLAIN_SWEEPS):
+            found = base + moves @ (self.discount * values)
+            if has_leaks:
+                found += staying * values[self.states]
+            values = np.minimum.reduceat(found, firsts)
+        best, rows = segment_argmin(found, self.offsets)
+        noise = NOISE * (np.abs(values).max() + np.abs(base[policy]))
+        return np.where(best < found[policy] - noise, rows, policy)
+
     def residuals(self, costs: Costs, at: Values) -> tuple[Vector, Vector]:
         """Each row's residual, and how far rounding may have moved it."""
         if self.is_compiled:
             from mdpopt.dp.compiled import residuals
 
             return residuals(self.offsets, self.moves, self._terms(costs, at))
+        if at.fine is None and at.gains is None and not at.values.any():
+            return costs.values.copy(), self.rounding * costs.sizes
         (sources, targets), own = self._ends, at.values[self.states]
         rises = at.values[targets] - at.values[sources]
         if at.fine is not None:
@@ -185,7 +209,8 @@ class Table:
         # A residual that is zero but for rounding counts as zero: the policy's values say so.
         bar = np.where((high[policy] < 0) | (low[policy] > 0), low[policy], 0) - UNDERFLOW
         worse = low > np.maximum(best, 0)[self.states]
-        first_best = segment_argmin(worse.astype(float), self.offsets)[1]
+        (good,) = (~worse).nonzero()
+        first_best = good[good.searchsorted(self.offsets[:-1])]
         actions = np.where(best < bar, actions, policy)
         return Step(actions, low.min(), high[policy].max(), first_best=first_best)
 

@@ -141,11 +141,13 @@ def _cheapest_way(
 ) -> Enclosure | None:
     """Cycles that tie for the gain can stop the search, and `first` has that gain too."""
 
+    level = 1e-4 * excess.sizes[first].max()  # for a bias that is the same everywhere
+
     def is_precise(way: Enclosure | None) -> bool:
         if way is None:
             return False
         bias = way.values.values
-        return bool((way.upper - bias).max() <= BIAS_DIGITS * np.ptp(bias))
+        return bool((way.upper - bias).max() <= BIAS_DIGITS * (np.ptp(bias) or level))
 
     keeps[first] = True
     costs = Costs(np.where(keeps, excess.values, np.inf), excess.sizes)

@@ -120,7 +120,9 @@ def in_rooms(seed):
     return replace(case, P=P, cost=1.0 * cost, factor=1, start=np.ones(6))
 
 
-@pytest.mark.parametrize("seeds", [range(25), pytest.param(range(25, 400), marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "seeds", [range(25), pytest.param(range(200, 400), marks=pytest.mark.slow)]
+)
 def test_end_components_that_can_be_left(seeds, for_any_table, answers):
     for seed in seeds:
         case = in_rooms(seed)

@@ -47,6 +47,29 @@ def dense(moves: Vector, leak: Vector) -> Solve:
     return lambda rhs, transposed: lapack.dgetrs(net, order, rhs, trans=int(transposed))[0]
 
 
+def banded(moves: Sparse, discount: float, leak: Vector) -> Solve | None:
+    """By LAPACK, if the moves stay near the diagonal and it is seen to have lost nothing."""
+    size, sources = len(leak), owners(moves.indptr)
+    steps = moves.indices - sources
+    down, up = max(-int(steps.min()), 0), max(int(steps.max()), 0)
+    if 3 * (width := down + 2 * up + 1) > size or size <= UNBLOCKED:
+        return None
+    middle, net = (
+        down + up,
+        np.bincount(sources * width + steps + down + up, moves.data, size * width),
+    )
+    net = -discount * net.reshape(size, width)
+    net[:, middle] = 0
+    net[:, middle] = leak - net.sum(axis=1)
+    quick, exchanges, singular = lapack.dgbtrf(net.T, up, down, overwrite_ab=True)
+
+    def solve(rhs: Vector, transposed: bool) -> Vector:
+        return lapack.dgbtrs(quick, up, down, rhs, exchanges, trans=int(not transposed))[0]
+
+    in_order = not singular and (exchanges == np.arange(size)).all()
+    return solve if in_order and keeps_digits(solve, leak, 1e-12) else None
+
+
 def _eliminate(net: Vector, leak: Vector) -> None:
     """LU in place, by halves. The entries off the diagonal are never positive."""
     if len(leak) <= UNBLOCKED:
