@@ -43,7 +43,7 @@ def _plain_lp(size: int) -> highspy.Highs:
 
 
 def tandem_queues() -> Rows:
-    _limited(1, tandem(30))
+    _limited(1, tandem(70))  # too wide for a band, so that what large ones need is compiled
     for size in (80, 250):
         unit = measure(partial(_chain, size), lambda matrix: splu(matrix).shape).solve
         runs = [measure(partial(tandem, size), partial(_limited, n), 150) for n in (1, 2)]

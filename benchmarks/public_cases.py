@@ -11,6 +11,7 @@ import numpy as np
 from quantecon.markov import DiscreteDP
 
 import mdpopt
+from benchmarks.cyclic_models import cyclic_queries
 from benchmarks.measuring import Run, measure
 from benchmarks.public_models import Query, queries
 from benchmarks.reporting import Row, Rows, seconds, table, verdict
@@ -55,7 +56,7 @@ def _quantecon(query: Query, method: str, size: float) -> Run:
 
 
 def run_cases() -> Iterator[Case]:
-    every = queries()
+    every = (public := queries()) and [*public, *cyclic_queries()]
     for query in every:  # compile and import before any process is forked
         _ours(query, query.ours())
         if isinstance(query.criterion, mdpopt.Discounted) and len(query.states) < 100:
@@ -94,6 +95,20 @@ def details(cases: Sequence[Case]) -> str:
 
 
 def headline(cases: Sequence[Case]) -> Rows:
+    yield from _public([case for case in cases if case.query.is_public])
+    own = [x for x in cases if not (x.query.is_public or "QuantEcon" in x.peers)]
+    yield _worst(f"The worst of {len(own)} on generated models with end components", own)
+
+
+def _worst(name: str, cases: Sequence[Case]) -> Row:
+    target, slow = "A third of Storm's speed, or 50 ms", [x for x in cases if x.ours.solve > 0.05]
+    worst = min(slow or cases, key=lambda x: x.ratio("Storm"))
+    where = f"{worst.query.name}, {worst.criterion}, in {seconds(worst.ours.solve)} s"
+    met = verdict(not slow or worst.ratio("Storm") >= 1 / 3, *(x.ours for x in cases))
+    return Row(name, target, f"{worst.ratio('Storm'):.2g} of its speed: {where}", met)
+
+
+def _public(cases: Sequence[Case]) -> Rows:
     ours, discounted = [x.ours for x in cases], [x for x in cases if "QuantEcon" in x.peers]
     plain = [x for x in cases if "QuantEcon" not in x.peers]
     mean = geometric_mean(x.ratio("Storm") for x in plain)
@@ -104,13 +119,7 @@ def headline(cases: Sequence[Case]) -> Rows:
         f"{mean:.2g} times its speed; {large:.2g} without the chains made to defeat it",
         verdict(mean >= 1, *ours),
     )
-    worst = min((x for x in plain if x.ours.solve > 0.05), key=lambda x: x.ratio("Storm"))
-    yield Row(
-        "The worst of those that take over 50 ms",
-        "A third of Storm's speed",
-        f"{worst.ratio('Storm'):.2g} of it: {worst.query.name}, {worst.criterion}",
-        verdict(worst.ratio("Storm") >= 1 / 3),
-    )
+    yield _worst("The worst of those", plain)
     for peer in ("Storm", "QuantEcon"):
         mean = geometric_mean(x.ratio(peer) for x in discounted)
         target = f"Ahead of {peer} in the geometric mean"
@@ -122,7 +131,7 @@ def plot(cases: Sequence[Case], path: Path) -> None:
     from matplotlib.figure import Figure
 
     names = list(dict.fromkeys(case.query.name for case in cases))
-    axes = (chart := Figure((8, 4), layout="constrained")).subplots()
+    axes = (chart := Figure((8, 5), layout="constrained")).subplots()
     for criterion, marker in zip(
         ("total", "average", "finite", "0.99", "0.9999"), "osD^v", strict=True
     ):

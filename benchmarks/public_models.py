@@ -26,6 +26,7 @@ class Query:
     sense: str
     criterion: Any
     answer: float | None
+    is_public: bool = True
 
     def ours(self) -> mdpopt.MDP:
         actions = np.arange(len(self.states)) - np.searchsorted(self.states, self.states)

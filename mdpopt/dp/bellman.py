@@ -25,7 +25,7 @@ from mdpopt.dp.routing import into_best_classes
 from mdpopt.dp.table import UNDERFLOW, Costs, Step, Table
 
 TIE = 1e-13
-MOST_SWEEPS, FEWEST_SWEPT = 16, 50
+MOST_SWEEPS, FEWEST_SWEPT = 32, 50
 
 
 @dataclass
@@ -155,12 +155,12 @@ class TableBellman(Bellman):
         if not table.is_compiled:
             pays = table.size >= FEWEST_SWEPT
             return table.iterated(self.costs, at, step.actions) if pays else step.actions
-        if number < 2 or not at.exact:
+        if not (number and at.exact):
             return step.actions
         assert isinstance(chain, TableChain)
         work = chain.equations.band.cost_in_sweeps * chain.equations.moves.nnz
         most, actions = int(min(MOST_SWEEPS, work / self.table.moves.nnz)), step.actions.copy()
-        if most > 1:
+        if most * number >= MOST_SWEEPS / 2:  # cheap evaluations get a few turns first
             self.table.descend(self.costs, Values(at.values.copy(), at.gains), actions, most)
         return actions
 

@@ -35,6 +35,7 @@ class Experience:
     sweeps_fail: bool = False
     krylov_suits: bool | None = None
     anchor: int | None = None
+    has_several_classes: bool = False
 
 
 class TableChain:
@@ -46,8 +47,9 @@ class TableChain:
 
     @cached_property
     def _long_run(self) -> LongRun:
-        found = LongRun(self.equations, self.experience.anchor)
-        self.experience.anchor = int(found.anchors[0])
+        known = self.experience
+        found = LongRun(self.equations, known.anchor, known.has_several_classes)
+        known.anchor, known.has_several_classes = int(found.anchors[0]), len(found.anchors) > 1
         return found
 
     @cached_property

@@ -23,10 +23,12 @@ BIAS_DIGITS = 1e-7
 
 
 class LongRun:
-    def __init__(self, chain: Equations, anchor: int | None = None) -> None:
-        """`anchor` is one that suited a similar chain."""
+    def __init__(
+        self, chain: Equations, anchor: int | None = None, has_several: bool = False
+    ) -> None:
+        """`anchor` suited a similar chain, and `has_several` tells of that one's classes."""
         self.chain = chain
-        if not chain.is_dense and chain.band.is_narrow:
+        if not (has_several or chain.is_dense) and chain.band.is_narrow:
             # A band is factorised sooner than its classes are found, and shows if it has several.
             with suppress(PrecisionError):
                 self._anchor(np.zeros(chain.size, dtype=np.int64), self._common(anchor or 0, 0))

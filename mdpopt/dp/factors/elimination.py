@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.linalg import lapack
 
-from mdpopt.core.arrays import Indices, Mask, Sparse, Vector, owners
+from mdpopt.core.arrays import Indices, Mask, Sparse, Vector, owners, sum_by
 from mdpopt.monitor import checkpoint, require_memory
 
 Solve = Callable[[Vector, bool], Vector]
@@ -54,11 +54,9 @@ def banded(moves: Sparse, discount: float, leak: Vector) -> Solve | None:
     down, up = max(-int(steps.min()), 0), max(int(steps.max()), 0)
     if 3 * (width := down + 2 * up + 1) > size or size <= UNBLOCKED:
         return None
-    middle, net = (
-        down + up,
-        np.bincount(sources * width + steps + down + up, moves.data, size * width),
-    )
-    net = -discount * net.reshape(size, width)
+    middle = down + up
+    net = sum_by(sources * width + middle + steps, -discount * moves.data, size * width)
+    net = net.reshape(size, width)
     net[:, middle] = 0
     net[:, middle] = leak - net.sum(axis=1)
     quick, exchanges, singular = lapack.dgbtrf(net.T, up, down, overwrite_ab=True)
