@@ -12,7 +12,7 @@ from mdpopt.core.compiling import compiled, in_place, inlined
 
 unsigned: Any = np.uint64
 NEW, DONE = -1, 2**31 - 1
-FEW_RETURNS = 12
+FEW_RETURNS, STATES_AT_ONCE = 12, 5_000_000
 LEFT, ON_PATH, RETURNED_TO = range(3)
 
 
@@ -114,11 +114,12 @@ def _entering(
 @compiled
 def end_components(
     origins: Indices, offsets: Indices, starts: Indices, targets: Indices, inside: Mask
-) -> Indices:
+) -> Indices | None:
     """Names each state's component by one of its states, and narrows `inside` to their rows.
 
     Rows that cross between strongly connected components are dropped, and those components are
-    searched again. A dropped row's `targets` are overwritten with its own state.
+    searched again. A dropped row's `targets` are overwritten with its own state. After much work
+    it gives None, and a further call goes on from `inside`.
     """
     size = len(offsets) - 1
     spans, roots = starts[offsets], np.arange(size).astype(np.int32)
@@ -127,10 +128,14 @@ def end_components(
     moving, cut_off = np.zeros_like(roots), np.empty_like(roots)
     is_alone, changed = np.zeros(size, np.bool_), np.zeros(size, np.bool_)
     firsts = entering = order[:0]
+    work = STATES_AT_ONCE + 10 * size
     for row in range(len(inside)):
         if not inside[row]:
             _drop(row, origins[row], starts, targets, inside)
     while len(roots):
+        work -= len(roots)
+        if work < 0:
+            return None
         for state in roots:
             marks[state] = NEW
         count = search(roots, spans, spans[1:], targets, marks, order[:0], 0, order, bounds, stack)

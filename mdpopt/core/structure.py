@@ -19,20 +19,12 @@ from mdpopt.core.arrays import (
 from mdpopt.monitor import checkpoint
 
 
-def _components(graph: Sparse) -> Indices:
+def strong_components(graph: Sparse) -> Indices:
     graph = sparse.csr_array(graph)
     if not graph.has_canonical_format:
         graph = graph.copy()
         graph.sum_duplicates()  # SciPy's search can loop for ever on repeated entries
     return csgraph.connected_components(graph, connection="strong")[1].astype(np.int64)
-
-
-def components_last_first(graph: Sparse) -> Indices:
-    """Each state's strongly connected component, numbered so that no move leads to a higher one."""
-    labels = _components(graph)
-    # SciPy finishes components in this order, but does not promise to.
-    ordered = (labels[graph.indices] <= np.repeat(labels, np.diff(graph.indptr))).all()
-    return labels if ordered else np.zeros_like(labels)
 
 
 def state_graph(origins: Indices, moves: Sparse) -> Sparse:
@@ -43,9 +35,12 @@ def state_graph(origins: Indices, moves: Sparse) -> Sparse:
 
 
 def reachable(graph: Sparse, sources: Mask) -> Mask:
-    if not len(indices := np.flatnonzero(sources)):
-        return sources.copy()
-    return np.isfinite(csgraph.dijkstra(graph, indices=indices, unweighted=True, min_only=True))
+    graph, size = sparse.csr_array(graph), len(sources)
+    targets = np.append(graph.indices, np.flatnonzero(sources))  # from one more state, the root
+    parts = np.ones(len(targets)), targets, np.append(graph.indptr, len(targets))
+    rooted, seen = compact(sparse.csr_array(parts, (size + 1, size + 1))), np.zeros(size + 1, bool)
+    seen[csgraph.breadth_first_order(rooted, size, return_predecessors=False)] = True
+    return seen[:size]
 
 
 def reachable_by(
@@ -109,7 +104,7 @@ def recurrent_classes(chain: Sparse | Vector) -> Indices:
             hubs = grown
         return np.where(hubs, 0, -1)
     chain = sparse.csr_array(chain)
-    labels = _components(chain)
+    labels = strong_components(chain)
     sources = labels[owners(chain.indptr)]
     leaky = np.zeros(labels.max() + 1, dtype=bool)
     leaky[sources[sources != labels[chain.indices]]] = True
@@ -128,16 +123,17 @@ def end_components(
     if size > COMPILED_STATES and moves.nnz < 2**31:
         from mdpopt.core import graph_kernels
 
-        checkpoint()
         starts, targets, _ = csr_parts(moves)
-        offsets = offsets_of(np.bincount(origins, minlength=size))
-        labels = graph_kernels.end_components(origins, offsets, starts, targets.copy(), inside)
+        offsets, labels = offsets_of(np.bincount(origins, minlength=size)), None
+        while labels is None:
+            checkpoint()
+            labels = graph_kernels.end_components(origins, offsets, starts, targets.copy(), inside)
         return _renumbered(labels, np.bincount(origins[inside], minlength=size) > 0), inside
     rows = np.flatnonzero(inside)
     moves = moves if among is None else moves[rows]
     while len(rows):
         checkpoint()
-        labels = _components(state_graph(origins[rows], moves))
+        labels = strong_components(state_graph(origins[rows], moves))
         crosses = labels[moves.indices] != np.repeat(labels[origins[rows]], np.diff(moves.indptr))
         stays = ~np.logical_or.reduceat(crosses, moves.indptr[:-1])
         if stays.all():

@@ -13,7 +13,6 @@ from mdpopt.core.compiling import compiled, in_place, inlined
 
 unsigned: Any = np.uint64
 ONE = unsigned(1)
-NOISE = 1e-13
 
 
 @inlined
@@ -139,7 +138,7 @@ def sweep(
 def descend(
     order: Indices, bounds: Indices, offsets: Indices, starts: Indices, targets: Indices,
     chances: Vector, costs: Vector, gains: Vector, leaks: Vector, leak: float, discount: float,
-    values: Vector, policy: Indices, most: int,
+    values: Vector, noise_share: float, policy: Indices, most: int,
 ) -> bool:  # fmt: skip
     """Gauss-Seidel to and fro, one component after another. Returns whether all of them settled.
 
@@ -170,7 +169,7 @@ def descend(
                             held = total
                         if total < best:
                             best, chosen = total, row
-                            noise = NOISE * (size + abs(costs[row]) + abs(gain)) / leaving
+                            noise = noise_share * (size + abs(costs[row]) + abs(gain)) / leaving
                 if best < min(held, values[state]) - noise:
                     policy[state], held = chosen, best
                 if -np.inf < held < values[state] - noise:

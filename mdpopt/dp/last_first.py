@@ -21,7 +21,7 @@ from mdpopt.monitor import fits_memory, progress, seconds_left
 FAINT_LEAK = 1e-8
 THIN_ROW = 2
 DENSE_SHARE = 0.05
-"""A component is too tangled once its rows' further entries are this share of the table's."""
+"""Crossing cycles are tangled once their rows' further entries are this share of the table's."""
 SECONDS_PER_ENTRY, BYTES_PER_STATE = 2e-6, 300
 """At the most. The pass cannot be cut short."""
 

@@ -52,7 +52,8 @@ class Staying:
         if not (inside.all() and whole.is_average):
             inner = replace(table.within(states, rows), leak=0.0)
             own = TableBellman(inner, whole.costs.take(rows), numbered)
-        held, own.memory.experience.has_several_classes = own.table.offsets[:-1], numbered.any()
+        own.memory.experience.has_several_classes = bool(numbered.any())
+        held = own.table.offsets[:-1]
         if first is not None:
             held = np.where(inside[first[states]], np.searchsorted(rows, first[states]), held)
         elif (

@@ -29,7 +29,9 @@ from mdpopt.core.arrays import (
 )
 from mdpopt.core.values import Values
 
-NOISE, PLAIN_SWEEPS = 1e-12, 8
+NOISE = 1e-13
+"""A sweep changes an action only for a gain of more than this share of the values."""
+PLAIN_SWEEPS, ENTRIES_AT_ONCE = 8, 200_000_000
 UNDERFLOW = 1e-300
 """Anything smaller counts as zero."""
 
@@ -155,7 +157,8 @@ class Table:
         from mdpopt.dp.kernels import descend
 
         gains = np.zeros(0) if at.gains is None else at.gains
-        terms = costs.values, gains, *self.leaks, float(self.discount), at.values
+        terms = costs.values, gains, *self.leaks, float(self.discount), at.values, NOISE
+        most = max(1, min(most, ENTRIES_AT_ONCE // self.moves.nnz))  # it cannot be cut short
         return descend(
             *self._components, self.offsets, *csr_parts(self.moves), *terms, policy, most
         )

@@ -29,8 +29,7 @@ from mdpopt.errors import OutOfTimeError, PrecisionError, TooLargeError
 from mdpopt.monitor import checkpoint, dispensable, notice, out_of_time, overtime, progress
 
 Reduced = FreeCyclesMerged | ShortestPath
-MOST_SWEEPS, ENTRIES_AT_ONCE = 20_000, 200_000_000
-MOST_ROUNDS = 50
+MOST_SWEEPS, MOST_ROUNDS = 20_000, 50
 
 
 class TotalOptimiser(Optimiser):
@@ -54,11 +53,8 @@ class TotalOptimiser(Optimiser):
             return direct
         path = ShortestPath(free)
         bellman, rows = path.bellman, path.first
-        if (
-            by_pass
-            and bellman.table is not free.bellman.table
-            and (direct := self._in_one_pass(path))
-        ):
+        is_smaller = bellman.table is not free.bellman.table
+        if by_pass and is_smaller and (direct := self._in_one_pass(path)):
             return direct
         if self.by_values:
             with suppress(PrecisionError):
@@ -144,12 +140,11 @@ def _swept(path: ShortestPath) -> Indices:
     They start from the values of a policy that ends, and only fall, so the policy keeps ending.
     """
     bellman, rows, table = path.bellman, path.first, path.bellman.table
-    most = max(1, min(MOST_SWEEPS, ENTRIES_AT_ONCE // table.moves.nnz))
     at = Values(bellman.chain(rows).equations.solve(bellman.post_state_costs(rows), False))  # type: ignore[union-attr]
     for number in range(MOST_ROUNDS):
         checkpoint()
         progress("Sweeping the states", f"round {number + 1}", minor=True)
-        settled = table.descend(bellman.costs, at, better := rows.copy(), most)
+        settled = table.descend(bellman.costs, at, better := rows.copy(), MOST_SWEEPS)
         rows = path.ending(better, rows)
         if settled or out_of_time():
             break

@@ -88,9 +88,8 @@ def _staying(table: Table, costs: Costs, homes: Indices, inside: Mask) -> Enclos
     gains, bias = costs.values[policy], np.zeros(table.size)
     lower, upper = (gains + sign * table.rounding * costs.sizes[policy] for sign in (-1, 1))
     typical = policy[first_of_each(homes)][homes[states]]
-    differs = (costs.values[rows] != costs.values[typical]) | (
-        costs.sizes[rows] != costs.sizes[typical]
-    )
+    differs = costs.values[rows] != costs.values[typical]
+    differs |= costs.sizes[rows] != costs.sizes[typical]
     if differs.any():
         varied = np.bincount(homes[states], differs)[homes] > 0
         staying = Staying.of(TableBellman(table, costs), homes, inside & varied[table.states])
@@ -140,7 +139,6 @@ def _cheapest_way(
     passes: LastFirst, excess: Costs, keeps: Mask, first: Indices, ends: Mask | None = None
 ) -> Enclosure | None:
     """Cycles that tie for the gain can stop the search, and `first` has that gain too."""
-
     level = 1e-4 * excess.sizes[first].max()  # for a bias that is the same everywhere
 
     def is_precise(way: Enclosure | None) -> bool:

@@ -6,7 +6,7 @@ from scipy.sparse import csgraph
 
 from mdpopt.core.arrays import Sparse
 from mdpopt.core.model import BYTES_PER_PAIR, Model
-from mdpopt.core.structure import components_last_first, state_graph
+from mdpopt.core.structure import state_graph, strong_components
 from mdpopt.monitor import fits_memory, require_memory
 
 BYTES_PER_ENTRY, BYTES_PER_COLUMN, BYTES_PER_ROW, BYTES_PER_FILL = 400, 1200, 10_000, 36
@@ -46,7 +46,7 @@ def require_room_to_solve(model: Model, copies: int = 1) -> None:
 
 def _envelope(graph: Sparse) -> float:
     """The entries within the band of a good ordering, which bound those of the factors."""
-    parts, entries = components_last_first(graph), graph.tocoo()
+    parts, entries = strong_components(graph), graph.tocoo()
     inside = (parts[entries.row] == parts[entries.col]) & (entries.row != entries.col)
     ends = entries.row[inside], entries.col[inside]
     links = sparse.csr_array((np.ones(inside.sum(), dtype=bool), ends), graph.shape)

@@ -39,3 +39,18 @@ def test_both_searches_find_the_end_components(size, monkeypatch):
         assert (also == inside).all() and ((others < 0) == (homes < 0)).all(), seed
         assert ((homes[:, None] == homes) == (others[:, None] == others)).all(), seed
         assert size > 7 or (inside == by_every_subset(origins, moves, among)).all(), seed
+
+
+def test_a_long_row_of_end_components_that_come_apart_one_by_one():
+    """Each pair of states may swap for ever, or move to a neighbouring pair. The last leaks."""
+    pairs = 2_500
+    first, sink = 2 * np.arange(pairs), 2 * pairs
+    origins = np.append(np.column_stack([first, first, first + 1]), sink)
+    near = [first + 1, first + 1, np.maximum(first - 2, 0), first + 2, first, first]
+    targets = np.append(np.column_stack(near), [sink, sink])
+    moves = sparse.csr_array(
+        (np.full(len(targets), 0.5), targets, np.arange(0, len(targets) + 1, 2))
+    )
+    homes, inside = end_components(origins, moves)
+    assert inside.tolist() == [True, False, True] * pairs + [True]
+    assert (homes[first] == homes[first + 1]).all() and homes.max() == pairs

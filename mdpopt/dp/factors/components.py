@@ -11,8 +11,17 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from mdpopt.core.arrays import Mask, Sparse, Vector, csr_parts, offsets_of, owners
-from mdpopt.core.structure import components_last_first
+from mdpopt.core.arrays import (
+    Indices,
+    Mask,
+    Sparse,
+    Vector,
+    csr_parts,
+    first_integers,
+    offsets_of,
+    owners,
+)
+from mdpopt.dp.compiled import components
 from mdpopt.dp.factors import kernels
 from mdpopt.dp.factors.anchored import NotConverged, anchored
 from mdpopt.dp.factors.band import Band
@@ -28,7 +37,7 @@ WORK_PER_ENTRY = 2_000
 
 def by_components(moves: Sparse, leak: Vector) -> Solve:
     moves = without_loops(moves)
-    labels = components_last_first(moves)
+    labels = _labels(moves)
     order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels)
     moves, labels, bounds = moves[order][:, order], labels[order], offsets_of(sizes)
     inside = labels[moves.indices] == labels[owners(moves.indptr)]
@@ -64,6 +73,15 @@ def by_components(moves: Sparse, leak: Vector) -> Solve:
     return solve
 
 
+def _labels(moves: Sparse) -> Indices:
+    """Each state's component, numbered so that no move leads to a higher one."""
+    found = components(first_integers(moves.shape[0] + 1), moves)
+    assert found is not None
+    labels = np.empty(moves.shape[0], dtype=np.int64)
+    labels[found[0]] = owners(found[1])
+    return labels
+
+
 def _some(moves: Sparse, kept: Mask) -> Sparse:
     starts = offsets_of(kept)[moves.indptr].astype(moves.indices.dtype)
     return sparse.csr_array((moves.data[kept], moves.indices[kept], starts), moves.shape)
@@ -71,7 +89,7 @@ def _some(moves: Sparse, kept: Mask) -> Sparse:
 
 def fills_much(moves: Sparse) -> bool:
     """Whether some component would be slow to factorise."""
-    labels = components_last_first(moves)
+    labels = _labels(moves)
     largest = np.flatnonzero(labels == np.bincount(labels).argmax())
     return len(largest) > DENSE and not _is_thin(moves[largest][:, largest])
 
