@@ -111,6 +111,24 @@ def _entering(
     return firsts, rows  # type: ignore[return-value]
 
 
+@in_place
+def _closure(state: int, spans: Indices, targets: Indices, met: Indices, found: Indices) -> int:
+    """Counts the states that it leads to, into `found`. Gives 0 if they do not fit.
+
+    `met` holds each state's place in `found`, and whatever earlier searches left.
+    """
+    found[0], met[state], count, done = state, 0, 1, 0
+    while done < count:
+        for entry in range(spans[found[done]], spans[found[done] + 1]):
+            to = targets[entry]
+            if met[to] >= count or found[met[to]] != to:
+                if count == len(found):
+                    return 0
+                found[count], met[to], count = to, count, count + 1
+        done += 1
+    return count
+
+
 @compiled
 def end_components(
     origins: Indices, offsets: Indices, starts: Indices, targets: Indices, inside: Mask
@@ -120,13 +138,18 @@ def end_components(
     Rows that cross between strongly connected components are dropped, and those components are
     searched again. A dropped row's `targets` are overwritten with its own state. After much work
     it gives None, and a further call goes on from `inside`.
+
+    A state that loses a row may be left in a small set with no way out. The rows into that are
+    dropped at once, or a chain of such sets would take a search each (Chatterjee and Henzinger).
     """
     size = len(offsets) - 1
     spans, roots = starts[offsets], np.arange(size).astype(np.int32)
     marks, order, homes = np.full(size, DONE, np.int32), np.empty_like(roots), roots.copy()
     bounds, stack = np.empty(size + 1, np.int32), np.empty((size, 4), np.int32)
-    moving, cut_off = np.zeros_like(roots), np.empty_like(roots)
+    moving, losers, met = np.zeros_like(roots), np.empty_like(roots), np.zeros_like(roots)
     is_alone, changed = np.zeros(size, np.bool_), np.zeros(size, np.bool_)
+    waits, is_shut_in = np.zeros(size, np.bool_), np.zeros(size, np.bool_)
+    found = np.empty(16 + int(np.sqrt(size)), np.int32)
     firsts = entering = order[:0]
     work = STATES_AT_ONCE + 10 * size
     for row in range(len(inside)):
@@ -137,7 +160,7 @@ def end_components(
         if work < 0:
             return None
         for state in roots:
-            marks[state] = NEW
+            marks[state], is_shut_in[state] = NEW, False
         count = search(roots, spans, spans[1:], targets, marks, order[:0], 0, order, bounds, stack)
         for component in range(count):
             home = order[bounds[component + 1] - 1]
@@ -145,7 +168,7 @@ def end_components(
             changed[home] = False
             for place in range(bounds[component], bounds[component + 1]):
                 homes[order[place]] = home
-        waiting = 0
+        waiting, patience = 0, len(roots) // 4
         for state in roots:
             home, moving[state] = homes[state], 0
             for row in range(offsets[state], offsets[state + 1]):
@@ -155,21 +178,31 @@ def end_components(
                     crosses |= homes[unsigned(targets[entry])] != home
                 if crosses:
                     _drop(row, state, starts, targets, inside)
-                    changed[home] = True
+                    changed[home], waits[state] = True, not is_alone[home]
                 moving[state] += moves and not crosses
-            if not (moving[state] or is_alone[home]):
-                cut_off[waiting], waiting = state, waiting + 1
-        if waiting and not len(firsts):
-            firsts, entering = _entering(origins, starts, targets, size)
-        while waiting:  # nothing comes back from a state that cannot move
+            if waits[state]:
+                losers[waiting], waiting = state, waiting + 1
+        while waiting:
             waiting -= 1
-            homes[cut_off[waiting]] = lost = cut_off[waiting]
-            for row in entering[firsts[lost] : firsts[lost + 1]]:
-                if inside[row]:
-                    _drop(row, origins[row], starts, targets, inside)
-                    moving[origins[row]] -= 1
-                    if not moving[origins[row]]:
-                        cut_off[waiting], waiting = origins[row], waiting + 1
+            state, waits[losers[waiting]] = losers[waiting], False
+            if not moving[state]:
+                found[0], met[state], homes[state], count = state, 0, state, 1
+            elif patience < 0 or is_shut_in[state]:
+                continue
+            else:
+                count = _closure(state, spans, targets, met, found)
+                patience -= len(found) * (count == 0)
+            if count and not len(firsts):
+                firsts, entering = _entering(origins, starts, targets, size)
+            for member in found[:count]:
+                is_shut_in[member] = True
+                for row in entering[firsts[member] : firsts[member + 1]]:
+                    loser = origins[row]
+                    if inside[row] and (met[loser] >= count or found[met[loser]] != loser):
+                        _drop(row, loser, starts, targets, inside)
+                        moving[loser] -= 1
+                        if not waits[loser]:
+                            losers[waiting], waiting, waits[loser] = loser, waiting + 1, True
         again = 0
         for state in roots:
             if moving[state] and changed[homes[state]]:

@@ -12,6 +12,7 @@ from mdpopt.core.arrays import (
     Vector,
     compact,
     csr_parts,
+    first_of_each,
     offsets_of,
     owners,
     spans,
@@ -56,14 +57,16 @@ def surely_reaching(origins: Indices, moves: Sparse, targets: Mask) -> Mask:
 
     Each target must have an action that leads only to targets.
     """
-    safe = np.ones(len(origins), dtype=bool)
-    while True:
-        checkpoint()
-        arrives = reachable_by(origins, moves, safe, targets, backwards=True)
-        keeps = safe & np.logical_and.reduceat(arrives[moves.indices], moves.indptr[:-1])
-        if (keeps == safe).all():
-            return safe
-        safe = _without_dead_ends(origins, moves, keeps)
+    every = np.ones(len(origins), dtype=bool)
+    if reachable(state_graph(origins, moves).T, targets).all():
+        return every
+    # With each end component as one state, a policy fails only by a way into a dead end.
+    homes = end_components(origins, moves)[0]
+    groups = np.where(homes >= 0, first_of_each(homes)[homes], np.arange(len(homes)))
+    merged = sparse.csr_array((moves.data, groups[moves.indices], moves.indptr), moves.shape)
+    spared = np.bincount(groups[targets], minlength=len(groups)) > 0
+    alive = _without_dead_ends(groups[origins], merged, every, spared)[1][groups]
+    return np.logical_and.reduceat(alive[moves.indices], moves.indptr[:-1])
 
 
 def staying_put(origins: Indices, moves: Sparse, rows: Mask) -> Sparse:
@@ -139,24 +142,30 @@ def end_components(
         if stays.all():
             homes = _renumbered(labels, np.bincount(origins[rows], minlength=size) > 0)
             return homes, np.bincount(rows, minlength=len(origins)) > 0
-        stays = _without_dead_ends(origins[rows], moves, stays)
+        stays = _without_dead_ends(origins[rows], moves, stays)[0]
         rows, moves = rows[stays], moves[stays]
     return np.full(size, -1), np.zeros(len(origins), dtype=bool)
 
 
-def _without_dead_ends(origins: Indices, moves: Sparse, stays: Mask) -> Mask:
-    """Also drop each action that may lead to a state with none left, and so on back."""
-    size, entering = moves.shape[1], sparse.csc_array(moves)
-    left = np.bincount(origins[stays], minlength=size)
+def _without_dead_ends(
+    origins: Indices, moves: Sparse, stays: Mask, spared: Mask | bool = False
+) -> tuple[Mask, Mask]:
+    """Also drop each action that may lead to a state that cannot move on, and so on back.
+
+    Gives the actions that stay, and the states that can move on or are `spared`.
+    """
+    entering, sources = sparse.csc_array(moves), origins[owners(moves.indptr)]
+    moving = stays & np.logical_or.reduceat(moves.indices != sources, moves.indptr[:-1])
+    loops, left = stays & ~moving, np.bincount(origins[moving], minlength=moves.shape[1]) + spared
     dead = np.flatnonzero(left == 0)
     while len(dead):
-        rows = np.unique(entering.indices[spans(entering.indptr, dead)])
-        rows = rows[stays[rows]]
-        stays[rows] = False
+        checkpoint()
+        rows = entering.indices[spans(entering.indptr, dead)]
+        rows = np.unique(rows[moving[rows]])
+        moving[rows] = False
         np.subtract.at(left, origins[rows], 1)
-        dead = np.unique(origins[rows])
-        dead = dead[left[dead] == 0]
-    return stays
+        dead = origins[rows][left[origins[rows]] == 0]
+    return moving | loops, left > 0
 
 
 def outflow_minus_inflow(origins: Indices, moves: Sparse, leak: float | Vector) -> Sparse:

@@ -1,4 +1,4 @@
-"""The compiled search for end components, against their definition."""
+"""End components and sure ways to a target, against their definitions."""
 
 from itertools import combinations
 
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from mdpopt.core.structure import end_components
+from mdpopt.core.structure import end_components, surely_reaching
 
 
 def random_table(rng, size):
@@ -28,7 +28,7 @@ def by_every_subset(origins, moves, among):
     return inside
 
 
-@pytest.mark.parametrize("size", [7, 60])
+@pytest.mark.parametrize("size", [7, 60, 300])
 def test_both_searches_find_the_end_components(size, monkeypatch):
     for seed in range(40):
         origins, moves, among = random_table(np.random.default_rng(seed), size)
@@ -43,7 +43,7 @@ def test_both_searches_find_the_end_components(size, monkeypatch):
 
 def test_a_long_row_of_end_components_that_come_apart_one_by_one():
     """Each pair of states may swap for ever, or move to a neighbouring pair. The last leaks."""
-    pairs = 2_500
+    pairs = 50_000
     first, sink = 2 * np.arange(pairs), 2 * pairs
     origins = np.append(np.column_stack([first, first, first + 1]), sink)
     near = [first + 1, first + 1, np.maximum(first - 2, 0), first + 2, first, first]
@@ -54,3 +54,18 @@ def test_a_long_row_of_end_components_that_come_apart_one_by_one():
     homes, inside = end_components(origins, moves)
     assert inside.tolist() == [True, False, True] * pairs + [True]
     assert (homes[first] == homes[first + 1]).all() and homes.max() == pairs
+
+
+@pytest.mark.parametrize("size", [12, 450])
+def test_sure_ways_are_those_that_outlast_every_pruning(size):
+    for seed in range(20):
+        origins, moves, _ = random_table(rng := np.random.default_rng(seed), size)
+        targets = rng.random(size) < 0.1
+        moves[targets[origins]] = np.eye(size)[origins[targets[origins]]]
+        safe, before = np.ones(len(origins), dtype=bool), None
+        while not np.array_equal(safe, before):
+            arrives, count = targets.copy(), -1
+            while count < (count := arrives.sum()):
+                arrives[origins[safe & moves[:, arrives].any(axis=1)]] = True
+            before, safe = safe, safe & ~moves[:, ~arrives].any(axis=1)
+        assert (surely_reaching(origins, sparse.csr_array(moves), targets) == safe).all(), seed
