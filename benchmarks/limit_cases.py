@@ -74,4 +74,9 @@ def small_tables() -> Rows:
                 runs.append(measure(build, solve))
     worst = max(run.solve for run in runs)
     met = verdict(worst < 0.2, *runs)
-    yield Row("`auto` on 50 to 500 states", "Under 0.2 s", f"At most {seconds(worst)} s", met)
+    yield Row(
+        "`auto` on 50 to 500 states, with no limits",
+        "Under 0.2 s",
+        f"At most {seconds(worst)} s",
+        met,
+    )

@@ -46,12 +46,22 @@ def measures_of(mixed: MixedOccupation) -> list[Measure]:
     ]
 
 
+def with_transients(problem: Problem, mixed: MixedOccupation) -> list[Measure]:
+    """The long-run measure, and in the states that it misses the expected counts on the way."""
+    model = problem.model
+    on_the_way = MixedOccupation.of(model, Total(), mixed.mixture, problem.start_distribution)
+    (lasting,), (passing,) = measures_of(mixed), measures_of(on_the_way)
+    lasts = sum_by(lasting.states, lasting.masses, model.n_states)[lasting.states] > 0
+    return [replace(lasting, masses=np.where(lasts, lasting.masses, passing.masses))]
+
+
 def candidates(
-    problem: Problem, measures: Sequence[Measure], priced: Schedule, solver: Solver
+    problem: Problem, measures: Sequence[Measure], priced: Schedule, solver: Solver | None
 ) -> Iterator[Schedule]:
     """Policies that may have these measures, the likeliest first.
 
-    Where a state has no mass, they take the action that is best at the limits' prices.
+    Where a state has no mass, they take the action that is best at the limits' prices. With a
+    `solver`, the last is routed by an LP.
     """
     for negligible in (NEGLIGIBLE, 0.0):
         pairs = zip(measures, priced, strict=True)
@@ -60,7 +70,8 @@ def candidates(
     if isinstance(problem.criterion, Total):
         yield (_resting(problem, measures[0], priced[0].actions),)
     if (
-        not isinstance(problem.criterion, Average)
+        solver is None
+        or not isinstance(problem.criterion, Average)
         or model.n_entries + model.n_pairs > ROUTED_ENTRIES
     ):
         return

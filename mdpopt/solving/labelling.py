@@ -185,8 +185,9 @@ def solved_result(
                     *ends, reference, near_zero(found.mixed, found.linear_cost)
                 )
     if len(found.mixed.parts) > 1:
+        lack = "was found in time with" if out_of_time() else "has"
         notice(
-            "No stationary policy has the optimal frequencies. The answer is a mixture: "
+            f"No stationary policy {lack} the optimal frequencies. The answer is a mixture: "
             "draw one of its policies at the start, and keep to it."
         )
     values = _values(even, found.mixed, found.linear_cost, found.values)

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdpopt.core.criteria import Total
+from mdpopt.core.criteria import Average, Total
 from mdpopt.core.features import LinearCost
 from mdpopt.core.limits import Constraints
 from mdpopt.core.network import Network
@@ -33,7 +33,13 @@ from mdpopt.decomposition.rays import (
     with_detours,
 )
 from mdpopt.decomposition.rule_generation import LinearOracle, generates_rules
-from mdpopt.decomposition.stationary import ROUTED_ENTRIES, Measure, candidates, measures_of
+from mdpopt.decomposition.stationary import (
+    ROUTED_ENTRIES,
+    Measure,
+    candidates,
+    measures_of,
+    with_transients,
+)
 from mdpopt.dp.evaluation import Occupation
 from mdpopt.dp.mixtures import MixedOccupation, occupation_in
 from mdpopt.dp.optimiser import Optimiser
@@ -203,14 +209,23 @@ class LimitedSolver:
         if priced is None:
             likeliest = max(policies, key=lambda part: part[0])[1]
             priced = tuple(rule.likeliest() for rule in likeliest.schedule)
-        single = None
+        single = adjacent = None
         with suppress(OutOfTimeError), dispensable():
             if adjacent := adjacent_pair(found, self.constraints):
-                single = self._as_one_policy(found, measures_of(adjacent), priced)
+                single = self._as_one_policy(found, measures_of(adjacent), priced, False)
         with suppress(SolverError, TooLargeError), overtime():
-            single = single or self._as_one_policy(found, measures_of(found.mixed), priced)
-            if single is None and len(found.mixed.parts) > 1:
-                single = self._among_equal_optima(found, priced)
+            single = single or self._as_one_policy(found, measures_of(found.mixed), priced, False)
+        if single is None and len(found.mixed.parts) > 1:
+            if (
+                isinstance(self.problem.criterion, Average)
+                and not self.problem.model.has_chance_step
+            ):
+                with suppress(SolverError, TooLargeError), dispensable():
+                    measures = with_transients(self.problem, adjacent or found.mixed)
+                    single = self._as_one_policy(found, measures, priced, False)
+            with suppress(SolverError, TooLargeError), dispensable():
+                single = single or self._as_one_policy(found, measures_of(found.mixed), priced)
+                single = single or self._among_equal_optima(found, priced)
         if single or len(policies) == len(found.mixed.parts):
             return single or found
         return self._with_rays(found, policies, priced)
@@ -247,9 +262,13 @@ class LimitedSolver:
         )
 
     def _as_one_policy(
-        self, found: CertifiedPolicy, measures: Sequence[Measure], priced: Schedule
+        self,
+        found: CertifiedPolicy,
+        measures: Sequence[Measure],
+        priced: Schedule,
+        by_lp: bool = True,
     ) -> CertifiedPolicy | None:
-        for schedule in candidates(self.problem, measures, priced, self.solver):
+        for schedule in candidates(self.problem, measures, priced, self.solver if by_lp else None):
             mixed = MixedOccupation(((1, occupation_in(self.problem, schedule)),))
             if same := self._if_as_good(found, mixed):
                 return same

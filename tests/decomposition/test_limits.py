@@ -147,3 +147,19 @@ def test_a_threshold_looks_at_each_transition_and_not_at_their_mean():
     assert solve(mdp).variance == pytest.approx(9)
     result = solve(mdp, limits=[Limit("cost", threshold=5, at_most=0.05)])
     assert result.objective == pytest.approx(1.5)
+
+
+def test_a_choice_between_traps_needs_no_mixture_and_no_routing_lp(monkeypatch):
+    for module in ("decomposition.stationary", "solving.limited"):
+        monkeypatch.setattr(f"mdpopt.{module}.ROUTED_ENTRIES", 0)  # as in a large model
+    steps, size = 30, 93
+    P, traps = np.zeros((2, size, size)), np.arange(steps + 1, size)
+    for state, action in np.ndindex(steps, 2):
+        P[action, state, [state + 1, traps[2 * state + action]]] = 0.2, 0.8
+    P[:, [steps, *traps], [steps, *traps]] = 1
+    cost, uses = np.zeros((2, size, 2))
+    cost[traps[::2]], uses[traps[1::2]] = 1, 1
+    model = MDP.from_arrays(P, cost=cost, metrics={"use": uses})
+    result = solve(model, Average(), start=0, limits=[Limit("use", at_most=0.3)])
+    assert (result.status, result.mixture) == ("optimal", None)
+    assert (result.objective, result.limits[0].value) == pytest.approx((0.7, 0.3))
