@@ -80,3 +80,7 @@ def small_tables() -> Rows:
         f"At most {seconds(worst)} s",
         met,
     )
+    runs = [measure(partial(tandem, size), partial(_limited, 1)) for size in (12, 17, 22)]
+    worst = max(run.solve for run in runs)
+    name, met = "The same with a limit, on queues in tandem", verdict(worst < 0.2, *runs)
+    yield Row(name, "Under 0.2 s", f"At most {seconds(worst)} s", met)

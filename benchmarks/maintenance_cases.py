@@ -130,10 +130,10 @@ def impulse() -> Rows:
 
 def _growth(case: str, small: tuple[int, Run], large: tuple[int, Run]) -> Row:
     measured = "; ".join(f"{size:,}: {shown(run)}" for size, run in (small, large))
-    met = large[1].total / small[1].total <= 1.6 * large[0] / small[0] and large[1].megabytes < 2000
+    met = large[1].total / small[1].total <= 1.2 * large[0] / small[0] and large[1].megabytes < 2000
     return Row(
         case,
-        "Under 2 GB; time about in proportion",
+        "Under 2 GB; time in proportion, within a fifth",
         measured,
         verdict(met, small[1], large[1]),
     )

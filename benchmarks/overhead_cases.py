@@ -71,10 +71,10 @@ def reading(scratch: Path) -> Rows:
         growth = runs[1].total / runs[0].total, runs[1].megabytes / runs[0].megabytes
         yield Row(
             f"10 million rows with {kind} labels, from CSV to model",
-            "At most 3 times `pandas.read_csv`; about 10 times a million rows (up to 15)",
+            "At most 3 times `pandas.read_csv`; 10 times a million rows, within a fifth",
             f"{ratio:.1f} times: {shown(runs[1])}; "
             f"time grows {growth[0]:.0f} times, memory {growth[1]:.0f}",
-            verdict(ratio <= 3 and max(growth) <= 15, *runs),
+            verdict(ratio <= 3 and max(growth) <= 12, *runs),
         )
 
 

@@ -1,7 +1,4 @@
-"""Compiled searches of a large table's graph.
-
-Numba's cache of a kernel that calls one from another file misses a change here: touch both.
-"""
+"""Compiled searches of a large table's graph."""
 
 from typing import Any
 

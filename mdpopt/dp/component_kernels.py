@@ -1,6 +1,6 @@
 """Compiled policy iteration with its proof, one strongly connected component after another.
 
-`known` has three columns for each state: the policy's value, a lower bound on the optimum, and an
+`known` has three parts, each by state: the policy's value, a lower bound on the optimum, and an
 upper bound on that value. A row's moves to its own state are summed in closed form.
 Indices are unsigned where they are hot.
 """
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mdpopt.core.arrays import Indices, Vector
-from mdpopt.core.compiling import compiled, in_place, inlined
+from mdpopt.core.compiling import in_place, inlined
 from mdpopt.core.graph_kernels import NEW, search
 from mdpopt.dp.equations import LONGEST_STAY
 from mdpopt.dp.factors.elimination import LOST
@@ -24,14 +24,14 @@ LEVEL = 1e-10
 
 
 @inlined
-def _row(table: Any, known: Vector, column: int, state: Any, row: Any) -> tuple[float, float]:
+def _row(table: Any, known: Vector, part: int, state: Any, row: Any) -> tuple[float, float]:
     """What the row would make the state's value, and the allowance for rounding in that."""
     _, starts, targets, chances, costs, sizes, leaks, leak, discount, rounding = table
     total = size = leaving = 0.0
     for entry in range(unsigned(starts[row]), unsigned(starts[row + unsigned(1)])):
         to = unsigned(targets[entry])
         if to != state:
-            term = chances[entry] * known[to, column]
+            term = chances[entry] * known[part, to]
             total, size, leaving = total + term, size + abs(term), leaving + chances[entry]
     cost, own, leaving = costs[row], abs(sizes[row]), discount * leaving + leak
     if len(leaks):
@@ -47,31 +47,31 @@ def _row(table: Any, known: Vector, column: int, state: Any, row: Any) -> tuple[
 
 @in_place
 def _sweep(
-    table: Any, known: Vector, column: int, states: Indices, policy: Indices, backwards: bool
+    table: Any, known: Vector, part: int, states: Indices, policy: Indices, backwards: bool
 ) -> bool:
     """Improve the policy, or mend a bound where a residual disproves it. Gives whether it did."""
     offsets, changed = table[0], False
     for place in range(len(states)):
         state = unsigned(states[unsigned(len(states) - 1 - place if backwards else place)])
-        if column == UPPER:
-            own, room = _row(table, known, column, state, unsigned(policy[state]))
-            if not own + room <= known[state, column] + UNDERFLOW:
-                known[state, column], changed = own + 2 * room, True
+        if part == UPPER:
+            own, room = _row(table, known, part, state, unsigned(policy[state]))
+            if not own + room <= known[part, state] + UNDERFLOW:
+                known[part, state], changed = own + 2 * room, True
             continue
         best, chosen, margin, held = np.inf, unsigned(offsets[state]), 0.0, np.inf
         for row in range(unsigned(offsets[state]), unsigned(offsets[state + unsigned(1)])):
-            value, allowance = _row(table, known, column, state, row)
+            value, allowance = _row(table, known, part, state, row)
             if row == unsigned(policy[state]):
                 held = value
             if value - allowance < best - margin:
                 best, chosen, margin = value, row, allowance
-        if column == LOWER:
-            if not best - margin >= known[state, column] - UNDERFLOW:
-                known[state, column], policy[state], changed = best - 2 * margin, chosen, True
+        if part == LOWER:
+            if not best - margin >= known[part, state] - UNDERFLOW:
+                known[part, state], policy[state], changed = best - 2 * margin, chosen, True
         elif best + 4 * margin < held - UNDERFLOW:
-            known[state, column], policy[state], changed = best, chosen, True
+            known[part, state], policy[state], changed = best, chosen, True
         else:
-            known[state, column] = held
+            known[part, state] = held
     return changed
 
 
@@ -159,27 +159,27 @@ def _factorise(table: Any, states: Indices, policy: Indices, graph: Any, factors
 
 @in_place
 def _evaluate(
-    table: Any, known: Vector, column: int, policy: Indices, count: int, graph: Any, factors: Any
+    table: Any, known: Vector, part: int, policy: Indices, count: int, graph: Any, factors: Any
 ) -> None:
     """For a bound, each cost is moved by twice its allowance at the policy's values."""
     _, starts, targets, chances, _, _, leaks, leak, discount, _ = table
     order, bounds = graph[3], graph[4]
     spans, columns, entries, pivots, _, sums, _, _ = factors
-    margin = 0.0 if column == VALUE else -2.0 if column == LOWER else 2.0
+    margin = 0.0 if part == VALUE else -2.0 if part == LOWER else 2.0
     for component in range(count):
         first, last = bounds[component], bounds[component + 1]
         if last - first == 1:
             state = unsigned(order[first])
-            value, allowance = _row(table, known, column, state, unsigned(policy[state]))
-            known[state, column] = max(min(value, 1 / LOST), -1 / LOST) + margin * allowance
+            value, allowance = _row(table, known, part, state, unsigned(policy[state]))
+            known[part, state] = max(min(value, 1 / LOST), -1 / LOST) + margin * allowance
             continue
         for i in range(first, last):
-            known[order[i], column] = 0
+            known[part, order[i]] = 0
         for i in range(first, last):
             state, row, leaving = unsigned(order[i]), unsigned(policy[order[i]]), 0.0
             for entry in range(starts[row], starts[row + unsigned(1)]):
                 leaving += chances[entry] * (targets[entry] != state)
-            total = _row(table, known, column, state, row)[0]
+            total = _row(table, known, part, state, row)[0]
             if margin:
                 total += margin * _row(table, known, VALUE, state, row)[1]
             total *= discount * leaving + (leaks[row] if len(leaks) else leak)
@@ -190,12 +190,12 @@ def _evaluate(
             total = sums[i]
             for entry in range(spans[i, 1], spans[i, 2]):
                 total += entries[entry] * sums[columns[entry]]
-            known[order[i], column] = sums[i] = total / pivots[i]
+            known[part, order[i]] = sums[i] = total / pivots[i]
 
 
 @in_place
 def _settle(
-    table: Any, known: Vector, column: int, states: Indices, policy: Indices, count: int,
+    table: Any, known: Vector, part: int, states: Indices, policy: Indices, count: int,
     graph: Any, factors: Any,
 ) -> int:  # fmt: skip
     """Evaluate and sweep until a sweep changes nothing. Gives -1 if that does not come.
@@ -205,17 +205,17 @@ def _settle(
     for done in range(MOST_EVALUATIONS):
         if count < 0:
             break
-        _evaluate(table, known, column, policy, count, graph, factors)
-        for number in range(MENDING_SWEEPS if column == LOWER else SWEEPS):
-            if not _sweep(table, known, column, states, policy, done > 1 and number % 2 == 1):
-                if column != VALUE or number == 0:
+        _evaluate(table, known, part, policy, count, graph, factors)
+        for number in range(MENDING_SWEEPS if part == LOWER else SWEEPS):
+            if not _sweep(table, known, part, states, policy, done > 1 and number % 2 == 1):
+                if part != VALUE or number == 0:
                     return count
                 break
-        if column != VALUE:
+        if part != VALUE:
             for state in states:  # a cycle that its margins make gainful has no such bound
-                if not abs(known[state, column]) <= 2 * abs(known[state, VALUE]) + 1e100:
+                if not abs(known[part, state]) <= 2 * abs(known[VALUE, state]) + 1e100:
                     return -1
-            if column == UPPER:
+            if part == UPPER:
                 break
         count = _factorise(table, states, policy, graph, factors)
     return -1
@@ -226,7 +226,7 @@ def _fill_if_level(table: Any, known: Vector, states: Indices) -> bool:
     """Where nothing counts and every exit has one value, each policy that leaves has it too."""
     offsets, starts, targets, _, costs, sizes, leaks, leak, _, _ = table
     for state in states:
-        known[state, LOWER], known[state, UPPER] = np.inf, -np.inf
+        known[LOWER, state], known[UPPER, state] = np.inf, -np.inf
     value, lower, upper = 0.0, np.inf, -np.inf
     for state in states:
         for row in range(offsets[state], offsets[state + 1]):
@@ -235,15 +235,15 @@ def _fill_if_level(table: Any, known: Vector, states: Indices) -> bool:
             moves = False
             for entry in range(unsigned(starts[row]), unsigned(starts[row + 1])):
                 to = unsigned(targets[entry])
-                if known[to, LOWER] < lower:
-                    value, lower = known[to, VALUE], known[to, LOWER]
-                upper, moves = max(upper, known[to, UPPER]), moves or to != unsigned(state)
+                if known[LOWER, to] < lower:
+                    value, lower = known[VALUE, to], known[LOWER, to]
+                upper, moves = max(upper, known[UPPER, to]), moves or to != unsigned(state)
             if sizes[row] or (leaks[row] if len(leaks) else leak) or not moves:
                 return False
             if upper - lower > LEVEL * abs(value):
                 return False
     for state in states:
-        known[state, VALUE], known[state, LOWER], known[state, UPPER] = value, lower, upper
+        known[VALUE, state], known[LOWER, state], known[UPPER, state] = value, lower, upper
     return lower <= upper
 
 
@@ -266,8 +266,8 @@ def solve(
                     best, policy[state] = value - allowance, row
             row = unsigned(policy[state])
             value, allowance = _row(table, known, UPPER, state, row)
-            known[state, VALUE] = _row(table, known, VALUE, state, row)[0]
-            known[state, LOWER], known[state, UPPER] = lower, value + allowance
+            known[VALUE, state] = _row(table, known, VALUE, state, row)[0]
+            known[LOWER, state], known[UPPER, state] = lower, value + allowance
             if not abs(lower) + abs(value) < LONGEST_STAY:  # it never ends
                 return False
             continue
@@ -275,32 +275,23 @@ def solve(
         if _fill_if_level(table, known, states):
             continue
         for each in states:
-            known[each, VALUE] = 0
+            known[VALUE, each] = 0
         for number in range(0 if has_start else FIRST_SWEEPS):
             if not _sweep(table, known, np.int64(VALUE), states, policy, number < 0):
                 break
         count = _factorise(table, states, policy, graph, factors)
-        for column in (VALUE, UPPER):
-            count = _settle(table, known, column, states, policy, count, graph, factors)
+        for part in (VALUE, UPPER):
+            count = _settle(table, known, part, states, policy, count, graph, factors)
         for each in states:
-            trial[each], known[each, LOWER] = policy[each], known[each, VALUE]
+            trial[each], known[LOWER, each] = policy[each], known[VALUE, each]
         if with_lower:
             count = _settle(table, known, np.int64(LOWER), states, trial, count, graph, factors)
         if count < 0:
             return False
         for each in states:
-            if not abs(known[each, LOWER]) + abs(known[each, UPPER]) < LONGEST_STAY:
+            if not abs(known[LOWER, each]) + abs(known[UPPER, each]) < LONGEST_STAY:
                 return False
     return True
-
-
-@compiled
-def columns(known: Vector) -> tuple[Vector, Vector, Vector]:
-    values, lower, upper = np.empty(len(known)), np.empty(len(known)), np.empty(len(known))
-    for state in range(len(known)):
-        values[state], lower[state] = known[state, VALUE], known[state, LOWER]
-        upper[state] = known[state, UPPER]
-    return values, lower, upper
 
 
 @in_place

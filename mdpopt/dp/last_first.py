@@ -125,11 +125,11 @@ class LastFirst:
             _indices(most, 3), _indices(room), np.empty(room), np.empty(most), np.empty(most),
             np.empty(most), _indices(most), _indices(most),
         )  # fmt: skip
-        known, rows = np.empty((size, 3)), (table.offsets[:-1] if first is None else first).copy()
+        known, rows = np.empty((3, size)), (table.offsets[:-1] if first is None else first).copy()
         policies = rows, np.empty(each, rows.dtype), first is not None, with_lower
         if not kernels.solve(arrays, *self.components, known, *policies, graph, factors):
             return None
-        values, lower, upper = kernels.columns(known)
+        values, lower, upper = known
         if not with_lower:
             lower[:] = -np.inf
         return Enclosure(rows, Values(values), lower, upper)
