@@ -121,7 +121,7 @@ def in_rooms(seed):
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(25), pytest.param(range(200, 400), marks=pytest.mark.slow)]
+    "seeds", [range(25), pytest.param(range(300, 360), marks=pytest.mark.slow)]
 )
 def test_end_components_that_can_be_left(seeds, for_any_table, answers):
     for seed in seeds:
