@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu
 
 import mdpopt
 from benchmarks import peers
-from benchmarks.measuring import measure
+from benchmarks.measuring import best_of_three, measure
 from benchmarks.reporting import Row, Rows, seconds, shown, verdict
 from benchmarks.sparse_models import FAMILIES
 from benchmarks.tandem_model import tandem
@@ -45,8 +45,9 @@ def _plain_lp(size: int) -> highspy.Highs:
 def tandem_queues() -> Rows:
     _limited(1, tandem(70))  # too wide for a band, so that what large ones need is compiled
     for size in (80, 250):
-        unit = measure(partial(_chain, size), lambda matrix: splu(matrix).shape).solve
-        runs = [measure(partial(tandem, size), partial(_limited, n), 150) for n in (1, 2)]
+        timed = best_of_three if size == 80 else measure
+        unit = timed(partial(_chain, size), lambda matrix: splu(matrix).shape).solve
+        runs = [timed(partial(tandem, size), partial(_limited, n), 150) for n in (1, 2)]
         for count, run in enumerate(runs, 1):
             yield Row(
                 f"Queues in tandem, {size} by {size}, with {count} limit{'s' * (count > 1)}",
@@ -55,7 +56,7 @@ def tandem_queues() -> Rows:
                 verdict(run.solve <= 100 * count * unit, run),
             )
         if size == 80:
-            lp = measure(partial(_plain_lp, size), lambda x: x.run().name, 2 * LEAD * runs[0].solve)
+            lp = timed(partial(_plain_lp, size), lambda x: x.run().name, 2 * LEAD * runs[0].solve)
             yield Row(
                 f"The same with 1 limit, at {size} by {size}",
                 f"{LEAD} times faster than HiGHS on the plain LP",

@@ -78,9 +78,11 @@ def measure(
         child.join()
 
 
-def best_of_three(build: Callable[[], Any], solve: Callable[[Any], Any] = lambda _: None) -> Run:
+def best_of_three(
+    build: Callable[[], Any], solve: Callable[[Any], Any] = lambda _: None, limit: float = 120
+) -> Run:
     """For work that fills much memory: a virtual machine is slow to supply it the first time."""
-    runs = [measure(build, solve) for _ in range(3)]
+    runs = [measure(build, solve, limit) for _ in range(3)]
     return min(runs, key=lambda run: (run.outcome == "ok", run.total))
 
 

@@ -9,20 +9,20 @@ from mdpopt.core.compiling import compiled, in_place, inlined
 
 unsigned: Any = np.uint64
 NEW, DONE = -1, 2**31 - 1
-FEW_RETURNS, STATES_AT_ONCE = 12, 5_000_000
+STATES_AT_ONCE = 5_000_000
 LEFT, ON_PATH, RETURNED_TO = range(3)
 
 
 @in_place
 def search(
     roots: Indices, begins: Indices, ends: Indices, targets: Indices, marks: Indices,
-    loads: Indices, most_load: int, order: Indices, bounds: Indices, stack: Indices,
+    loads: Indices, most: Any, order: Indices, bounds: Indices, stack: Indices,
 ) -> int:  # fmt: skip
     """Tarjan's search from the last root on. Gives the count of components, last first.
 
     Within one, a state follows those that the search went on to from it. Gives -1 as soon as the
-    `loads` of the states with no component yet exceed `most_load`, if moves lead back to more
-    than a few states on its path. It overwrites the load of a state that it has met.
+    `loads` of the states with no component yet exceed `most[0]`, while moves lead back to
+    over `most[1]` states on its path. It overwrites the load of a state that it has met.
     """
     count = placed = waiting = visited = load = returns = 0
     size = len(roots)
@@ -48,7 +48,7 @@ def search(
                 stack[depth, 3], depth = load, depth + 1
                 if len(loads):
                     load, loads[unsigned(to)] = load + loads[unsigned(to)], ON_PATH
-                    if load > most_load and returns > FEW_RETURNS:
+                    if load > most[0] and returns > most[1]:
                         return -1
                 state, entry, low = to, np.int64(begins[unsigned(to)]), visited
                 marks[unsigned(to)], visited = visited, visited + 1
@@ -158,7 +158,9 @@ def end_components(
             return None
         for state in roots:
             marks[state], is_shut_in[state] = NEW, False
-        count = search(roots, spans, spans[1:], targets, marks, order[:0], 0, order, bounds, stack)
+        count = search(
+            roots, spans, spans[1:], targets, marks, order[:0], (0, 0), order, bounds, stack
+        )
         for component in range(count):
             home = order[bounds[component + 1] - 1]
             is_alone[home] = bounds[component + 1] - bounds[component] == 1

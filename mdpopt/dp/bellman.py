@@ -25,7 +25,7 @@ from mdpopt.dp.routing import into_best_classes
 from mdpopt.dp.table import UNDERFLOW, Costs, Step, Table
 
 TIE = 1e-13
-MOST_SWEEPS, FEWEST_SWEPT = 32, 50
+MOST_SWEEPS, FEWEST_SWEPT = 24, 50
 
 
 @dataclass
@@ -158,9 +158,10 @@ class TableBellman(Bellman):
         if not (number and at.exact):
             return step.actions
         assert isinstance(chain, TableChain)
-        work = chain.equations.band.cost_in_sweeps * chain.equations.moves.nnz
-        most, actions = int(min(MOST_SWEEPS, work / self.table.moves.nnz)), step.actions.copy()
-        if most * number >= MOST_SWEEPS / 2:  # cheap evaluations get a few turns first
+        most, actions = MOST_SWEEPS, step.actions.copy()
+        if chain.equations.band.is_narrow:  # it is cheap to evaluate, so sweep only now and then
+            most = number // 2 if number >= 8 and number.bit_count() == 1 else 0
+        if most:
             self.table.descend(self.costs, Values(at.values.copy(), at.gains), actions, most)
         return actions
 

@@ -59,7 +59,7 @@ def step(
 
 
 def components(
-    offsets: Indices, moves: Sparse, loads: Indices = NO_ROWS, most_load: int = 0
+    offsets: Indices, moves: Sparse, loads: Indices = NO_ROWS, most: tuple[int, int] = (0, 0)
 ) -> tuple[Indices, Indices] | None:
     """The states by strongly connected component, last first, and where each component begins."""
     size, (starts, targets, _) = len(offsets) - 1, csr_parts(moves)
@@ -67,7 +67,7 @@ def components(
     order, bounds, stack = (np.empty(x, np.int32) for x in (size, size + 1, (size, 4)))
     count = graph_kernels.search(
         np.arange(size, dtype=np.int32), spans, spans[1:], targets, marks,
-        loads.astype(np.int32, copy=False), most_load, order, bounds, stack,
+        loads.astype(np.int32, copy=False), most, order, bounds, stack,
     )  # fmt: skip
     if count < 0:
         return None

@@ -110,7 +110,7 @@ def _factorise(table: Any, states: Indices, policy: Indices, graph: Any, factors
         begins[state], ends[state] = starts[policy[state]], starts[policy[state] + 1]
         marks[state], places[state] = NEW, -1
         work += WORK_PER_ENTRY * (ends[state] - begins[state])
-    count = search(states, begins, ends, targets, marks, order[:0], 0, order, bounds, stack)
+    count = search(states, begins, ends, targets, marks, order[:0], (0, 0), order, bounds, stack)
     used = 0
     for component in range(count):
         first, last = bounds[component], bounds[component + 1]

@@ -19,7 +19,7 @@ from mdpopt.dp.table import Costs, Table
 from mdpopt.monitor import fits_memory, progress, seconds_left
 
 FAINT_LEAK = 1e-8
-THIN_ROW = 2
+THIN_ROW, FEW_RETURNS = 2, 12
 DENSE_SHARE = 0.05
 """Crossing cycles are tangled once their rows' further entries are this share of the table's."""
 SECONDS_PER_ENTRY, BYTES_PER_STATE = 2e-6, 300
@@ -86,9 +86,15 @@ class LastFirst:
         if not (entries < 2**31 and fits_memory(BYTES_PER_STATE * table.size)):
             return None
         from mdpopt.dp.compiled import components
+        from mdpopt.dp.factors.band import WIDEST_BAND
+        from mdpopt.dp.factors.kernels import bandwidths
 
-        loads = np.diff(table.moves.indptr[table.offsets] - THIN_ROW * table.offsets)
-        return components(table.offsets, table.moves, loads, int(DENSE_SHARE * entries))
+        starts, targets, _ = csr_parts(table.moves)
+        loads = np.diff((spans := starts[table.offsets]) - THIN_ROW * table.offsets)
+        # Cycles through a few states fill little, but what looks like a band has a quicker way.
+        down, up = bandwidths(spans[:1_000], targets, WIDEST_BAND)
+        returns = -1 if down and up and max(down, up) <= WIDEST_BAND else FEW_RETURNS
+        return components(table.offsets, table.moves, loads, (int(DENSE_SHARE * entries), returns))
 
     def solve(
         self,

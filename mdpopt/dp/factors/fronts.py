@@ -25,7 +25,7 @@ def by_fronts(moves: Sparse, leak: Vector) -> Solve:
     return _analysed(*pattern).factorise(moves.data, leak)
 
 
-@lru_cache(maxsize=1)
+@lru_cache(maxsize=3)
 def _analysed(starts: bytes, targets: bytes) -> "Fronts":
     return Fronts(np.frombuffer(starts, np.int32), np.frombuffer(targets, np.int32))
 
