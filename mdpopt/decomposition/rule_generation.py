@@ -22,7 +22,7 @@ from mdpopt.core.values import PolicyValue, Values
 from mdpopt.dp.bellman import bellman_of
 from mdpopt.dp.chain import post_state_moves
 from mdpopt.dp.policy_iteration import EXACT, Tolerance
-from mdpopt.dp.shortest_path import FreeCyclesMerged, ShortestPath
+from mdpopt.dp.shortest_path import FreeCyclesMerged, ShortestPath, lifted
 from mdpopt.lp.memory import lp_bytes, require_lp_room, require_room_to_solve
 from mdpopt.lp.solver import Solver
 from mdpopt.lp.unconstrained import FlowSolver, least_totals, optimum_by_lp, periods_at_once
@@ -75,7 +75,7 @@ class LinearOracle:
             table.offsets, table.moves, table.leak, costs, FlowSolver(self.solver)
         )
         schedule = path.schedule(path.ending(rows, path.first))
-        values = np.append(duals, np.inf)[path.places]
+        values = lifted(path, duals)
         objective = expected(self.problem.start_distribution, values)
         return PolicyValue(schedule, Values(values), objective, objective, objective)
 

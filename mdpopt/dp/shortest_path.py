@@ -184,15 +184,13 @@ class ShortestPath:
             np.where(np.isfinite(far) & (far > 0), heading, self.cycles.rows)
         )
         within = np.append(cycles, False)[self.free.places]
-        return (
-            schedule,
-            within,
-            _occupation(self.problem, schedule).endless_words(self.linear_cost, within),
-        )
+        own = TotalOccupation.of(self.problem, schedule)
+        return schedule, within, own.endless_words(self.linear_cost, within)
 
 
-def _occupation(problem: Problem, schedule: Schedule) -> TotalOccupation:
-    return TotalOccupation(problem.model, problem.ending, schedule, problem.start_distribution)
+def lifted(path: FreeCyclesMerged | ShortestPath, values: Vector) -> Vector:
+    """The values of its `bellman` by post-decision state, and inf where it has none."""
+    return np.append(values, np.inf)[path.places]
 
 
 def _require_start_in(problem: Problem, ending: Mask) -> None:
@@ -205,7 +203,7 @@ def _require_start_in(problem: Problem, ending: Mask) -> None:
     if ends.resting.any():
         trying = toward(Table(ends.offsets, ends.moves, 0.0), ends.homes >= 0)[0]
         trying[ends.origins[ends.resting]] = np.flatnonzero(ends.resting)
-    own = _occupation(problem, (DecisionRule.pure(ends.network.actions(trying)),))
+    own = TotalOccupation.of(problem, (DecisionRule.pure(ends.network.actions(trying)),))
     words = replace(own, start=lost).endless_words(problem.watched_cost)
     if ends.is_fixed:
         raise EndlessError(

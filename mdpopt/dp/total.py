@@ -22,7 +22,7 @@ from mdpopt.dp.last_first import Enclosure, LastFirst
 from mdpopt.dp.optimiser import Optimiser
 from mdpopt.dp.policy_iteration import ACCEPTED_GAP, EXACT, Iterate, Tolerance
 from mdpopt.dp.proof import upper_values
-from mdpopt.dp.shortest_path import FreeCyclesMerged, ShortestPath
+from mdpopt.dp.shortest_path import FreeCyclesMerged, ShortestPath, lifted
 from mdpopt.dp.table import Costs
 from mdpopt.dp.total_evaluation import TotalOccupation
 from mdpopt.errors import OutOfTimeError, PrecisionError, TooLargeError
@@ -93,9 +93,9 @@ class TotalOptimiser(Optimiser):
         start = problem.start_distribution
         values = Values(np.where(path.places < 0, 0.0, own.values[path.places]))
         if (path.places < 0).any():
-            values = self._occupation(schedule).with_infinities(values, linear_cost)
-        low = weighted_bounds(start, np.append(lower, np.inf)[path.places])[0]
-        high = weighted_bounds(start, np.append(upper, np.inf)[path.places])[1]
+            values = TotalOccupation.of(problem, schedule).with_infinities(values, linear_cost)
+        low = weighted_bounds(start, lifted(path, lower))[0]
+        high = weighted_bounds(start, lifted(path, upper))[1]
         if low == -np.inf and path.meets_balanced and not problem.is_limited:
             notice(
                 "A cycle's costs cancel to within rounding, so no bound can rule out a gain in it."
@@ -103,14 +103,12 @@ class TotalOptimiser(Optimiser):
         objective = float(np.clip(expected(start, values.values), low, high))
         return PolicyValue(schedule, values, objective, low, high)
 
-    def _occupation(self, schedule: Schedule) -> TotalOccupation:
-        problem = self.problem
-        return TotalOccupation(problem.model, problem.ending, schedule, problem.start_distribution)
-
     def _exactly(self, linear_cost: LinearCost, first: Schedule) -> PolicyValue | None:
         if (best := super()._exactly(linear_cost, first)) is None or self.exact.doubt:
             return best
-        values = self._occupation(best.schedule).with_infinities(best.values, linear_cost)
+        values = TotalOccupation.of(self.problem, best.schedule).with_infinities(
+            best.values, linear_cost
+        )
         return replace(best, values=values)
 
 

@@ -10,6 +10,8 @@ from mdpopt.core.arrays import Indices, Mask, Sparse, Vector, weighted_bounds
 from mdpopt.core.criteria import Total
 from mdpopt.core.features import AnyFeature, LinearCost, magnitude
 from mdpopt.core.labels import Labels
+from mdpopt.core.policy import Schedule
+from mdpopt.core.problem import Problem
 from mdpopt.core.structure import reachable, recurrent_classes, staying_put
 from mdpopt.core.values import Values
 from mdpopt.dp.bellman import following
@@ -31,6 +33,10 @@ class TotalOccupation(Occupation):
     """Its masses are expected counts, up to the recurrent class in which the chain ends."""
 
     criterion: Total
+
+    @classmethod
+    def of(cls, problem: Problem, schedule: Schedule) -> "TotalOccupation":
+        return cls(problem.model, problem.ending, schedule, problem.start_distribution)
 
     @cached_property
     def _until(self) -> Mask:

@@ -49,10 +49,12 @@ def dense(moves: Vector, leak: Vector) -> Solve:
 
 def banded(moves: Sparse, discount: float, leak: Vector) -> Solve | None:
     """By LAPACK, if the moves stay near the diagonal and it is seen to have lost nothing."""
-    size, sources = len(leak), owners(moves.indptr)
+    if (size := len(leak)) <= UNBLOCKED:
+        return None
+    sources = owners(moves.indptr)
     steps = moves.indices - sources
     down, up = max(-int(steps.min()), 0), max(int(steps.max()), 0)
-    if 3 * (width := down + 2 * up + 1) > size or size <= UNBLOCKED:
+    if 3 * (width := down + 2 * up + 1) > size:
         return None
     middle = down + up
     net = sum_by(sources * width + middle + steps, -discount * moves.data, size * width)
