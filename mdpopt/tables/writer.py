@@ -13,6 +13,11 @@ from mdpopt.errors import ModelError
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
+def cannot_write(path: Path, error: OSError) -> ModelError:
+    advice = " If another program has it open, close it there." * isinstance(error, PermissionError)
+    return ModelError(f"Cannot write {path}: {error.strerror or error}.{advice}")
+
+
 @contextmanager
 def whole_file(path: Path) -> Iterator[Path]:
     """Yield a scratch path, which replaces `path` only once the block has succeeded."""
@@ -22,7 +27,7 @@ def whole_file(path: Path) -> Iterator[Path]:
         yield scratch
         os.replace(scratch, path)
     except OSError as error:
-        raise ModelError(f"Cannot write {path}: {error.strerror or error}.") from error
+        raise cannot_write(path, error) from error
     finally:
         with suppress(OSError):
             scratch.unlink()
