@@ -3,7 +3,7 @@
 import json
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -113,10 +113,13 @@ def _recording_failure(folder: Path | None, inputs: list[Path]) -> Iterator[None
 
         status = "infeasible" if isinstance(error, InfeasibleError) else "error"
         if folder and (folder / RESULT_FILE).exists():
-            with suppress(ModelError), OutFolder(folder, inputs) as out:
-                text = json.dumps({"format": 1, "status": status, "message": str(error)})
-                write_text(out.stage / RESULT_FILE, [text, "\n"])
-                out.commit()
+            text = json.dumps({"format": 1, "status": status, "message": str(error)})
+            try:
+                with OutFolder(folder, inputs) as out:
+                    write_text(out.stage / RESULT_FILE, [text, "\n"])
+                    out.commit()
+            except ModelError as failure:
+                tell("Notice", f"{folder} still holds an earlier run. {failure}")
         raise
 
 

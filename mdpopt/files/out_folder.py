@@ -9,14 +9,14 @@ import os
 import shutil
 import uuid
 import zlib
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from mdpopt.errors import ModelError
 from mdpopt.monitor import notice
-from mdpopt.tables.writer import write_text
+from mdpopt.tables.writer import cannot_write, write_text
 
 RESULT_FILE, LIST_FILE = "result.json", ".mdpopt-files"
 UNLISTED = """policy values limits figures comparison frontier plan sweep years work condition
@@ -24,13 +24,28 @@ UNLISTED = """policy values limits figures comparison frontier plan sweep years 
 """The tables and plots in a folder that has a result of format 1 and no list."""
 
 
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise cannot_write(path, error) from error
+
+
+def _move_back(source: Path, target: Path) -> None:
+    if not source.exists():
+        with _naming(source):
+            os.replace(target, source)
+
+
 def _checksum(path: Path) -> int | None:
+    if not os.path.isfile(path):
+        return None
     total = 0
-    with suppress(OSError), path.open("rb") as file:
+    with _naming(path), path.open("rb") as file:
         while block := file.read(1 << 22):
             total = zlib.crc32(block, total)
-        return total
-    return None
+    return total
 
 
 def stamp_of(text: bytes) -> bytes:
@@ -41,9 +56,8 @@ def stamp_of(text: bytes) -> bytes:
 
 
 def _is_as_stamped(path: Path) -> bool:
-    first, _, rest = (
-        path.read_bytes().partition(b"\n") if path.suffix == ".toml" else (b"", b"", b"")
-    )
+    with _naming(path):
+        first, _, rest = (path.read_bytes() if path.suffix == ".toml" else b"").partition(b"\n")
     return first == stamp_of(rest)
 
 
@@ -117,6 +131,27 @@ class OutFolder:
                 path = path.with_suffix(".new" + path.suffix)
             self._places[name] = path
 
+    def _exchange(self, stale: list[Path]) -> None:
+        """Old files are only moved aside, so that all can come back if one will not move.
+
+        The old JSON goes first, and the new one comes last.
+        """
+        aside = self.stage.with_suffix(".old")
+        leaving = [x for x in dict.fromkeys([*stale, *self._places.values()]) if x.is_file()]
+        names = sorted(self._places, key=lambda name: name == RESULT_FILE)
+        moves = [(path, aside / path.name) for path in leaving]
+        moves += [(self.stage / name, self._places[name]) for name in names]
+        with ExitStack() as undo:
+            with _naming(self.path):
+                aside.mkdir()
+            undo.callback(lambda: any(aside.iterdir()) or aside.rmdir())
+            for source, target in moves:
+                undo.callback(_move_back, source, target)
+                with _naming(source if target.parent == aside else target):
+                    os.replace(source, target)
+            undo.pop_all()
+        shutil.rmtree(aside, ignore_errors=True)
+
     def commit(self) -> list[Path]:
         """Replace the last run by what is staged, and give the new files."""
         self.find_places()
@@ -125,13 +160,7 @@ class OutFolder:
         old = [[x, _checksum(self.path / x), lasting] for x, lasting in self._last.items()]
         stale = self._stale()
         write_text(self.path / LIST_FILE, [json.dumps(old + new)])
-        try:
-            for path in stale:  # the old JSON goes first, and the new one comes last
-                path.unlink(missing_ok=True)
-            for name in sorted(names, key=lambda name: name == RESULT_FILE):
-                os.replace(self.stage / name, self._places[name])
-        except OSError as error:
-            raise ModelError(f"Cannot write to {self.path}: {error.strerror or error}.") from error
+        self._exchange(stale)
         kept = [entry for entry in old if self.path / entry[0] not in stale]  # type: ignore[operator]
         write_text(self.path / LIST_FILE, [json.dumps(kept + new)])
         return [self._places[name] for name in names]

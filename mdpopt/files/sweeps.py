@@ -20,6 +20,7 @@ from mdpopt.experiments.study import Study
 from mdpopt.experiments.sweeping import MAX_RUNS
 from mdpopt.files.documents import Document, Folder, overridden, parse_setting, parse_value
 from mdpopt.files.origin import FileOrigin
+from mdpopt.tables.writer import cannot_write
 
 LOG = "runs.jsonl"
 
@@ -111,7 +112,7 @@ class SweepLog:
                 file.flush()
                 os.fsync(file.fileno())
         except OSError as error:
-            raise ModelError(f"Cannot write {self.path}: {error.strerror}.") from error
+            raise cannot_write(self.path, error) from error
 
     def stored(self, changes: Changes) -> Mapping[str, Row]:
         return self.rows.get(json.dumps(as_json(changes)), {})
