@@ -2,9 +2,9 @@
 
 import hashlib
 import inspect
+import os
 import pickle
 import sys
-import sysconfig
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, fields, is_dataclass, replace
@@ -103,12 +103,14 @@ class FunctionJob(Job):
 
 def _own_modules() -> Iterator[ModuleType]:
     """Those that are not installed, and so may be absent or otherwise on a worker."""
-    standard = sysconfig.get_path("stdlib")
+    # Some standard modules are not listed by name. `sysconfig` may give their folder by a link.
+    standard = os.path.dirname(os.__file__) + os.sep
     for name, module in list(sys.modules.items()):
         file = str(vars(module).get("__file__")) if isinstance(module, ModuleType) else ""
         installed = file.startswith(standard) or "-packages" in file
-        ours = name.partition(".")[0] == "mdpopt"
-        if file.endswith(".py") and not (installed or ours) and module.__name__ == name:
+        package = name.partition(".")[0]
+        known = package == "mdpopt" or package in sys.stdlib_module_names
+        if file.endswith(".py") and not (installed or known) and module.__name__ == name:
             yield module
 
 

@@ -3,13 +3,15 @@
 Each function yields a run's index and its row, as runs finish.
 """
 
+import multiprocessing
 import os
 import signal
 import threading
-import time
 from collections.abc import Generator, Mapping
 from concurrent.futures import as_completed
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import suppress
+from multiprocessing.connection import Connection
 from typing import Any
 
 from mdpopt.errors import ModelError, SolverError
@@ -30,14 +32,14 @@ def serially(job: Job, tasks: Tasks) -> Finished:
         yield index, run_one(job, changes)
 
 
-def _start_worker(job: Job, parent: int) -> None:
+def _start_worker(job: Job, lifeline: Connection) -> None:
     global _job
     _job = job
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
 
     def follow_parent() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
+        with suppress(EOFError, OSError):
+            lifeline.recv_bytes()
         os._exit(1)
 
     threading.Thread(target=follow_parent, daemon=True).start()
@@ -53,8 +55,10 @@ def _one_pool(job: Job, tasks: Tasks, workers: int) -> Finished:
     # Unlike the standard library's, these workers do not run the user's script again.
     from loky import ProcessPoolExecutor
 
+    # Nothing is sent. The pipe closes however this process ends, and on every system.
+    lifeline, held = multiprocessing.Pipe(duplex=False)
     pool = ProcessPoolExecutor(
-        min(workers, len(tasks)), initializer=_start_worker, initargs=(job, os.getpid())
+        min(workers, len(tasks)), initializer=_start_worker, initargs=(job, lifeline)
     )
     try:
         futures = {pool.submit(_run_in_worker, changes): index for index, changes in tasks.items()}
@@ -65,6 +69,8 @@ def _one_pool(job: Job, tasks: Tasks, workers: int) -> Finished:
         return
     finally:
         pool.shutdown(kill_workers=True)
+        lifeline.close()
+        held.close()
 
 
 def in_processes(job: Job, tasks: Tasks, workers: int) -> Finished:
