@@ -72,7 +72,8 @@ class TableChain:
         with suppress(PrecisionError):
             found = self._long_run.values(costs, not largest_residual)
         if (found is None or found.error) and self._rational:
-            return rational.rounded(*self._rational.values(rational.exactly(costs)))
+            with suppress(PrecisionError):  # if fractions take too long, `found` has its error
+                return rational.rounded(*self._rational.values(rational.exactly(costs)))
         if found is None:
             raise beyond_precision()
         return found
