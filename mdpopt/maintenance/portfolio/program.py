@@ -12,7 +12,7 @@ import numpy as np
 import pyomo.core as pyo
 from scipy import sparse
 
-from mdpopt.core.arrays import EPSILON, Sparse, Vector, offsets_of
+from mdpopt.core.arrays import EPSILON, Sparse, Vector, offsets_of, typical_size
 from mdpopt.lp.export import write_model
 from mdpopt.lp.program import linear, non_negative_variables, rows
 from mdpopt.lp.solver import Solver
@@ -59,7 +59,10 @@ class PlanLP:
         if stretch:
             model.stretch = non_negative_variables(1)
             columns, self.costs = [*columns, model.stretch[0]], 0 * costs
-            links, costs = sparse.hstack([links, -self.gives[:, None]]), np.append(self.costs, 1)
+            # In the unit of the rows that give, or a solver would drop one side as tiny.
+            unit = typical_size(links[self.gives > 0].data)
+            links = sparse.hstack([links, -unit * self.gives[:, None]])
+            costs = np.append(self.costs, unit)
         if len(self.bounds):
             aims = self.bounds * (1 - margin)
             model.limits = rows(links, columns, np.full(len(aims), -np.inf), aims)
