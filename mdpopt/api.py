@@ -426,6 +426,7 @@ def simulate(
     DataFrame
         With `run` and `period` from 1, `state` and `action` as Python values, and the metrics of
         the step that was drawn, undiscounted. With durations or rates it has `time` and `duration`.
+        Where a finite horizon has terminal values, `terminal` holds them in its last period.
 
     Examples
     --------

@@ -5,14 +5,15 @@ function has to pass them along.
 """
 
 import math
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from mdpopt.errors import MdpoptWarning, ModelError, OutOfTimeError, TooLargeError
 
@@ -80,6 +81,7 @@ _files: ContextVar[list[Path] | None] = ContextVar("files", default=None)
 _progress: ContextVar[ProgressSink | None] = ContextVar("progress", default=None)
 _deadline: ContextVar[Deadline] = ContextVar("deadline", default=NO_DEADLINE)
 _max_memory: ContextVar[float] = ContextVar("max_memory", default=DEFAULT_MAX_MEMORY)
+_held: ContextVar[float] = ContextVar("held", default=0.0)
 
 
 @contextmanager
@@ -263,6 +265,31 @@ def checkpoint(ahead: float = 0.0) -> None:
         raise OutOfTimeError(NO_ANSWER)
 
 
+def interruptibly(step: Callable[..., T], *arguments: Any) -> T:
+    """Heed Ctrl-C and the deadline during a long step that releases the GIL.
+
+    An interrupted step runs to its end unseen, so it may change only what is then thrown away.
+    """
+    found: list[T] = []
+    errors: list[BaseException] = []
+    done = threading.Event()
+
+    def run() -> None:
+        try:
+            found.append(step(*arguments))
+        except BaseException as error:
+            errors.append(error)
+        done.set()
+
+    checkpoint()
+    threading.Thread(target=copy_context().run, args=(run,), daemon=True).start()
+    while not done.wait(0.05):
+        checkpoint()
+    if errors:
+        raise errors.pop()
+    return found.pop()
+
+
 def left_out(what: str) -> None:
     caution(f"The time limit left no time for {what}.")
 
@@ -278,6 +305,16 @@ def if_time_allows(what: str) -> Iterator[None]:
 
 def fits_memory(n_bytes: float) -> bool:
     return n_bytes <= _max_memory.get() * 1e9
+
+
+def holding(n_bytes: float) -> AbstractContextManager[None]:
+    """What a model and its solve keep in memory throughout."""
+    return _setting(_held, n_bytes)
+
+
+def require_more(n_bytes: float, what: str) -> None:
+    """For a step that only some solves take, and whose memory comes on top of what is held."""
+    require_memory(_held.get() + n_bytes, what, "Raise --max-memory.")
 
 
 def require_memory(n_bytes: float, what: str, advice: str) -> None:

@@ -11,7 +11,8 @@ from contextlib import suppress
 from pathlib import Path
 
 import pytest
-from support import MODELS
+from scipy import sparse
+from support import MODELS, example
 
 from mdpopt.core.settings import Settings
 from mdpopt.experiments.functions import FunctionJob, _own_modules
@@ -121,3 +122,17 @@ def test_workers_end_with_a_killed_parent_whose_number_they_keep(tmp_path):
                     os.kill(worker, signal.SIGKILL)
         assert ended
         assert parent.stdout.read() == b""
+
+
+def test_block_diag_is_given_sparse_arrays(monkeypatch):
+    """From SciPy 1.18 it warns if they are all dense."""
+    calls, original = [], sparse.block_diag
+
+    def watched(blocks, *arguments):
+        calls.append(any(isinstance(each, sparse.sparray) for each in blocks))
+        return original(blocks, *arguments)
+
+    monkeypatch.setattr(sparse, "block_diag", watched)
+    for name in ("fleet", "portfolio"):
+        example(name).build_lp()
+    assert calls and all(calls)

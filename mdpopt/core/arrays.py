@@ -134,9 +134,19 @@ def whole_number(value: object, name: str, least: int, most: int) -> int:
     return int(value)
 
 
-def float_array(values: object, name: str) -> Vector:
+def _filled(values: Any, fill: float) -> Any:
+    """NumPy's conversions would drop a mask, and use whatever lies under it."""
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), fill, values.data)
+    if isinstance(values, list | tuple) and not set(map(type, values)) <= {int, float}:
+        return [_filled(each, fill) for each in values]
+    return values
+
+
+def float_array(values: object, name: str, masked: float = math.nan) -> Vector:
     """A copy, so that a model does not change when the caller's array does."""
     try:
+        values = _filled(values, masked)
         if np.iscomplexobj(values):  # type: ignore[arg-type]
             raise ValueError
         return np.array(values, dtype=float)

@@ -16,7 +16,10 @@ from typing import Any
 import numba
 from numba.core import caching, event, serialize
 
-from mdpopt.monitor import compiling
+from mdpopt.monitor import compiling, interruptibly
+
+THREADED_ENTRIES = 300_000
+"""On a smaller table a kernel is too quick to be worth a thread."""
 
 
 class _StopsTheClock(event.Listener):
@@ -114,6 +117,15 @@ def in_place(function: Callable[..., Any]) -> Any:
 
 def inlined(function: Callable[..., Any]) -> Any:
     return numba.njit(inline="always")(function)
+
+
+def watched(kernel: Any, entries: int, *arguments: Any) -> Any:
+    """Run a kernel that may take seconds, on the terms of `interruptibly`."""
+    if entries < THREADED_ENTRIES:
+        return kernel(*arguments)
+    if hasattr(kernel, "compile"):  # here, as the compiler must not be left running at exit
+        kernel.compile(tuple(map(numba.typeof, arguments)))
+    return interruptibly(kernel, *arguments)
 
 
 def thread_count() -> int:

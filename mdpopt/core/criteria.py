@@ -1,7 +1,7 @@
 """What is optimised: the long-run average, a discounted sum, a sum over a horizon, or a total."""
 
 import reprlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mdpopt.core.arrays import Mask, Vector, finite_number, float_array, non_negative, whole_number
+from mdpopt.core.axes import Labelled, as_pandas, unwrapped
 from mdpopt.core.naming import plain
 from mdpopt.errors import ModelError
 
@@ -155,8 +156,9 @@ class FiniteHorizon:
     ) -> None:
         object.__setattr__(self, "horizon", whole_number(horizon, "The horizon", 1, MAX_HORIZON))
         _set_factor(self, factor, rate)
+        terminal = unwrapped(terminal, "terminal")
         if hasattr(terminal, "items"):
-            terminal = dict(terminal.items())
+            terminal = terminal if isinstance(terminal, Labelled) else dict(terminal.items())
         elif terminal is not None and not (callable(terminal) or isinstance(terminal, str)):
             array = float_array(terminal, "terminal, unless it is a mapping or a function,")
             terminal = array.tolist()
@@ -184,7 +186,7 @@ class Total:
 
     Parameters
     ----------
-    until : list of states, mask, or function of a state, optional
+    until : list of states, mask, mapping to truth values, or function of a state, optional
         The sum ends on reaching one of these, and only the policies that surely reach one compete.
 
     Examples
@@ -207,9 +209,16 @@ class Total:
     notices = ()
 
     def __post_init__(self) -> None:
-        until = self.until
-        if isinstance(until, Iterable) and not isinstance(until, str | tuple | frozenset):
-            object.__setattr__(self, "until", list(map(plain, until)))
+        until = unwrapped(self.until, "until")
+        if isinstance(until, np.ma.MaskedArray):
+            until = until.filled(False) if until.dtype == bool else until.compressed()
+        if as_pandas(until) is not None:
+            raise ModelError("until is a table. Give one of its columns.")
+        if isinstance(until, Mapping) and not isinstance(until, Labelled):
+            until = {state: plain(flag) for state, flag in until.items()}
+        elif isinstance(until, Iterable) and not isinstance(until, str | tuple | frozenset | dict):
+            until = list(map(plain, until))
+        object.__setattr__(self, "until", until)
 
     def __repr__(self) -> str:
         return f"Total(until={reprlib.repr(self.until)})" if self.is_fixed else "Total()"

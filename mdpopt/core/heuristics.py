@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mdpopt.core.arrays import Indices, Vector, finite_number
+from mdpopt.core.axes import unwrapped
 from mdpopt.core.model import Model
 from mdpopt.errors import ModelError
 from mdpopt.monitor import checkpoint, progress
@@ -38,6 +39,7 @@ def of_states(
         except Exception as error:
             cause = f"{type(error).__name__}: {error}"
             raise ModelError(f"In state {state!r}, {name} raised {cause}") from error
+        answer = unwrapped(answer, f"What {name} gives")
         found.append(dict(answer) if isinstance(answer, Mapping) else answer)
     return found
 
@@ -72,6 +74,8 @@ def is_array(policy: object) -> bool:
 
 def array_entries(model: Model, policy: object) -> Entries:
     array, count = np.asarray(policy), model.n_states - model.added_states
+    if np.ma.is_masked(policy):
+        raise ModelError("The policy has masked entries. Give an action for each state.")
     if array.dtype.kind not in "biuf" or (array != np.round(array)).any() or array.ndim != 1:
         raise ModelError(
             "An array as a policy holds one whole number for each state: its action's index. "

@@ -74,6 +74,19 @@ class Limit:
             return self.name
         return self.metric if self.threshold is None else f"{self.metric} over {self.threshold:g}"
 
+    def is_total_under(self, criterion: Criterion) -> bool:
+        return bool(self.total) or isinstance(criterion, Total)
+
+    def counting_notice(self, criterion: Criterion) -> str | None:
+        """A threshold with a total reads like a limit on the chance of a large sum, and is none."""
+        if self.threshold is None or not self.is_total_under(criterion):
+            return None
+        return (
+            f"The limit {self.label!r} counts the periods in which {self.metric} exceeds "
+            f"{self.threshold:g}. It does not bound the chance that a path's sum exceeds that. "
+            "Such a PathLimit is not offered yet; make the sum so far a part of the state."
+        )
+
 
 @dataclass(frozen=True)
 class Row:
@@ -86,7 +99,7 @@ class Row:
 
     @classmethod
     def of(cls, limit: Limit, metric: str, criterion: Criterion) -> "Row":
-        total = bool(limit.total) or isinstance(criterion, Total)
+        total = limit.is_total_under(criterion)
         feature = Feature(metric, limit.threshold, per_period=not total, total=total)
         if limit.at_most is None:
             return cls(limit.label, feature, lower=limit.bound)

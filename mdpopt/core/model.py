@@ -1,7 +1,7 @@
 """A model with finitely many states: its dynamics, its labels, and what it needs to be solved."""
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -29,6 +29,8 @@ class Model(Dynamics, Labels):
     readings: tuple[str, ...] = ()
     added_states = 0
     """How many of the last states a converter added. An array by state may leave them out."""
+    state_aliases: Sequence[str] = ()
+    """Where states are numbered, the labels that the user's arrays had for them."""
     too_large_advice = "Raise --max-memory, or make the model smaller."
 
     @property
@@ -41,6 +43,10 @@ class Model(Dynamics, Labels):
         sizes = f"states={count_text(self.n_states)}, pairs={count_text(self.n_pairs)}"
         shown = [*(f"{key}={value!r}" for key, value in plain.items()), sizes]
         return f"<{type(self).__name__} {', '.join(shown)}; metrics: {', '.join(self.metrics[:8])}>"
+
+    def notices_about(self, problem: Any) -> Iterable[str]:
+        """What there is to say about this model only when this `Problem` is asked of it."""
+        return ()
 
     @property
     def durations(self) -> Vector | None:

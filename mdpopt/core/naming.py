@@ -60,3 +60,14 @@ class LabelsOf(Sequence[str]):
 
     def __getitem__(self, index: Any) -> Any:
         return self._labels[index]
+
+
+def own_columns(metrics: Any, *taken: str) -> list[str]:
+    """A metric that has the name of another column gets a prefix."""
+    columns = []
+    for name in metrics:
+        column = name
+        while column in taken or (column != name and column in metrics):
+            column = f"metric_{column}"
+        columns.append(column)
+    return columns

@@ -1,7 +1,7 @@
 """Policies: as arrays for methods, and as labelled mappings for users."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +11,7 @@ from scipy import sparse
 from mdpopt.core.arrays import (
     EPSILON,
     Indices,
+    Mask,
     Sparse,
     Vector,
     first_integers,
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 CHUNK = 50_000
+AND_REST = " (and rest)"
+"""Ends the label of an action after which a policy rests."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,8 @@ class DecisionRule:
     chances: Vector
     unlisted: Indices | None = None
     """The states that a user's policy left out."""
+    rests: Mask | None = None
+    """The entries with which the policy comes to rest: from then on it follows `at_rest`."""
 
     @classmethod
     def pure(cls, actions: Indices) -> "DecisionRule":
@@ -46,9 +51,12 @@ class DecisionRule:
     def from_masses(
         cls, states: Indices, actions: Indices, masses: Vector, fallback: Indices
     ) -> "DecisionRule":
-        """Choose in proportion to the masses, and as `fallback` does in states with none."""
+        """Choose in proportion to the masses, and as `fallback` does in states with none.
+
+        `~action`, which is negative, stands for that action as one of the `rests`.
+        """
         totals = sum_by(states, np.maximum(masses, 0), len(fallback))
-        kept = masses > 0
+        kept, may_rest = (masses > 0) | (actions < 0), (actions < 0).any()
         empty = np.flatnonzero(totals <= 0)
         states = np.concatenate([states[kept], empty])
         actions = np.concatenate([actions[kept], fallback[empty]])
@@ -57,7 +65,24 @@ class DecisionRule:
         states, actions = states[order], actions[order]
         first = np.flatnonzero(np.diff(states, prepend=-1) | np.diff(actions, prepend=-1))
         states, masses = states[first], np.add.reduceat(masses[order], first)
-        return cls(states, actions[first], masses / sum_by(states, masses, len(fallback))[states])
+        actions, chances = actions[first], masses / sum_by(states, masses, len(fallback))[states]
+        if not may_rest:
+            return cls(states, actions, chances)
+        rests = actions < 0 if len(states) > len(fallback) else None  # a pure rule never changes
+        return cls(states, np.maximum(actions, ~actions), chances, rests=rests)
+
+    @property
+    def at_rest(self) -> "DecisionRule":
+        """The same entries, with all the chance on the `rests` in each state that has any."""
+        assert self.rests is not None
+        counts = np.bincount(self.states, self.rests)[self.states]
+        return replace(self, chances=np.where(counts, self.rests / counts.clip(1), self.chances))
+
+    def action_labels(self, model: Model, entries: Indices | slice) -> list[str]:
+        labels = model.action_labels(self.states[entries], self.actions[entries])
+        if self.rests is None:
+            return labels
+        return [x + AND_REST * y for x, y in zip(labels, self.rests[entries].tolist(), strict=True)]
 
     @property
     def n_states(self) -> int:
@@ -103,6 +128,16 @@ def same_schedule(one: Schedule, other: Schedule) -> bool:
     )
 
 
+def find_entry(model: Model, state: int, label: str, detail: str) -> int:
+    """The action that a policy names, as `DecisionRule.from_masses` takes it."""
+    try:
+        return model.find_detailed_action(state, label, detail)
+    except ModelError:
+        if not label.endswith(AND_REST):
+            raise
+    return ~model.find_detailed_action(state, label.removesuffix(AND_REST), detail)
+
+
 class Policy(Mapping[str, dict[str, float]]):
     """`{state: {action: probability}}`. Labels are made only when they are asked for."""
 
@@ -127,7 +162,7 @@ class Policy(Mapping[str, dict[str, float]]):
             raise KeyError(state) from None
         rule = self.rule
         span = slice(*np.searchsorted(rule.states, [index, index + 1]))
-        actions = self.model.action_labels(rule.states[span], rule.actions[span])
+        actions = rule.action_labels(self.model, span)
         return dict(zip(actions, rule.chances[span].tolist(), strict=True))
 
     def action(self, state: object) -> Any:
@@ -171,7 +206,7 @@ def entry_columns(model: Model, rule: DecisionRule, entries: Indices) -> dict[st
     states, actions = rule.states[entries], rule.actions[entries]
     return {
         "state": model.state_labels(states),
-        "action": model.action_labels(states, actions),
+        "action": rule.action_labels(model, entries),
         "probability": rule.chances[entries].tolist(),
         **model.action_details(states, actions),
     }

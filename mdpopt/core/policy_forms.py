@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from mdpopt.core.arrays import Indices, Vector, finite_number, non_negative, sum_by
+from mdpopt.core.axes import Labelled, unwrapped
+from mdpopt.core.by_state import keyed_by_state
 from mdpopt.core.criteria import FiniteHorizon
 from mdpopt.core.heuristics import array_entries, function_entries, is_array, takes_a_period
 from mdpopt.core.model import Model
-from mdpopt.core.policy import DecisionRule, Mixture, Policy, policy_columns
+from mdpopt.core.policy import DecisionRule, Mixture, Policy, find_entry, policy_columns
 from mdpopt.core.probabilities import rescale_rows
 from mdpopt.core.problem import Problem
 from mdpopt.core.results import MixtureEntry, Result
@@ -46,6 +48,8 @@ def as_rule(model: Model, policy: object, details: Any = None) -> DecisionRule:
     """
     if isinstance(policy, Policy) and policy.model is model:
         return policy.rule
+    if isinstance(policy := unwrapped(policy, "The policy"), Labelled):
+        policy = _from_series(model, policy)
     if callable(policy) and not isinstance(policy, Mapping):
         return rule_from_entries(model, *function_entries(model, policy), "The policy")
     if is_array(policy):
@@ -63,18 +67,32 @@ def as_rule(model: Model, policy: object, details: Any = None) -> DecisionRule:
         raise ModelError(
             "A policy is a function or a mapping from each state to an action or to {action: "
             f"probability}}, or a list of those by period, not {type(policy).__name__}. For a list "
-            "of actions, write dict(zip(model.states, actions))."
+            "of actions, write dict(zip(model.states, actions)), and for a DataFrame "
+            'frame.set_index("state")["action"].'
         )
     states, actions, chances = [], [], []
     for label, given in policy.items():
-        state = model.locate(label)
+        state, given = model.locate(label), unwrapped(given, f"The policy in {label!r}")
         for action, chance in given.items() if isinstance(given, Mapping) else [(given, 1)]:
             states.append(state)
             detail = str(told.get((str(label), str(action))) or "")
-            actions.append(model.find_detailed_action(state, model.action_label(action), detail))
+            actions.append(find_entry(model, state, model.action_label(action), detail))
             chances.append(finite_number(chance, f"The probability of {action!r} in {label!r}"))
     entries = np.array([states, actions], dtype=np.int64)
     return rule_from_entries(model, entries[0], entries[1], np.array(chances), "The policy")
+
+
+def _from_series(model: Model, series: Labelled) -> object:
+    """As the mapping, or the array of the actions' indices, that it stands for."""
+    actions, states = list(series.values()), model.states
+    if len(series) not in (len(states), len(states) - model.added_states):
+        return series
+    keyed = keyed_by_state(model, series, model.locate, "the policy", range_is_labels=True)
+    if keyed and not (series.has_plain_range and list(series) == states[: len(series)]):
+        return keyed
+    if is_array(actions) and getattr(model.given, "is_from_arrays", False):
+        return actions
+    return dict(zip(states, actions, strict=False))
 
 
 def _in_period(model: Model, period: int, policy: object, details: Any) -> DecisionRule:

@@ -1,29 +1,22 @@
 """A model together with all that is asked of it."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from mdpopt.core.arrays import (
     LARGEST_METRIC,
-    Mask,
     Vector,
-    checked_weights,
     finite_number,
-    float_array,
-    start_weights,
 )
+from mdpopt.core.by_state import read_start, read_terminal, read_until
 from mdpopt.core.criteria import Average, Criterion, FiniteHorizon, Total
 from mdpopt.core.ends import Ends
 from mdpopt.core.features import Feature, LinearCost, Terminal
 from mdpopt.core.limits import Constraints, Limit, Row
 from mdpopt.core.model import Model
 from mdpopt.errors import ModelError
-from mdpopt.monitor import caution
 
 Start = Hashable | Mapping[Any, float] | Sequence[float] | Vector
 
@@ -65,6 +58,8 @@ class Problem:
             if abs(finite_number(price, f"The price of {name!r}")) > LARGEST_METRIC:
                 raise ModelError(f"The price of {name!r} must be at most {LARGEST_METRIC:g}.")
             self.model.find_metric(name)
+        if self.deterministic not in (True, False, None):
+            raise ModelError(f"deterministic is True or False, not {self.deterministic!r}.")
         weight = finite_number(self.variance_weight, "variance_weight")
         if isinstance(word := getattr(self.criterion, "terminal", None), str):
             raise ModelError(f"Here terminal is an array, a mapping or a function, not {word!r}.")
@@ -88,9 +83,11 @@ class Problem:
                 "steps, so it has no fixed length of time to average over. Limits on a total can."
             )
 
-    @property
+    @cached_property
     def notices(self) -> tuple[str, ...]:
-        return (*self.model.notices, *self.model.readings, *self.criterion.notices)
+        model, counting = self.model, (x.counting_notice(self.criterion) for x in self.limits)
+        own = (*model.notices, *model.readings, *model.notices_about(self))
+        return (*own, *self.criterion.notices, *filter(None, counting))
 
     @property
     def inputs(self) -> dict[str, object]:
@@ -152,7 +149,7 @@ class Problem:
         assert isinstance(criterion, Total)
         if criterion.mask is not None or not criterion.is_fixed:
             return criterion
-        if not (mask := _marked(model, criterion.until)).any():
+        if not (mask := read_until(model, criterion.until)).any():
             raise ModelError("until names no state.")
         return criterion.located(mask)
 
@@ -165,20 +162,7 @@ class Problem:
     def terminal(self) -> Terminal | None:
         if not isinstance(self.criterion, FiniteHorizon) or self.criterion.terminal is None:
             return None
-        model, given = self.model, self.criterion.terminal
-        if callable(given):
-            values = _of_each_state(model, given, "terminal")
-        elif isinstance(given, dict):
-            numbers = [_called(given.get, state, "terminal") for state in given]
-            values = _by_state(model, given, numbers, "terminal")
-        else:
-            values = _per_state(model, given, "terminal", "values")
-        for state in np.flatnonzero(~(np.abs(values) <= LARGEST_METRIC))[:1]:
-            raise ModelError(
-                f"The terminal value of {model.post_state_labels(state[None])[0]!r} is "
-                f"{values[state]:g}; it must be finite and at most {LARGEST_METRIC:g} in size."
-            )
-        return Terminal(values)
+        return Terminal(read_terminal(self.model, self.criterion.terminal))
 
     @cached_property
     def constraints(self) -> Constraints:
@@ -190,77 +174,8 @@ class Problem:
     @cached_property
     def start_weights(self) -> Vector:
         """As given, and so free of rounding."""
-        model, start = self.model, self.start
-        if start is None:
-            return model.default_start()
-        if isinstance(start, Mapping):
-            return _by_state(model, start, start_weights(start), "start")
-        if isinstance(start, Hashable) and not isinstance(start, range):
-            try:
-                return _by_state(model, [start], [1.0], "start")
-            except ModelError:
-                if not (isinstance(start, tuple) and _has_a_number_per_state(model, len(start))):
-                    raise
-        return checked_weights(_per_state(model, start, "start", "weights"))
+        return read_start(self.model, self.start)
 
     @cached_property
     def start_distribution(self) -> Vector:
         return self.start_weights / self.start_weights.sum()
-
-
-def _called(function: Callable[[Any], Any], state: Any, name: str) -> float:
-    try:
-        value = function(state)
-    except Exception as error:
-        cause = f"{type(error).__name__}: {error}"
-        raise ModelError(f"{name}: in state {state!r} your function raised {cause}") from error
-    is_flag = isinstance(value, bool | np.bool_)
-    return float(value) if is_flag else finite_number(value, f"{name}: the value of {state!r}")
-
-
-def _of_each_state(model: Model, function: Callable[[Any], Any], name: str) -> Vector:
-    states = model.post_state_values(np.arange(model.n_post_states))
-    return np.array([_called(function, state, name) for state in states])
-
-
-def _marked(model: Model, until: Any) -> Mask:
-    if callable(until):
-        return _of_each_state(model, until, "until") != 0
-    if isinstance(until, tuple | frozenset):  # one state, if the model has it, and else several
-        with suppress(ModelError):
-            return _by_state(model, [until], [1], "until") > 0
-    states = list(until) if isinstance(until, list | tuple | frozenset) else [until]
-    flags = all(isinstance(x, int | float) and x in (0, 1) for x in states)
-    no_states = len(states) > 2 or all(isinstance(x, bool) for x in states)  # none comes twice
-    if flags and no_states and _has_a_number_per_state(model, len(states)):
-        return _per_state(model, states, "until", "flags") > 0
-    return _by_state(model, states, np.ones(len(states)), "until") > 0
-
-
-def _by_state(model: Model, states: Iterable[Any], numbers: Iterable[float], name: str) -> Vector:
-    array = np.zeros(model.n_post_states)
-    try:
-        for state, number in zip(states, numbers, strict=True):
-            array[model.locate_post_state(state)] += number
-    except ModelError as error:
-        raise ModelError(f"{name}: {error}") from None
-    return array
-
-
-def _has_a_number_per_state(model: Model, count: int) -> bool:
-    return count in (model.n_post_states, model.n_post_states - model.added_states)
-
-
-def _per_state(model: Model, given: object, name: str, what: str) -> Vector:
-    array = float_array(given, name)
-    if array.ndim != 1 or not _has_a_number_per_state(model, len(array)):
-        raise ModelError(
-            f"{name} needs {model.n_post_states:,} {what}, and has shape {array.shape}."
-        )
-    first = model.post_state_values(np.arange(min(len(array), 1000)))
-    if all(type(x) is int and 0 <= x < len(array) for x in first) and first != sorted(first):
-        caution(
-            f"{name} is an array, so it is read in the order of model.states, which begins "
-            f"{first[:4]}. To go by the states' own numbers, give a mapping."
-        )
-    return np.append(array, np.zeros(model.n_post_states - len(array)))

@@ -10,18 +10,39 @@ from mdpopt.core.arrays import (
     Mask,
     Sparse,
     Vector,
-    compact,
     csr_parts,
     first_of_each,
     offsets_of,
     owners,
     spans,
 )
-from mdpopt.monitor import checkpoint
+from mdpopt.monitor import checkpoint, require_more
+
+BYTES_PER_ENTRY, BYTES_PER_STATE = 40, 60
+"""The measured peak of a search, with its copies of the graph."""
+
+
+def _before_search(moves: Sparse) -> None:
+    """SciPy's searches cannot be cut short, and a large one takes more memory than its model."""
+    if (size := moves.shape[1]) > COMPILED_STATES:
+        checkpoint()
+        need = BYTES_PER_ENTRY * moves.nnz + BYTES_PER_STATE * size
+        require_more(need, f"Searching the moves between {size:,} states")
+
+
+def _rooted(graph: Sparse, targets: Indices, lengths: tuple[float, float | Vector]) -> Sparse:
+    """With one more state that leads to `targets`. `lengths` are for the old moves and the new."""
+    size, count = graph.shape[0] + 1, graph.nnz + len(targets)
+    index = np.int32 if max(size, count) < 2**31 else np.int64
+    data = np.full(count, lengths[0])
+    data[graph.nnz :] = lengths[1]
+    ends = np.concatenate([graph.indices, targets], dtype=index)
+    starts = np.concatenate([graph.indptr, [count]], dtype=index)
+    return sparse.csr_array((data, ends, starts), (size, size))
 
 
 def strong_components(graph: Sparse) -> Indices:
-    graph = sparse.csr_array(graph)
+    _before_search(graph := sparse.csr_array(graph))
     if not graph.has_canonical_format:
         graph = graph.copy()
         graph.sum_duplicates()  # SciPy's search can loop for ever on repeated entries
@@ -30,16 +51,16 @@ def strong_components(graph: Sparse) -> Indices:
 
 def state_graph(origins: Indices, moves: Sparse) -> Sparse:
     """All of each state's moves, with repeats. Actions are sorted by their `origins`."""
+    _before_search(moves)
     size = moves.shape[1]
     starts = moves.indptr[offsets_of(np.bincount(origins, minlength=size))]
     return sparse.csr_array((moves.data, moves.indices, starts), (size, size), copy=True)
 
 
 def reachable(graph: Sparse, sources: Mask) -> Mask:
-    graph, size = sparse.csr_array(graph), len(sources)
-    targets = np.append(graph.indices, np.flatnonzero(sources))  # from one more state, the root
-    parts = np.ones(len(targets)), targets, np.append(graph.indptr, len(targets))
-    rooted, seen = compact(sparse.csr_array(parts, (size + 1, size + 1))), np.zeros(size + 1, bool)
+    _before_search(graph := sparse.csr_array(graph))
+    size, rooted = len(sources), _rooted(graph, np.flatnonzero(sources), (1.0, 1.0))
+    seen = np.zeros(size + 1, bool)
     seen[csgraph.breadth_first_order(rooted, size, return_predecessors=False)] = True
     return seen[:size]
 
@@ -85,12 +106,7 @@ def least_reachable(origins: Indices, moves: Sparse, figures: Vector) -> Vector:
         return figures
     # Moves are free, and an extra state leads to each of the others at the price of its rank.
     backwards, size = state_graph(origins, moves).T.tocsr(), len(figures)
-    parts = (
-        np.concatenate([np.full(backwards.nnz, 0.5 / size), ranks + 1.0]),
-        np.concatenate([backwards.indices, np.arange(size)]),
-        np.append(backwards.indptr, backwards.nnz + size),
-    )
-    graph = compact(sparse.csr_array(parts, (size + 1, size + 1)))
+    graph = _rooted(backwards, np.arange(size), (0.5 / size, ranks.astype(float) + 1))
     return distinct[csgraph.dijkstra(graph, indices=size)[:size].astype(int) - 1]
 
 
@@ -125,12 +141,14 @@ def end_components(
     size, inside = moves.shape[1], np.ones(len(origins), bool) if among is None else among.copy()
     if size > COMPILED_STATES and moves.nnz < 2**31:
         from mdpopt.core import graph_kernels
+        from mdpopt.core.compiling import watched
 
         starts, targets, _ = csr_parts(moves)
         offsets, labels = offsets_of(np.bincount(origins, minlength=size)), None
         while labels is None:
             checkpoint()
-            labels = graph_kernels.end_components(origins, offsets, starts, targets.copy(), inside)
+            arguments = origins, offsets, starts, targets.copy(), inside
+            labels = watched(graph_kernels.end_components, moves.nnz, *arguments)
         return _renumbered(labels, np.bincount(origins[inside], minlength=size) > 0), inside
     rows = np.flatnonzero(inside)
     moves = moves if among is None else moves[rows]

@@ -1,5 +1,6 @@
 """A model that lists every state-action pair, with a sparse row of probabilities for each."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -29,6 +30,7 @@ class TableModel(Model):
         self.n_pairs, self.n_states = data.matrix.shape
         self.n_post_states, self.n_entries = self.n_states, data.matrix.nnz
         self.metrics = tuple(name for name in data.figures if name != "duration")
+        self.state_aliases = data.aliases[0]
 
     @property
     def definition(self) -> Mapping[str, object]:
@@ -125,13 +127,13 @@ class TableModel(Model):
 
     @cached_property
     def _state_index(self) -> dict[str, int]:
-        return _index(self.state_labels(np.arange(self.n_states)))
+        return _index(self.state_labels(np.arange(self.n_states)), self.state_aliases)
 
     def find_state(self, label: str) -> int:
         is_number = self.data.state_names is None and label.isdecimal() and len(label) < 19
         if is_number and str(int(label)) == label and int(label) < self.n_states:
             return int(label)  # with no index of every label
-        if label not in self._state_index:
+        if (label := _known(label, self._state_index)) not in self._state_index:
             some = ", ".join(map(repr, self.state_values(np.arange(min(self.n_states, 4)))))
             more = " and more" * (self.n_states > 4)
             raise ModelError(f"There is no state {label!r}. The states are {some}{more}.")
@@ -140,8 +142,9 @@ class TableModel(Model):
     def find_action(self, state: int, label: str) -> int:
         actions = np.arange(*self.data.offsets[state : state + 2])
         names = self.action_labels(actions, actions)
-        index = _index(names)
-        if label not in index:
+        aliases = self.data.aliases[1]
+        index = _index(names, aliases and [aliases[code] for code in self.data.actions[actions]])
+        if (label := _known(label, index)) not in index:
             raise ModelError(
                 f"State {self.data.state_name(state)!r} has no action {label!r}. "
                 f"It has: {', '.join(list(dict.fromkeys(names))[:20])}."
@@ -190,7 +193,16 @@ def _label(value: object, codes: Mapping[Any, int], names: Sequence[str]) -> str
         return str(value)
 
 
-def _index(labels: list[str]) -> dict[str, int]:
-    """Tables lose the spaces around a label, so a trimmed label is found too."""
-    trimmed = {label.strip(): position for position, label in enumerate(labels)}
-    return trimmed | {label: position for position, label in enumerate(labels)}
+def _index(labels: list[str], aliases: Sequence[str] = ()) -> dict[str, int]:
+    """Tables lose the spaces around a label, so a trimmed label is found too.
+
+    Aliases that are numbers would be mistaken for the model's own, and so are left out.
+    """
+    aliases = () if any(map(str.isdecimal, aliases)) else aliases
+    spellings = (aliases, map(str.strip, labels), labels)
+    return {label: position for each in spellings for position, label in enumerate(each)}
+
+
+def _known(label: str, index: Mapping[str, int]) -> str:
+    """A tuple of NumPy's numbers prints as "(np.int64(1),)", and is the same as Python's."""
+    return label if label in index else re.sub(r"np\.\w+\(([^()]*)\)", r"\1", label)

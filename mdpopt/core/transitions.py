@@ -39,6 +39,8 @@ class Transitions:
     """In continuous time, each pair's metrics per unit of time."""
     is_from_arrays: bool = False
     """Whether `actions` are the user's own indices."""
+    aliases: tuple[Sequence[str], Sequence[str]] = ((), ())
+    """Where states and actions are numbered, the labels that the user's arrays had for them."""
 
     @property
     def as_given(self) -> Sparse:

@@ -16,7 +16,7 @@ from mdpopt.core.features import LinearCost
 from mdpopt.core.limits import Constraints
 from mdpopt.core.policy import DecisionRule, same_schedule
 from mdpopt.core.problem import Problem
-from mdpopt.decomposition.stationary import NEGLIGIBLE, Measure
+from mdpopt.decomposition.stationary import NEGLIGIBLE, measures_of
 from mdpopt.dp.evaluation import Occupation
 from mdpopt.dp.mixtures import MixedOccupation
 from mdpopt.dp.routing import toward
@@ -61,16 +61,46 @@ def has_unvisited_rays(problem: Problem, mixed: MixedOccupation) -> bool:
     return not all(visited[states].any() for states in rays)
 
 
-def with_detours(problem: Problem, measure: Measure, priced: Indices) -> Iterator[DecisionRule]:
-    """Policies that seldom enter the measure's cycles that the start misses, and then stay long."""
-    model, ends, start = problem.model, problem.ends, problem.start_distribution
+def stationary_rule(mixed: MixedOccupation, fallback: Indices) -> DecisionRule:
+    return measures_of(mixed)[0].rule(fallback, 0.0)
+
+
+def resting_rule(mixed: MixedOccupation, fallback: Indices) -> DecisionRule:
+    """Comes to rest in each state as often as the mixture's policies do, so it has their counts.
+
+    It can rest where it has been going round, which no stationary rule can.
+    """
+    (going,), resting, stops = (
+        measures_of(mixed),
+        np.full(len(fallback), -1),
+        np.zeros(len(fallback)),
+    )
+    for chance, occupation in mixed.parts:
+        if isinstance(occupation, TotalOccupation):
+            rule, (lasting, first) = occupation.schedule[0], occupation.endings()
+            resting[rule.states[lasting]] = rule.actions[lasting]
+            stops += chance * sum_by(rule.states, first, len(stops))
+    stops[stops + sum_by(going.states, going.masses, len(stops)) == 0] = 1  # only seen at rest
+    homes = np.flatnonzero(resting >= 0)
+    return DecisionRule.from_masses(
+        np.append(going.states, homes),
+        np.append(going.actions, ~resting[homes]),
+        np.append(going.masses, stops[homes]),
+        fallback,
+    )
+
+
+def with_detours(
+    problem: Problem, mixed: MixedOccupation, priced: Indices
+) -> Iterator[MixedOccupation]:
+    """The mixture, then with more and more rare ways into the cycles that the start misses."""
+    yield mixed
+    model, ends, (measure,) = problem.model, problem.ends, measures_of(mixed)
     wanted = sum_by(measure.states, measure.masses, ends.network.n_rows) > NEGLIGIBLE
     rule, states = measure.rule(priced, NEGLIGIBLE), np.arange(model.n_states)
     for _ in range(MOST_DETOURS):
         missed = wanted.copy()
-        missed[rule.states[TotalOccupation(model, problem.ending, (rule,), start).reached[0]]] = (
-            False
-        )
+        missed[rule.states[TotalOccupation.of(problem, (rule,)).reached[0]]] = False
         if not missed.any():
             return
         heading, far = toward(
@@ -82,14 +112,11 @@ def with_detours(problem: Problem, measure: Measure, priced: Indices) -> Iterato
             np.tile(states, 2), actions, np.ones(len(actions)), priced
         )
         with suppress(PrecisionError):
-            (masses,) = TotalOccupation(model, problem.ending, (halves,), start).masses
-            share = DETOUR * min(1.0, measure.masses.sum() / (masses.sum() or 1.0))
-            measure = Measure(
-                np.append(measure.states, halves.states),
-                np.append(measure.actions, halves.actions),
-                np.append((1 - share) * measure.masses, share * masses),
-            )
-            yield (rule := measure.rule(priced, 0.0))
+            detour = TotalOccupation.of(problem, (halves,))
+            share = DETOUR * min(1.0, measure.masses.sum() / (detour.masses[0].sum() or 1.0))
+            kept = (((1 - share) * weight, each) for weight, each in mixed.parts)
+            yield (mixed := MixedOccupation((*kept, (share, detour))))
+            rule = stationary_rule(mixed, priced)
 
 
 def require_finite_totals(

@@ -8,10 +8,10 @@ from scipy import sparse
 
 from mdpopt.core import graph_kernels
 from mdpopt.core.arrays import Indices, Sparse, Vector, csr_parts
-from mdpopt.core.compiling import in_threads
+from mdpopt.core.compiling import THREADED_ENTRIES, in_threads
 from mdpopt.dp import kernels
 
-THREADED_ENTRIES, CACHED_STATES = 300_000, 10_000
+CACHED_STATES = 10_000
 NO_ROWS = np.zeros(0, np.int64)
 LUCK = np.random.default_rng(0).random(1_000)
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, Vector
+from mdpopt.core.arrays import Indices, Mask, Vector
 from mdpopt.core.compiling import in_place, inlined
 from mdpopt.core.graph_kernels import NEW, search
 from mdpopt.dp.equations import LONGEST_STAY
@@ -196,14 +196,14 @@ def _evaluate(
 @in_place
 def _settle(
     table: Any, known: Vector, part: int, states: Indices, policy: Indices, count: int,
-    graph: Any, factors: Any,
+    graph: Any, factors: Any, stop: Mask,
 ) -> int:  # fmt: skip
     """Evaluate and sweep until a sweep changes nothing. Gives -1 if that does not come.
 
     After a while some sweeps go backwards, in case the order carries news the wrong way.
     """
     for done in range(MOST_EVALUATIONS):
-        if count < 0:
+        if count < 0 or stop[0]:
             break
         _evaluate(table, known, part, policy, count, graph, factors)
         for number in range(MENDING_SWEEPS if part == LOWER else SWEEPS):
@@ -250,9 +250,12 @@ def _fill_if_level(table: Any, known: Vector, states: Indices) -> bool:
 @in_place
 def solve(
     table: Any, order: Indices, bounds: Indices, known: Vector, policy: Indices, trial: Indices,
-    has_start: bool, with_lower: bool, graph: Any, factors: Any,
+    has_start: bool, with_lower: bool, graph: Any, factors: Any, stop: Mask,
 ) -> bool:  # fmt: skip
-    """Fill `known`, and improve `policy`. Gives whether every bound is finite and was verified."""
+    """Fill `known`, and improve `policy`. Gives whether every bound is finite and was verified.
+
+    It gives up between evaluations once another thread has set `stop[0]`.
+    """
     offsets = table[0]
     for component in range(len(bounds) - 1):
         first, last = bounds[component], bounds[component + 1]
@@ -281,11 +284,13 @@ def solve(
                 break
         count = _factorise(table, states, policy, graph, factors)
         for part in (VALUE, UPPER):
-            count = _settle(table, known, part, states, policy, count, graph, factors)
+            count = _settle(table, known, part, states, policy, count, graph, factors, stop)
         for each in states:
             trial[each], known[LOWER, each] = policy[each], known[VALUE, each]
         if with_lower:
-            count = _settle(table, known, np.int64(LOWER), states, trial, count, graph, factors)
+            count = _settle(
+                table, known, np.int64(LOWER), states, trial, count, graph, factors, stop
+            )
         if count < 0:
             return False
         for each in states:

@@ -16,14 +16,14 @@ from mdpopt.core.policy import DecisionRule
 from mdpopt.core.values import PolicyValue, Values
 from mdpopt.dp.policy_iteration import ACCEPTED_GAP
 from mdpopt.dp.table import Costs, Table
-from mdpopt.monitor import fits_memory, progress, seconds_left
+from mdpopt.errors import OutOfTimeError
+from mdpopt.monitor import dispensable, fits_memory, out_of_time, progress
 
 FAINT_LEAK = 1e-8
 THIN_ROW, FEW_RETURNS = 2, 12
 DENSE_SHARE = 0.05
 """Crossing cycles are tangled once their rows' further entries are this share of the table's."""
-SECONDS_PER_ENTRY, BYTES_PER_STATE = 2e-6, 300
-"""At the most. The pass cannot be cut short."""
+BYTES_PER_STATE = 300
 
 
 @dataclass(frozen=True)
@@ -108,9 +108,9 @@ class LastFirst:
         The rows `ends` stay in their state, and end a sum with their cost.
         """
         table, size = self.table, self.table.size
-        in_time = seconds_left() > SECONDS_PER_ENTRY * table.moves.nnz
-        if not (in_time and self.components):
+        if out_of_time() or not self.components:
             return None
+        from mdpopt.core.compiling import watched
         from mdpopt.core.graph_kernels import DONE
         from mdpopt.dp import component_kernels as kernels
 
@@ -133,8 +133,16 @@ class LastFirst:
         )  # fmt: skip
         known, rows = np.empty((3, size)), (table.offsets[:-1] if first is None else first).copy()
         policies = rows, np.empty(each, rows.dtype), first is not None, with_lower
-        if not kernels.solve(arrays, *self.components, known, *policies, graph, factors):
+        stop = np.zeros(1, dtype=bool)
+        arguments = (arrays, *self.components, known, *policies, graph, factors, stop)
+        try:
+            with dispensable():  # policy iteration may still find some policy within the grace
+                if not watched(kernels.solve, table.moves.nnz, *arguments):
+                    return None
+        except OutOfTimeError:
             return None
+        finally:
+            stop[0] = True
         values, lower, upper = known
         if not with_lower:
             lower[:] = -np.inf

@@ -10,7 +10,7 @@ from mdpopt.core.arrays import Indices, Mask, Sparse, Vector, weighted_bounds
 from mdpopt.core.criteria import Total
 from mdpopt.core.features import AnyFeature, LinearCost, magnitude
 from mdpopt.core.labels import Labels
-from mdpopt.core.policy import Schedule
+from mdpopt.core.policy import DecisionRule, Schedule
 from mdpopt.core.problem import Problem
 from mdpopt.core.structure import reachable, recurrent_classes, staying_put
 from mdpopt.core.values import Values
@@ -30,7 +30,11 @@ MOST_NAMED = 6
 
 @dataclass(frozen=True, eq=False)
 class TotalOccupation(Occupation):
-    """Its masses are expected counts, up to the recurrent class in which the chain ends."""
+    """Its masses are expected counts, up to the recurrent class in which the chain ends.
+
+    A rule with `rests` remembers whether it has come to rest. Its chain then has the post-decision
+    states twice: first those before it rests, and then those at rest.
+    """
 
     criterion: Total
 
@@ -39,15 +43,36 @@ class TotalOccupation(Occupation):
         return cls(problem.model, problem.ending, schedule, problem.start_distribution)
 
     @cached_property
+    def _phases(self) -> Schedule:
+        rule = self.schedule[0]
+        return (rule,) if rule.rests is None else (rule, rule.at_rest)
+
+    @cached_property
+    def _start(self) -> Vector:
+        return np.pad(self.start, (0, len(self._until) - len(self.start)))
+
+    @cached_property
     def _until(self) -> Mask:
         mask = self.criterion.mask
-        return np.zeros(self.model.n_post_states, dtype=bool) if mask is None else mask
+        mask = np.zeros(self.model.n_post_states, dtype=bool) if mask is None else mask
+        return np.tile(mask, len(self._phases))
+
+    def _moves_of(self, rule: DecisionRule) -> Sparse:
+        moves, model = rule.moves(self.model), self.model
+        return sparse.csr_array(post_state_moves(model, moves)) if model.has_chance_step else moves
 
     @cached_property
     def _moves(self) -> Sparse:
-        moves = self.schedule[0].moves(self.model)
-        if self.model.has_chance_step:
-            moves = sparse.csr_array(post_state_moves(self.model, moves))
+        rule = self.schedule[0]
+        if rule.rests is None:
+            moves = self._moves_of(rule)
+        else:
+            going, stopping = (
+                self._moves_of(replace(rule, chances=rule.chances * among))
+                for among in (~rule.rests, rule.rests)
+            )
+            blocks = [[going, stopping], [None, self._moves_of(rule.at_rest)]]
+            moves = sparse.block_array(blocks, format="csr")
         return staying_put(np.arange(len(self._until)), moves, self._until)
 
     @cached_property
@@ -56,7 +81,7 @@ class TotalOccupation(Occupation):
 
     @cached_property
     def _seen(self) -> Mask:
-        return reachable(self._moves, self.start > 0)
+        return reachable(self._moves, self._start > 0)
 
     def chain(self) -> TableChain:
         rounding = self.model.rounding + self.schedule[0].rounding
@@ -66,16 +91,28 @@ class TotalOccupation(Occupation):
     def _distribution(self) -> tuple[Vector, bool]:
         equations = self.chain().equations
         assert equations.longest_stay  # it raises where the counts are beyond double precision
-        return np.maximum(equations.solve(self.start, True), 0) * (self._classes < 0), True
+        return np.maximum(equations.solve(self._start, True), 0) * (self._classes < 0), True
+
+    def _masses(self, post_states: Vector) -> list[Vector]:
+        both = zip(self._phases, np.split(post_states, len(self._phases)), strict=True)
+        return [np.sum([self.model.push(x)[rule.states] * rule.chances for rule, x in both], 0)]
 
     @cached_property
     def reached(self) -> list[Mask]:
-        post_states = (self._seen & ~self._until).astype(float)
-        return [self.model.push(post_states)[self.schedule[0].states] > 0]
+        return [self._masses((self._seen & ~self._until).astype(float))[0] > 0]
+
+    def endings(self) -> tuple[Mask, Vector]:
+        """The entries in which the chain may stay for ever, and the chance that each is first."""
+        lasts = self._classes >= 0
+        entering = (self._start + self._distribution[0] @ self._moves) * lasts
+        return self._masses((lasts & self._seen).astype(float))[0] > 0, self._masses(entering)[0]
 
     def _costs(self, linear_cost: LinearCost) -> Costs:
-        model, rule, stage = self.model, self.schedule[0], linear_cost.stage(self.criterion)
-        both = (model.expect(rule.costs(model, each)) for each in (stage, magnitude(stage)))
+        model, stage = self.model, linear_cost.stage(self.criterion)
+        both = (
+            np.concatenate([model.expect(rule.costs(model, each)) for rule in self._phases])
+            for each in (stage, magnitude(stage))
+        )
         return Costs(*(np.where(self._until, 0.0, each) for each in both))
 
     def _endless(self, costs: Costs) -> Vector:
@@ -120,7 +157,9 @@ class TotalOccupation(Occupation):
     def values(self, linear_cost: LinearCost, guess: Values | None = None) -> Values:
         with overtime():
             found = self.chain().values(self._until_the_end(self._costs(linear_cost)).values)
-        return self.with_infinities(found, linear_cost)
+        found, size = self.with_infinities(found, linear_cost), len(self.start)
+        fine = None if found.fine is None else found.fine[:size]
+        return replace(found, values=found.values[:size], fine=fine)
 
     def with_infinities(self, found: Values, linear_cost: LinearCost) -> Values:
         """From the sums up to the recurrent classes."""
@@ -135,8 +174,8 @@ class TotalOccupation(Occupation):
             with overtime():
                 found = thoroughly(bellman, np.arange(bellman.size))
             self._bounds[linear_cost] = (
-                weighted_bounds(self.start, lower_values(bellman, found))[0],
-                weighted_bounds(self.start, upper_values(bellman, found))[1],
+                weighted_bounds(self._start, lower_values(bellman, found))[0],
+                weighted_bounds(self._start, upper_values(bellman, found))[1],
             )
         return self._bounds[linear_cost]
 
@@ -146,9 +185,9 @@ class TotalOccupation(Occupation):
         assert isinstance(model, Labels)
         if within is not None:
             endless = within & (self._classes >= 0)
-        first = np.flatnonzero((self.start > 0) & reachable(self._moves.T, endless))[:1]
+        first = np.flatnonzero((self._start > 0) & reachable(self._moves.T, endless))[:1]
         met = reachable(self._moves, np.isin(np.arange(len(endless)), first)) & endless
-        cycle = np.flatnonzero(self._classes == self._classes[np.argmax(met)])
+        cycle = np.flatnonzero(self._classes == self._classes[np.argmax(met)]) % len(self.start)
         names = ", ".join(map(repr, model.post_state_labels(cycle[:MOST_NAMED])))
         more = f" and {len(cycle) - MOST_NAMED:,} more" * (len(cycle) > MOST_NAMED)
         where = (

@@ -7,13 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mdpopt.core.base_result import BaseResult, one_chunk
-from mdpopt.core.naming import label_of
+from mdpopt.core.naming import label_of, own_columns
 from mdpopt.core.parts import Chunks
 from mdpopt.core.policy import CHUNK
 from mdpopt.report.canvas import COLOURS, label, new_figure
 from mdpopt.report.results import draw, summarise
 from mdpopt.report.summary import Grid, Summary, figure, spread
-from mdpopt.solving.parts import own_columns
 from mdpopt.solving.paths import Paths
 
 if TYPE_CHECKING:

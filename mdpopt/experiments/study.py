@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mdpopt.core.arrays import whole_number
+from mdpopt.core.axes import unwrapped
 from mdpopt.core.criteria import Criterion
 from mdpopt.core.limits import Limit, as_limits
 from mdpopt.core.settings import Settings
@@ -100,6 +101,7 @@ class Study:
         prices: Mapping[str, float] | None = None,
         policies: Mapping[str, object] | None = None,
     ) -> None:
+        start, prices = unwrapped(start, "start"), unwrapped(prices, "prices")
         kind, asked = Kind.of(model), {
             "limits": as_limits(limits), "start": start, "variance_weight": variance_weight,
             "deterministic": deterministic,

@@ -144,7 +144,7 @@ class OutFolder:
         with ExitStack() as undo:
             with _naming(self.path):
                 aside.mkdir()
-            undo.callback(lambda: any(aside.iterdir()) or aside.rmdir())
+            undo.callback(lambda: None if any(aside.iterdir()) else aside.rmdir())
             for source, target in moves:
                 undo.callback(_move_back, source, target)
                 with _naming(source if target.parent == aside else target):

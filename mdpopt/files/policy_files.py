@@ -13,7 +13,7 @@ import numpy as np
 from mdpopt.core.arrays import Indices, Vector
 from mdpopt.core.base_result import RESULT_FORMAT
 from mdpopt.core.model import Model
-from mdpopt.core.policy import DecisionRule, Mixture
+from mdpopt.core.policy import DecisionRule, Mixture, find_entry
 from mdpopt.core.policy_forms import as_mixture, normalised, rule_from_entries
 from mdpopt.core.problem import Problem
 from mdpopt.core.results import Result
@@ -103,7 +103,7 @@ def _from_table(model: Model, table: "Table") -> Mixture:
             state, action, detail = map(unguard_formula, cells[row])
             try:
                 states[row] = found = own.find_state(state)
-                actions[row] = own.find_detailed_action(found, action, detail)
+                actions[row] = find_entry(own, found, action, detail)
             except ModelError as error:
                 raise table.error(row, str(error)) from None
         if "probability" not in table.columns:

@@ -12,6 +12,7 @@ from mdpopt.core.arrays import Vector
 from mdpopt.core.features import LinearCost, PairFeature
 from mdpopt.core.limits import Constraints, Extras, Row
 from mdpopt.errors import ModelError
+from mdpopt.lp.linearised import Linearised, require_plain_domain
 from mdpopt.lp.occupation import OccupationLP
 
 CORE = ("flow_balance", "total_share", "settling")
@@ -27,6 +28,7 @@ class Additions:
     """The user's own objective, to be minimised, if the built one is no longer in force."""
     sign: float
     constant: float
+    form: Linearised
 
 
 class Snapshot:
@@ -48,27 +50,26 @@ class Snapshot:
         self.inner = {id(c): (c, c.bounds) for each in inner for c in each.values()}
 
     def additions(self) -> Additions:
-        model = self.lp.pyomo
-        active = {id(row): row for row in model.component_data_objects(pyo.Constraint, active=True)}
+        form = self._form = self.lp.linearised()
+        stated = form.model.component_data_objects(pyo.Constraint, active=True)
+        active = {id(form.original(row)): row for row in stated}
         untouched = all(id(row) in active and row.expr is expr for row, expr in self.core)
         if not untouched or any(c.fixed or c.bounds != built for c, built in self.inner.values()):
             raise ModelError("The flow rows were changed, so the LP no longer describes the model.")
-        if any(True for _ in model.component_data_objects(pyo.SOSConstraint, active=True)):
-            raise ModelError("SOS constraints cannot be checked. Write them with binary variables.")
         for row, _ in self.core:
             del active[id(row)]
         own: dict[int, Any] = {}
         rows, entries = [], list[dict[int, float]]()
-        for row in active.values():
-            _, expr, side = self.limits.get(id(row), (None, None, None))
-            if side is not None and row.expr is expr:
+        for key, row in active.items():
+            built, expr, side = self.limits.get(key, (row, None, None))
+            if side is not None and built.expr is expr:
                 rows.append(side)
                 entries.append({})
                 continue
-            feature, entry, constant = self._split(row.body, row.name, own)
+            feature, entry, constant = self._split(row.body, name := form.name_of(row), own)
             lower = -np.inf if row.lb is None else row.lb - constant
             upper = np.inf if row.ub is None else row.ub - constant
-            rows.append(Row(row.name, feature, lower, upper))
+            rows.append(Row(name, feature, lower, upper))
             entries.append(entry)
         for row in self._bounds_as_rows():
             rows.append(row)
@@ -85,7 +86,9 @@ class Snapshot:
             np.array([not column.is_continuous() for column in columns], dtype=bool),
         )
         constraints = Constraints(tuple(rows), extras)
-        return Additions(constraints, list(active.values()), columns, linear_cost, sign, constant)
+        return Additions(
+            constraints, list(active.values()), columns, linear_cost, sign, constant, form
+        )
 
     def _feature(self, positions: list[int], coefficients: list[float] | Vector) -> PairFeature:
         periods, n_pairs = self.lp.criterion.periods, self.lp.network.n_pairs
@@ -98,27 +101,34 @@ class Snapshot:
         self, expression: Any, name: str, own: dict[int, Any], sign: float = 1.0
     ) -> tuple[PairFeature, dict[int, float], float]:
         """The part over pairs, the part over the user's own variables, and the constant."""
-        form = generate_standard_repn(expression, quadratic=False)
+        try:
+            form = generate_standard_repn(expression, quadratic=False)
+        except (TypeError, ValueError) as error:  # such as a fixed variable with no value
+            raise ModelError(f"{name} cannot be evaluated: {error}") from error
         if not form.is_linear():
             raise ModelError(f"{name} is not linear.")
         if not np.isfinite([*form.linear_coefs, form.constant]).all():
             raise ModelError(f"{name} holds a coefficient that is NaN or infinite.")
         positions, coefficients, entry = [], [], {}
-        for column, coefficient in zip(form.linear_vars, form.linear_coefs, strict=True):
+        columns = map(self._form.original, form.linear_vars)
+        for column, coefficient in zip(columns, form.linear_coefs, strict=True):
             if id(column) in self.inner:
                 raise ModelError(f"{name} uses {column.name}; write it in terms of occupancy.")
             if id(column) in self.position:
                 positions.append(self.position[id(column)])
                 coefficients.append(sign * coefficient)
             else:
+                require_plain_domain(column)
                 own[id(column)], entry[id(column)] = column, sign * coefficient
         return self._feature(positions, coefficients), entry, float(form.constant)
 
     def _bounds_as_rows(self) -> list[Row]:
         rows = []
         for position, column in enumerate(self.lp.occupancy):
-            if not column.is_continuous():
-                raise ModelError(f"{column.name} is a share, and must stay continuous.")
+            if not column.is_continuous() or column.lb is None or column.lb < 0:
+                raise ModelError(f"{column.name} is a share: continuous, and not negative.")
+            if column.fixed and column.value is None:
+                raise ModelError(f"{column.name} is fixed, and has no value.")
             lower, upper = (column.value,) * 2 if column.fixed else column.bounds
             if lower or (upper is not None and not self.lp.unusable[position]):
                 feature = self._feature([position], [1.0])
@@ -130,13 +140,13 @@ class Snapshot:
     def _objective(
         self, own: dict[int, Any]
     ) -> tuple[LinearCost | None, dict[int, float], float, float]:
-        active = list(self.lp.pyomo.component_data_objects(pyo.Objective, active=True))
+        active = list(self._form.model.component_data_objects(pyo.Objective, active=True))
         if len(active) != 1:
             raise ModelError(f"The LP needs exactly one active objective, and has {len(active)}.")
         objective = active[0]
         sign = -1.0 if objective.sense == pyo.maximize else 1.0
         built, expr, sense = self.objective
-        if objective is built and objective.expr is expr and objective.sense == sense:
+        if self._form.original(objective) is built and built.expr is expr and built.sense == sense:
             return None, {}, sign, 0.0
         feature, cost, constant = self._split(objective.expr, objective.name, own, sign)
         return LinearCost(average=((feature, 1.0),)), cost, sign, constant

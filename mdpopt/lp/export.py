@@ -33,7 +33,7 @@ def write_lp(lp: Any, path: Path) -> None:
         id(column): f"x{i}_{_safe(states[i % len(pairs)])}_{_safe(actions[i % len(actions)])}"
         for i, column in enumerate(lp.occupancy)
     }
-    write_model(lp.pyomo, path, names)
+    write_model(lp.pyomo, path, names, lp.linearised())
     if tiny := int(np.count_nonzero(entries <= 1e-9)):
         notice(
             f"{tiny:,} of the {len(entries):,} probabilities are 1e-9 or less. Most solvers drop "
@@ -41,25 +41,31 @@ def write_lp(lp: Any, path: Path) -> None:
         )
 
 
-def write_model(model: Any, path: Path, names: dict[int, str]) -> None:
+def write_model(model: Any, path: Path, names: dict[int, str], form: Any = None) -> None:
     """`names` holds the names chosen already, by the components' ids."""
     import pyomo.environ as pyo
     from pyomo.opt import ProblemFormat
 
+    from mdpopt.lp.linearised import Linearised, require_plain_domain
+
     check_suffix(path)
+    model = (form := form or Linearised(model)).model
+    for variable in model.component_data_objects(pyo.Var):
+        require_plain_domain(variable)
 
     def name(component: Any) -> str:
-        number = len(names)
+        number, component = len(names), form.original(component)
         return names.setdefault(id(component), f"{_safe(component.name).strip('_')}_n{number}")
 
     options: dict[str, Any] = {"labeler": name}
     if path.suffix.lower() == ".mps":
         maximises = any(
-            o.sense == pyo.maximize for o in model.component_data_objects(pyo.Objective)
+            o.sense == pyo.maximize
+            for o in model.component_data_objects(pyo.Objective, active=True)
         )
         options["skip_objective_sense"] = not maximises
         if maximises:
             notice("The MPS file maximises through OBJSENSE, which GLPK and CBC do not read.")
     with whole_file(path) as scratch:
-        form = ProblemFormat.mps if path.suffix.lower() == ".mps" else ProblemFormat.cpxlp
-        model.write(str(scratch), format=form, io_options=options)
+        kind = ProblemFormat.mps if path.suffix.lower() == ".mps" else ProblemFormat.cpxlp
+        model.write(str(scratch), format=kind, io_options=options)

@@ -19,6 +19,7 @@ from mdpopt.core.ends import Ends
 from mdpopt.core.features import AnyFeature, LinearCost
 from mdpopt.core.limits import Constraints
 from mdpopt.core.network import Network
+from mdpopt.lp.linearised import Linearised
 from mdpopt.lp.program import linear, non_negative_variables, rows, variables
 
 
@@ -72,6 +73,10 @@ class OccupationLP:
             expr=linear(-costs if maximise else costs, self.occupancy + extras),
             sense=pyo.maximize if maximise else pyo.minimize,
         )
+
+    def linearised(self) -> Linearised:
+        """With whatever a user has added. Under a total the columns are counts, and no shares."""
+        return Linearised(self.pyomo, () if self.ends else self.occupancy)
 
     def average_coefficients(self, feature: AnyFeature) -> Vector:
         """Over `occupancy`, the coefficients of a feature as a limit measures it."""

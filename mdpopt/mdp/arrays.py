@@ -15,6 +15,7 @@ from mdpopt.core.arrays import (
     offsets_of,
     owners,
 )
+from mdpopt.core.axes import Axis, aligned, as_pandas, is_plain_range, label_keys
 from mdpopt.core.naming import plain
 from mdpopt.core.probabilities import ROW_TOLERANCE
 from mdpopt.core.transitions import Transitions
@@ -25,7 +26,7 @@ from mdpopt.monitor import notice
 
 def as_sparse(matrix: Any, name: str) -> Sparse:
     if not sparse.issparse(matrix):
-        matrix = float_array(matrix, name)
+        matrix = float_array(matrix, name, masked=0)
     if matrix.ndim != 2 or 0 in matrix.shape or matrix.dtype.kind == "c":
         raise ModelError(f"{name} must be a real matrix, and has shape {matrix.shape}.")
     result = sparse.csr_array(matrix, dtype=float, copy=True)
@@ -42,6 +43,8 @@ def named(
     """The labels as text, and as the user's own values if those can be told apart."""
     if labels is None:
         return None, None
+    if isinstance(labels, set | frozenset | Mapping):
+        raise ModelError(f"{what} must be a list, as it gives their order.")
     names, values = list(map(str, labels)), list(map(plain, labels))
     if len(names) != count or len(set(names)) != count:
         raise ModelError(f"{what} must hold {count:,} different labels.")
@@ -55,17 +58,28 @@ def _if_distinct(values: list[Any]) -> list[Any] | None:
         return None
 
 
-def _shaped(figures: Mapping[str, Any], shape: tuple[int, ...], axes: str) -> dict[str, Vector]:
-    arrays = {name: float_array(values, name) for name, values in figures.items()}
+def forbidding(name: str) -> float:
+    """The figure that forbids an action, if this is the objective. A masked entry counts as it."""
+    return {"cost": np.inf, "reward": -np.inf}.get(name, np.nan)
+
+
+def _per_row(figures: Mapping[str, Any], n_rows: int) -> dict[str, Vector]:
+    objective = next(iter(figures))
+    arrays = {
+        name: float_array(values, name, forbidding(name) if name == objective else np.nan)
+        for name, values in figures.items()
+    }
     for name, array in arrays.items():
-        if array.shape != shape:
-            raise ModelError(f"{name} must have shape {shape} ({axes}), not {array.shape}.")
-    return {name: array.ravel() for name, array in arrays.items()}
+        if array.shape != (n_rows,):
+            raise ModelError(
+                f"{name} must have shape {(n_rows,)} (one per row of Q), not {array.shape}."
+            )
+    return arrays
 
 
 def _coded(labels: Any, count: int, what: str) -> tuple[Indices, list[str], Sequence[Any] | None]:
     """Codes, names and values: whole numbers in their own order, others by first appearance."""
-    if not hasattr(labels, "__len__") or len(labels) != count:
+    if len(labels) != count:
         raise ModelError(f"{what} needs an entry for each of the {count:,} rows of Q.")
     if (numbers := _integers(labels)) is not None:
         if numbers.min() >= 0 and numbers.max() < count:
@@ -76,12 +90,12 @@ def _coded(labels: Any, count: int, what: str) -> tuple[Indices, list[str], Sequ
         return codes, list(map(str, values)), values
     firsts = _by_name(labels)
     index = {name: code for code, name in enumerate(firsts)}
-    codes = np.array([index[str(label)] for label in labels])
+    codes = np.array([index[key] for key in label_keys(labels)])
     return codes, list(firsts), _if_distinct(list(firsts.values()))
 
 
 def _by_name(labels: Any) -> dict[str, Any]:
-    return {name: plain(label) for name, label in {str(x): x for x in labels}.items()}
+    return dict(zip(label_keys(labels), map(plain, labels), strict=True))
 
 
 def _integers(labels: Any) -> Indices | None:
@@ -93,10 +107,10 @@ def _integers(labels: Any) -> Indices | None:
 
 
 def _state_codes(
-    states: Any, shape: tuple[int, int], labels: Sequence[object] | None
+    states: Any, shape: tuple[int, int], labels: Sequence[object] | None, is_aligned: bool
 ) -> tuple[Indices, list[str] | None, list[Any] | None]:
     names, values = named(labels, shape[1], "state_labels")
-    if not hasattr(states, "__len__") or len(states) != shape[0]:
+    if len(states) != shape[0]:
         raise ModelError(f"states needs an entry for each of the {shape[0]:,} rows of Q.")
     if (numbers := _integers(states)) is not None:
         return numbers, names, values
@@ -105,9 +119,29 @@ def _state_codes(
         names, values = list(firsts), _if_distinct(list(firsts.values()))
         if len(names) != shape[1]:
             raise ModelError(f"Q has {shape[1]:,} columns, but {len(names):,} states have actions.")
-        notice("The columns of Q were taken in the order in which the states first appear.")
-    index = {name: code for code, name in enumerate(names)}
-    return np.array([index.get(str(state), -1) for state in states]), names, values
+        if not is_aligned:
+            notice("The columns of Q were taken in the order in which the states first appear.")
+    index = {key: code for code, key in enumerate(label_keys(values or names))}
+    return np.array([index.get(key, -1) for key in label_keys(states)]), names, values
+
+
+def _rows_of(states: Any, actions: Any, *others: Any) -> Axis | None:
+    """The order of the pairs: by the index that their columns share, or by (state, action)."""
+    if (column := as_pandas(states)) is not None:
+        return Axis("pair", len(column), column.index)
+    for each in map(as_pandas, (actions, *others)):
+        if each is not None and not is_plain_range(each.index):
+            pairs = list(zip(states, actions, strict=False))
+            return Axis("pair", len(each), pairs if each.index.nlevels == 2 else each.index)
+    return None
+
+
+def _columns_of(Q: Any, states: Any, labels: Sequence[object] | None) -> Axis | None:
+    if (frame := as_pandas(Q)) is None or frame.ndim != 2:
+        return None
+    if labels is None and _integers(states) is None:
+        labels = list(_by_name(states))
+    return Axis("state", frame.shape[1], labels)
 
 
 def from_pairs(
@@ -117,11 +151,18 @@ def from_pairs(
     figures: Mapping[str, Any],
     state_labels: Sequence[object] | None,
 ) -> Transitions:
-    matrix = as_sparse(Q, "Q")
+    for name, given in (("states", states), ("actions", actions)):
+        if not hasattr(given, "__len__") or np.ma.is_masked(given):
+            raise ModelError(f"{name} needs an entry for each row of Q.")
+    pairs = _rows_of(states, actions, Q, *figures.values())
+    columns = _columns_of(Q, states, state_labels)
+    is_aligned = columns is not None and columns.has(as_pandas(Q).columns)
+    matrix = as_sparse(aligned(Q, "Q", pairs, columns), "Q")
     n_rows, n_states = matrix.shape
-    codes, names, state_values = _state_codes(states, matrix.shape, state_labels)
+    codes, names, state_values = _state_codes(states, matrix.shape, state_labels, is_aligned)
+    actions = aligned(actions, "actions", pairs)
     action_codes, action_names, action_values = _coded(actions, n_rows, "actions")
-    values = _shaped(figures, (n_rows,), "one per row of Q")
+    values = _per_row({k: aligned(each, k, pairs) for k, each in figures.items()}, n_rows)
     if (outside := (codes < 0) | (codes >= n_states)).any():
         row = int(np.argmax(outside))
         raise ModelError(
@@ -129,13 +170,14 @@ def from_pairs(
             f"the state is out of range; Q has columns for states 0 to {n_states - 1}."
         )
     rows, keys = np.arange(n_rows), codes * len(action_names) + action_codes
-    if not (keys[1:] > keys[:-1]).all():
-        rows = np.argsort(keys, kind="stable")
+    allowed = values[objective := next(iter(values))] != forbidding(objective)
+    if not (allowed.all() and (keys[1:] > keys[:-1]).all()):
+        rows = rows[allowed][np.argsort(keys[allowed], kind="stable")]
         matrix, values = matrix[rows], {name: figure[rows] for name, figure in values.items()}
         first = np.flatnonzero(np.diff(keys[rows], prepend=-1))
-        if len(first) < n_rows:
+        if len(first) < len(rows):
             totals = np.add.reduceat(matrix.sum(axis=1), first)
-            clashes = (np.diff(first, append=n_rows) > 1) & (np.abs(totals - 1) > ROW_TOLERANCE)
+            clashes = (np.diff(first, append=len(rows)) > 1) & (np.abs(totals - 1) > ROW_TOLERANCE)
             if clashes.any():
                 one, other = rows[first[np.argmax(clashes)] + np.arange(2)]
                 state = codes[one] if names is None else names[codes[one]]
@@ -153,6 +195,7 @@ def from_pairs(
     data = Transitions(
         compact(matrix), offsets_of(counts), action_codes, action_names, names, values,
         state_values=state_values, action_values=action_values,
+        aliases=((columns and columns.adopted) or (), ()),
     )  # fmt: skip
     if not counts.all():
         idle = int(np.argmin(counts))

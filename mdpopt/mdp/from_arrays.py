@@ -17,11 +17,25 @@ from mdpopt.core.arrays import (
     offsets_of,
     owners,
 )
+from mdpopt.core.axes import Axis, aligned, as_pandas
 from mdpopt.core.transitions import Transitions
 from mdpopt.errors import ModelError
-from mdpopt.mdp.arrays import as_sparse, named
+from mdpopt.mdp.arrays import as_sparse, forbidding, named
 from mdpopt.mdp.checks import checked, checked_rates
 from mdpopt.monitor import notice
+
+Labels = tuple[Sequence[object] | None, Sequence[object] | None]
+"""Of the states and of the actions."""
+
+
+def _is_2d(block: Any) -> bool:
+    return len(getattr(block, "shape", ())) == 2
+
+
+def _is_flat(P: Any) -> bool:
+    """Whether its items are no matrices, as the keys of a mapping or a table's headers are not."""
+    first = next(iter(P))
+    return isinstance(first, str) or not (_is_2d(first) or hasattr(first, "__len__"))
 
 
 def _has_sparse_blocks(values: Any) -> bool:
@@ -39,13 +53,31 @@ def _stacked(blocks: list[Sparse]) -> Sparse:
 class _Layout:
     """Reads a metric in any of its shapes, as a figure for each pair or for each entry of P."""
 
-    def __init__(self, matrix: Sparse) -> None:
-        self.matrix, self.n_states = matrix, matrix.shape[1]
-        self.n_actions = matrix.shape[0] // self.n_states
+    def __init__(self, P: Any, labels: Labels, continuous: bool) -> None:
+        if sparse.issparse(P) or not hasattr(P, "__len__") or not len(P) or _is_flat(P):
+            raise ModelError("P must have shape (A, S, S), or be a list of A sparse matrices.")
+        first = next(iter(P))
+        self.n_actions, self.n_states = len(P), first.shape[0] if _is_2d(first) else len(first)
+        self.states = Axis("state", self.n_states, labels[0])
+        self.actions = Axis("action", self.n_actions, labels[1])
+        self.matrix = _moves(self.aligned(P, "P"), continuous)
         self.by_entry: set[str] = set()
 
-    def read(self, name: str, values: Any) -> Vector:
-        states, actions = self.n_states, self.n_actions
+    def aligned(self, values: Any, name: str) -> Any:
+        """With any labelled array, or each of a list of them, in the model's order."""
+        states, actions = self.states, self.actions
+        if (labelled := as_pandas(values)) is not None:
+            if labelled.ndim == 2 and actions.has(labelled.index) > states.has(labelled.index):
+                labelled = labelled.T
+            return aligned(labelled, name, states, actions)
+        if hasattr(values, "dims") and len(values.dims) == 3:  # xarray's
+            values = values[actions.positions(values.get_index(values.dims[0]), name)]
+        elif not isinstance(values, Sequence) or all(as_pandas(x) is None for x in values):
+            return values
+        return [aligned(x, f"{name}[{a}]", states, states) for a, x in enumerate(values)]
+
+    def read(self, name: str, values: Any, masked: float) -> Vector:
+        states, actions, values = self.n_states, self.n_actions, self.aligned(values, name)
         if _has_sparse_blocks(values):
             blocks = [as_sparse(block, f"{name}[{a}]") for a, block in enumerate(values)]
             if len(blocks) != actions or any(b.shape != (states, states) for b in blocks):
@@ -54,7 +86,7 @@ class _Layout:
             return _stacked(blocks)[owners(self.matrix.indptr), self.matrix.indices]
         if sparse.issparse(values) and values.shape != (states, actions):
             raise self._refusal(name, values.shape)
-        array = float_array(values.toarray() if sparse.issparse(values) else values, name)
+        array = float_array(values.toarray() if sparse.issparse(values) else values, name, masked)
         if array.shape == (states, actions):
             return array.ravel()
         if array.shape not in ((states,), (actions, states, states)):
@@ -86,8 +118,6 @@ class _Layout:
 
 
 def _moves(P: Any, continuous: bool) -> Sparse:
-    if sparse.issparse(P) or not hasattr(P, "__len__") or not len(P):
-        raise ModelError("P must have shape (A, S, S), or be a list of A sparse matrices.")
     blocks = [as_sparse(block, f"P[{action}]") for action, block in enumerate(P)]
     size = blocks[0].shape[0]
     for action, block in enumerate(blocks):
@@ -105,7 +135,7 @@ def _moves(P: Any, continuous: bool) -> Sparse:
 def _allowed(given: Any, shape: tuple[int, int]) -> Mask:
     if given is None:
         return np.ones(shape[0] * shape[1], dtype=bool)
-    mask = float_array(given, "allowed")
+    mask = float_array(given, "allowed", masked=0)
     if mask.shape != shape or not np.isin(mask, (0, 1)).all():
         raise ModelError(
             f"allowed must hold True or False, in the shape {shape} (states by actions)."
@@ -116,13 +146,14 @@ def _allowed(given: Any, shape: tuple[int, int]) -> Mask:
 def from_arrays(
     P: Any,
     figures: Mapping[str, Any],
-    labels: tuple[Sequence[object] | None, Sequence[object] | None],
+    labels: Labels,
     allowed: Any,
     continuous: bool,
 ) -> Transitions:
-    layout = _Layout(matrix := _moves(P, continuous))
-    n_states, n_actions = layout.n_states, layout.n_actions
-    values = {name: layout.read(name, given) for name, given in figures.items()}
+    layout, objective = _Layout(P, labels, continuous), next(iter(figures))
+    matrix, n_states, n_actions = layout.matrix, layout.n_states, layout.n_actions
+    worst = forbidding(objective)
+    values = {k: layout.read(k, x, worst if k == objective else np.nan) for k, x in figures.items()}
     if continuous and layout.by_entry:
         raise ModelError(
             f"In continuous time {min(layout.by_entry)} is per unit of time, so give it by state "
@@ -140,10 +171,9 @@ def from_arrays(
         state_values=states,
         action_values=actions or range(n_actions),
         is_from_arrays=True,
+        aliases=(layout.states.adopted or (), layout.actions.adopted or ()),
     )
-    objective = next(iter(values))
-    worst = np.inf if objective == "cost" else -np.inf
-    kept = _allowed(allowed, (n_states, n_actions))
+    kept = _allowed(layout.aligned(allowed, "allowed"), (n_states, n_actions))
     kept &= ~layout.pairs_with(objective, values[objective] == worst)
     if not continuous and len(empty := np.flatnonzero(kept & (np.diff(matrix.indptr) == 0))):
         kept[empty] = False

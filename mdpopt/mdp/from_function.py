@@ -13,12 +13,13 @@ import numpy as np
 from scipy import sparse
 
 from mdpopt.core.arrays import EPSILON, Vector, compact, start_weights, whole_number
+from mdpopt.core.axes import as_pandas, is_plain_range, unwrapped
 from mdpopt.core.naming import LabelsOf, plain
 from mdpopt.core.table_model import STAY
 from mdpopt.core.transitions import Transitions
 from mdpopt.errors import MdpoptError, ModelError, TooLargeError
 from mdpopt.mdp.checks import checked, checked_rates
-from mdpopt.monitor import checkpoint, notice, progress
+from mdpopt.monitor import caution, checkpoint, notice, progress
 
 RIGHT_CALL = "MDP.from_function([start], actions, outcomes)"
 BATCH = 2_048
@@ -245,7 +246,19 @@ def _misuse(error: Exception, in_outcomes: bool, outcome: object) -> str:
     )
 
 
+def _states_or_weights(series: Any) -> Any:
+    """A Series is a column that lists the states, or it holds their weights."""
+    if is_plain_range(series.index) or series.dtype.kind not in "biuf":
+        return series
+    if series.dtype.kind in "iu" and series.index.dtype.kind in "iu":
+        caution("The start is a Series of integers, read as a list of states. Weights need a dict.")
+        return series
+    return unwrapped(series.astype(float), "The start")
+
+
 def _start(start: Any) -> dict[Any, float]:
+    if (series := as_pandas(start)) is not None:
+        start = _states_or_weights(series) if series.ndim == 1 else None
     if isinstance(start, str) or not isinstance(start, Iterable):
         raise ModelError(f"The first argument is a list of states, as in {RIGHT_CALL}.")
     states = list(start)

@@ -1,21 +1,26 @@
 """Models to and from NetworkX graphs."""
 
-from collections.abc import Iterator
+import json
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import owners
+from mdpopt.core.arrays import Vector, owners, start_weights
+from mdpopt.core.axes import unwrapped
 from mdpopt.core.chain_graph import as_nodes
+from mdpopt.core.naming import own_columns
 from mdpopt.core.table_model import TableModel
 from mdpopt.core.transitions import Transitions
 from mdpopt.errors import ModelError
 from mdpopt.mdp.from_function import from_function
-from mdpopt.monitor import notice
+from mdpopt.monitor import caution, notice
 
 STRUCTURE = ("action", "probability", "rate", "running")
+RENAMED = "renamed_metrics"
+"""The graph's attribute that gives back the names of metrics which are called as those are."""
 
 
 def from_networkx(graph: Any) -> Transitions:
@@ -25,7 +30,9 @@ def from_networkx(graph: Any) -> Transitions:
         raise ModelError(f"Expected a NetworkX graph with edges, not {graph!s:.80}.")
     graph = graph if graph.is_directed() else graph.to_directed(as_view=True)
     edges = [data for _, _, data in graph.edges(data=True)]
-    metrics, objective = _metrics(edges)
+    metrics, objective = _metrics(edges, graph.graph.get("objective"))
+    metrics |= {key: name for key, name in graph.graph.get(RENAMED, {}).items() if key in metrics}
+    _note_unused(graph)
     continuous = any("rate" in data for data in edges)
     if continuous and any("probability" in data for data in edges):
         raise ModelError("The edges have both a rate and a probability. Give one of them.")
@@ -33,7 +40,9 @@ def from_networkx(graph: Any) -> Transitions:
     options: dict[Any, dict[Any, list[tuple[Any, Any]]]] = {node: {} for node in graph}
     for source, target, data in graph.edges(data=True):
         own, weight = options[source], "rate" if continuous else "probability"
-        action = data.get("action", "move" if weight in data else target)
+        action = _tuples(data.get("action", "move" if weight in data else target))
+        if "running" in data and not continuous:
+            raise ModelError(f"The edge from {source!r} to {target!r} has running, but no rate.")
         if "action" not in data and weight not in data:  # parallel edges are separate choices
             action = (target, len(own)) if action in own else action
         if continuous and "rate" not in data:
@@ -49,19 +58,51 @@ def from_networkx(graph: Any) -> Transitions:
             yield data.get("rate", data.get("probability", 1)), target, paid
 
     def running(node: Any, action: Any) -> Any:
-        return next((d["running"] for _, d in options[node][action] if "running" in d), {})
+        given = [data["running"] for _, data in options[node][action] if "running" in data]
+        if any(each != given[0] for each in given):
+            raise ModelError(f"Node {node!r}, action {action!r}: its edges differ in running.")
+        return given[0] if given else {}
 
-    objective = graph.graph.get("objective", objective)
     found = from_function(
         list(graph), options.get, outcomes, objective, len(graph), continuous,
         running if continuous else None,
     )  # fmt: skip
-    start = graph.graph.get("start")
-    weights = [start.get(node, 0) for node in graph] if isinstance(start, dict) else [0]
-    return replace(found, start=np.array(weights, dtype=float) if any(weights) else None)
+    start = unwrapped(graph.graph.get("start"), "The graph's start")
+    return replace(found, start=None if start is None else _start_weights(graph, start))
 
 
-def _metrics(edges: list[dict[Any, Any]]) -> tuple[dict[Any, str], str]:
+def _tuples(value: Any) -> Any:
+    """JSON turns a tuple into a list."""
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
+
+
+def _start_weights(graph: Any, start: Any) -> Vector:
+    """From a node, a list of nodes, or their weights. JSON turns a mapping's keys into text."""
+    if not isinstance(start, Mapping):
+        is_one = not isinstance(start, list | set) or _tuples(start) in graph
+        start = dict.fromkeys([_tuples(start)] if is_one else map(_tuples, start), 1)
+    places = {node: place for place, node in enumerate(graph)}
+    texts = {json.dumps(x) if isinstance(x, bool) else str(x): place for x, place in places.items()}
+    weights = np.zeros(len(places))
+    for node, weight in zip(start, start_weights(start), strict=True):
+        if (place := places.get(node, texts.get(node))) is None:
+            raise ModelError(f"The graph's start names {node!r}, which is no node.")
+        weights[place] += weight
+    return weights
+
+
+def _note_unused(graph: Any) -> None:
+    def names(*attributes: Mapping[Any, Any]) -> str:
+        found = {key for each in attributes for key, x in each.items() if isinstance(x, Real)}
+        return ", ".join(sorted(map(str, found - {"start"})))
+
+    if unused := names(*graph.nodes.values()):
+        notice(f"Only the edges count, so these attributes of the nodes are ignored: {unused}.")
+    if unused := names(graph.graph):
+        notice(f"These attributes of the graph are ignored: {unused}. The criterion discounts.")
+
+
+def _metrics(edges: list[dict[Any, Any]], objective: str | None) -> tuple[dict[Any, str], str]:
     """The metric that each numeric attribute gives, and which is the objective."""
     numeric: dict[Any, bool] = {}
     for data in edges:
@@ -76,6 +117,14 @@ def _metrics(edges: list[dict[Any, Any]]) -> tuple[dict[Any, str], str]:
     named = [
         name for name in ("cost", "reward") if any(name in each for each in [metrics, *accrued])
     ]
+    named = [objective] if objective in named else named
+    if "probability" not in numeric and "rate" not in numeric:
+        for name in (
+            x for x in metrics.values() if x.lower() == "p" or x.lower().startswith("prob")
+        ):
+            caution(
+                f"{name!r} is a metric, and every move is sure. For a chance, name it probability."
+            )
     if len(named) == 2:
         notice("The edges have a cost and a reward. The cost is minimised.")
     if not named and "weight" in metrics:
@@ -89,7 +138,7 @@ def _metrics(edges: list[dict[Any, Any]]) -> tuple[dict[Any, str], str]:
     key = named[0] if named else "weight"
     if key in metrics and (bare := sum(key not in data for data in edges)):
         notice(f"{bare:,} of the {len(edges):,} edges have no {key}, so it is 0 on them.")
-    return metrics, named[0] if named else "cost"
+    return metrics, objective or (named[0] if named else "cost")
 
 
 def to_networkx(model: TableModel) -> Any:
@@ -99,9 +148,12 @@ def to_networkx(model: TableModel) -> Any:
     pairs, origins = owners(data.matrix.indptr), model.pairs.states
     actions = model.action_values(origins, model.pairs.actions)
     weights = {"probability": data.as_given.data} if data.rates is None else {"rate": data.rates}
-    arrays = weights | {name: data.per_entry(figure) for name, figure in data.figures.items()}
+    names = dict(zip(own_columns(data.figures, *STRUCTURE), data.figures, strict=True))
+    arrays = weights | {key: data.per_entry(data.figures[name]) for key, name in names.items()}
     columns = {name: array.tolist() for name, array in arrays.items()}
     graph = nx.MultiDiGraph(objective=model.metrics[0])
+    if renamed := {key: name for key, name in names.items() if key != name}:
+        graph.graph[RENAMED] = renamed
     if data.start is not None:
         graph.graph["start"] = {s: w for s, w in zip(states, data.start.tolist(), strict=True) if w}
     graph.add_nodes_from(states)

@@ -2,18 +2,21 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
+from mdpopt.core.problem import Problem
 from mdpopt.core.table_model import TableModel
 from mdpopt.display import showing_progress
 from mdpopt.errors import ModelError
 from mdpopt.mdp import graphs
 from mdpopt.mdp.arrays import from_pairs
-from mdpopt.mdp.converters import gymnasium_table, quantecon_pairs
 from mdpopt.mdp.from_arrays import from_arrays
 from mdpopt.mdp.from_function import from_function
-from mdpopt.mdp.storm import from_storm
+from mdpopt.mdp.gym import gymnasium_table, start_notice
+from mdpopt.mdp.quantecon import beta_notice, quantecon_pairs
+from mdpopt.mdp.storm import differences_from_storm, from_storm
 from mdpopt.monitor import collect_notices
 
 if TYPE_CHECKING:
@@ -45,6 +48,11 @@ class MDP(TableModel):
     """
 
     labels: Mapping[str, list[int]] = MappingProxyType({})
+    _differences: Callable[[Problem], Iterable[str]] | None = None
+    """For a converted model, where its own library would read a question otherwise."""
+
+    def notices_about(self, problem: Problem) -> Iterable[str]:
+        return self._differences(problem) if self._differences else ()
 
     def find_state(self, label: str) -> int:
         if label in self.labels:
@@ -116,8 +124,8 @@ class MDP(TableModel):
     ) -> "MDP":
         """Build from a transition matrix for each action.
 
-        An action is forbidden in a state where its cost is `inf`, its reward is `-inf`, or its row
-        of `P` is all zero.
+        An action is forbidden in a state where its cost is `inf` or masked, its reward is `-inf`,
+        or its row of `P` is all zero. DataFrames and Series are aligned by their labels.
 
         Parameters
         ----------
@@ -171,7 +179,8 @@ class MDP(TableModel):
         Q : array or sparse matrix of shape (K, S)
             Row k is the distribution of the next state.
         cost, reward : array of shape (K,)
-            Give one of them. A cost is minimised, and a reward maximised.
+            Give one of them. A cost is minimised, and a reward maximised. A pair whose cost is
+            `inf` or masked is left out.
         metrics : mapping of names to arrays of that shape, optional
             Further quantities, which limits can bound.
         durations : array of that shape, optional
@@ -228,7 +237,10 @@ class MDP(TableModel):
         <MDP states=1, pairs=2; metrics: reward>
         """
         states, actions, moves, rewards = quantecon_pairs(ddp)
-        return cls.from_pairs(states, actions, moves, reward=rewards)
+        model = cls.from_pairs(states, actions, moves, reward=rewards)
+        if hasattr(ddp, "beta"):
+            model._differences = partial(beta_notice, float(ddp.beta))
+        return model
 
     @classmethod
     def from_gymnasium(cls, transitions: Any) -> "MDP":
@@ -239,6 +251,8 @@ class MDP(TableModel):
         transitions : environment, or its `P`
             `{state: {action: [(probability, next_state, reward, done)]}}`. An episode that ends
             goes to one more state, "terminal", which an array such as `start` may leave out.
+            A wrapper that transforms each reward is applied. Others that change an episode are
+            refused.
 
         Examples
         --------
@@ -246,7 +260,8 @@ class MDP(TableModel):
         >>> MDP.from_gymnasium({0: {0: [(0.5, 0, 1, False), (0.5, 0, 0, True)]}})
         <MDP states=2, pairs=2; metrics: reward>
         """
-        table, states, actions = gymnasium_table(transitions)
+        with collect_notices() as notices:
+            table, states, actions = gymnasium_table(transitions)
         read = cls.from_table(table)
         names = read.data.state_names or ()
         data = replace(
@@ -254,8 +269,10 @@ class MDP(TableModel):
             state_values=[states.get(name, name) for name in names],
             action_values=[actions.get(name, name) for name in read.data.action_names],
         )
-        model = cls(data, read.notices)
+        model = cls(data, [*notices, *read.notices])
         model.added_states = len(names) - len(states)
+        if hasattr(getattr(transitions, "unwrapped", None), "initial_state_distrib"):
+            model._differences = start_notice
         return model
 
     @classmethod
@@ -319,7 +336,9 @@ class MDP(TableModel):
         with collect_notices() as notices:
             data, labels = from_storm(model, objective, name)
             built = cls(data, notices)
-        built.labels = labels
+        built.labels, built.added_states = labels, built.n_states - model.nr_states
+        goal = [] if name in model.reward_models else labels[name]
+        built._differences = partial(differences_from_storm, goal)
         return built
 
 
@@ -329,8 +348,10 @@ def _figures(
     if (cost is None) == (reward is None):
         raise ModelError("Give exactly one of cost (minimised) and reward (maximised).")
     figures = {"cost": cost} if reward is None else {"reward": reward}
-    for name, values in (metrics or {}).items():
-        if name in figures or name == "duration":
+    if not (metrics is None or hasattr(metrics, "items")):
+        raise ModelError('metrics maps names to arrays, as in metrics={"down": array}.')
+    for name, values in () if metrics is None else metrics.items():
+        if str(name) in figures or name == "duration":
             raise ModelError(f"A metric cannot be named {name!r}; that has its own argument.")
         figures[str(name)] = values
     return figures if durations is None else figures | {"duration": durations}

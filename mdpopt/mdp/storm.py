@@ -1,16 +1,20 @@
 """A model that stormpy has built. stormpy itself is not imported."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from mdpopt.core.arrays import Indices, Mask, Sparse, Vector, compact, offsets_of, owners
+from mdpopt.core.criteria import Total
+from mdpopt.core.ends import Ends
+from mdpopt.core.problem import Problem
 from mdpopt.core.transitions import Transitions
 from mdpopt.errors import ModelError
 from mdpopt.mdp.checks import checked, checked_rates
-from mdpopt.monitor import notice
+from mdpopt.monitor import Caution, notice
 
 
 def _value(entry: Any) -> float:
@@ -57,11 +61,41 @@ def _actions(model: Any, offsets: Indices) -> tuple[Indices, list[Any]]:
     return np.array(actions), list(codes)
 
 
-def _reaching(matrix: Sparse, origins: Indices, goal: Mask) -> tuple[Sparse, Vector]:
-    """The matrix in which the goal is never left, and 1 for each entry that leads into it."""
-    sources = origins[owners(matrix.indptr)]
-    matrix.indices[goal[sources]] = sources[goal[sources]]
-    return matrix, (goal[matrix.indices] & ~goal[sources]).astype(float)
+def _reaching(data: Transitions, goal: Mask) -> Transitions:
+    """The goal is never left, nothing counts there, and the objective pays 1 on reaching it.
+
+    An initial state in the goal is never entered, so it pays on leaving for one more state.
+    """
+    matrix, start = data.matrix, data.start
+    assert start is not None
+    sources, held = owners(data.offsets)[owners(matrix.indptr)], goal & (start > 0)
+    ended = goal[sources]
+    paid = np.where(ended, held[sources], (goal & ~held)[matrix.indices]).astype(float)
+    matrix.indices[ended] = np.where(held[sources], len(goal), sources)[ended]
+    figures = {name: np.where(ended, 0.0, each) for name, each in data.figures.items()}
+    figures[next(iter(figures))] = paid
+    running = {name: each * ~goal for name, each in data.running.items()}
+    data = replace(data, figures=figures, running=running)
+    return _with_a_final_state(data) if held.any() else data
+
+
+def _with_a_final_state(data: Transitions) -> Transitions:
+    matrix, (n_pairs, n_states) = data.matrix, data.matrix.shape
+    assert data.start is not None
+    parts = (
+        np.append(matrix.data, 1),
+        np.append(matrix.indices, n_states),
+        np.append(matrix.indptr, matrix.nnz + 1),
+    )
+    return replace(
+        data,
+        matrix=compact(sparse.csr_array(parts, (n_pairs + 1, n_states + 1))),
+        offsets=np.append(data.offsets, n_pairs + 1),
+        actions=np.append(data.actions, 0),
+        figures={name: np.append(each, 0) for name, each in data.figures.items()},
+        running={name: np.append(each, 0) for name, each in data.running.items()},
+        start=np.append(data.start, 0),
+    )
 
 
 def from_storm(model: Any, objective: str, name: str) -> tuple[Transitions, dict[str, list[int]]]:
@@ -92,18 +126,41 @@ def from_storm(model: Any, objective: str, name: str) -> tuple[Transitions, dict
         elif reward.has_state_rewards:
             paid += _vector(reward.state_rewards)[origins[pairs]]
     start = np.bincount(model.initial_states, minlength=size).astype(float)
-    if name not in rewards:
-        goal = np.isin(np.arange(size), labels[name])
-        if start[goal].any():
-            raise ModelError(f"An initial state has the label {name!r} already.")
-        matrix, figures[objective] = _reaching(matrix, origins, goal)
-        for figure in figures.values():
-            figure[goal[origins[pairs]]] = 0
-        running = {key: each * ~goal for key, each in running.items()}
+    if name in rewards and name in labels:
+        notice(
+            f"{name!r} is both a reward model and a label. The reward model is the {objective}. "
+            "For the chance of reaching the label, give one of the two another name."
+        )
     codes, actions = _actions(model, offsets)
     data = Transitions(
         matrix, offsets, codes, list(map(str, actions)), None, figures,
         action_values=actions, start=start, running=running,
     )  # fmt: skip
+    if name not in rewards:
+        data = _reaching(data, np.isin(np.arange(size), labels[name]))
     check = checked_rates if continuous else checked
     return check(data, lambda pair, _: data.pair_name(pair)).compressed(), labels
+
+
+def differences_from_storm(goal: list[int], problem: Problem) -> Iterator[str]:
+    """`goal` has the states of the label, if the objective is the chance of reaching one."""
+    model, initial = problem.model, problem.model.default_start() > 0
+    if problem.start is None and initial.sum() > 1:
+        yield (
+            f"The start is uniform over Storm's {initial.sum():,} initial states, so the objective "
+            "is their mean. Storm gives a value for each; result.values has those."
+        )
+    if problem.start is not None and (problem.start_weights * ~initial)[goal].any():
+        yield Caution(
+            "The start holds a state that has the label already. The objective counts only "
+            "reaching it, so that state adds 0 where Storm gives 1."
+        )
+    if isinstance(problem.criterion, Total) and problem.criterion.is_fixed and model.sign < 0:
+        ends = Ends(model, problem.ending, ())
+        if ends.components(ends.reached(problem.start_distribution, ~ends.over) & ~ends.over)[
+            1
+        ].any():
+            yield (
+                "Some policy never reaches until, so Storm calls the maximal reward infinite. "
+                "Here only the policies that surely reach it compete."
+            )

@@ -132,7 +132,7 @@ class LinearProgram:
         solver_options: Mapping[str, Any] | None = None,
         time_limit: float | None = None,
     ) -> Result:
-        """Solve and check the model as it stands, and load its variables and `model.dual`.
+        """Solve and check the model as it stands, and load its variables, `dual` and `rc`.
 
         Parameters
         ----------
@@ -150,7 +150,7 @@ class LinearProgram:
         return monitored(settings, self.problem.notices, lambda: self._solve(settings))
 
     def _solve(self, settings: Settings) -> Result:
-        from mdpopt.solving.own_rows import load_duals, load_occupancy, solve_with_constraints
+        from mdpopt.solving.own_rows import load_occupancy, load_suffixes, solve_with_constraints
 
         solver, added = make_solver(settings), self._snapshot.additions()
         linear_cost = added.linear_cost or self._even.linear_cost()
@@ -158,8 +158,13 @@ class LinearProgram:
         load_occupancy(self._lp, found)
         for variable, value in zip(added.variables, found.extras.tolist(), strict=True):
             variable.set_value(value, skip_validation=True)
-        load_duals(self._lp, self._even, added, found, solver)
-        return solved_result(
+        added.form.load_booleans(dict(zip(map(id, added.variables), found.extras, strict=True)))
+        load_suffixes(self._lp, self._even, added, found, solver)
+        result = solved_result(
             self.problem, self._even, added.constraints, found, "lp", solver.name, added.sign,
             added.constant,
         )  # fmt: skip
+        generated = {i for i, row in enumerate(added.rows) if not added.form.is_users(row)}
+        return replace(
+            result, limits=tuple(x for i, x in enumerate(result.limits) if i not in generated)
+        )

@@ -12,7 +12,7 @@ from mdpopt.core.criteria import Average, FiniteHorizon, Total
 from mdpopt.core.features import LinearCost
 from mdpopt.core.limits import Constraints
 from mdpopt.core.model import Model
-from mdpopt.core.policy import Mixture, Policy
+from mdpopt.core.policy import AND_REST, Mixture, Policy
 from mdpopt.core.problem import Problem
 from mdpopt.core.results import CapOverrun, Certificate, LimitResult, MixtureEntry, Result
 from mdpopt.core.values import Values
@@ -20,7 +20,7 @@ from mdpopt.decomposition.certified import CertifiedPolicy, broken_rows, near_ze
 from mdpopt.dp.evaluation import Occupation
 from mdpopt.dp.mixtures import MixedOccupation
 from mdpopt.dp.total_evaluation import TotalOccupation
-from mdpopt.errors import EndlessError, OutOfTimeError, SolverError
+from mdpopt.errors import EndlessError, ModelError, OutOfTimeError, SolverError
 from mdpopt.monitor import caution, left_out, notice, out_of_time
 from mdpopt.solving.durations import Steps, in_even_steps
 from mdpopt.solving.parts import ExactParts
@@ -190,6 +190,11 @@ def solved_result(
             f"No stationary policy {lack} the optimal frequencies. The answer is a mixture: "
             "draw one of its policies at the start, and keep to it."
         )
+    if _rests(found.mixed.mixture):
+        notice(
+            "The optimum goes round a cycle and then rests in it, which takes memory. Once the "
+            f'policy has drawn an action marked "{AND_REST.strip()}", take only those so marked.'
+        )
     values = _values(even, found.mixed, found.linear_cost, found.values)
     return Result(
         status=certificate.status if certificate else "feasible",
@@ -207,7 +212,22 @@ def solved_result(
     )
 
 
+def _rests(mixture: Mixture) -> bool:
+    return any(rule.rests is not None for _, rules in mixture for rule in rules)
+
+
+def check_rests(problem: Problem, mixture: Mixture) -> None:
+    if _rests(mixture) and (
+        not isinstance(problem.criterion, Total) or problem.model.jump_rates is not None
+    ):
+        raise ModelError(
+            f'The policy has actions marked "{AND_REST.strip()}", which are only for a total in '
+            "discrete time."
+        )
+
+
 def evaluated_result(problem: Problem, mixture: Mixture) -> Result:
+    check_rests(problem, mixture)
     even, constraints = in_even_steps(problem), problem.constraints
     mixed = MixedOccupation.of(
         even.model, even.criterion, stepped(mixture, even), even.start_distribution

@@ -1,6 +1,5 @@
 """Optimise under limits, by the occupation LP or by decomposition, and check the answer."""
 
-import itertools
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -30,6 +29,8 @@ from mdpopt.decomposition.rays import (
     has_unvisited_rays,
     is_ray,
     require_finite_totals,
+    resting_rule,
+    stationary_rule,
     with_detours,
 )
 from mdpopt.decomposition.rule_generation import LinearOracle, generates_rules
@@ -50,6 +51,7 @@ from mdpopt.lp.occupation import OccupationLP
 from mdpopt.lp.solver import ModelSolution, Solver
 from mdpopt.monitor import caution, checkpoint, dispensable, out_of_time, overtime
 from mdpopt.solving.conflict import explain_conflict
+from mdpopt.solving.durations import Uniformised
 
 
 class LimitedSolver:
@@ -233,23 +235,25 @@ class LimitedSolver:
     def _with_rays(
         self, found: CertifiedPolicy, policies: Sequence[tuple[float, Occupation]], priced: Schedule
     ) -> CertifiedPolicy:
-        """A ray is no policy, so one of the policies of the mixture takes them all on."""
+        """A ray is no policy, so one of the policies of the mixture takes them all on.
+
+        If no stationary rule can, one that remembers having come to rest takes on everything.
+        """
         problem = self.problem
         rays = [part for part in found.mixed.parts if is_ray(problem, part[1])]
-        for (weight, carrier), detour in itertools.product(policies, (False, True)):
-            own = MixedOccupation(((1.0, carrier), *((w / weight, ray) for w, ray in rays)))
-            measure, others = measures_of(own)[0], [x for x in policies if x[1] is not carrier]
-            fallback = carrier.schedule[0].likeliest().actions
-            rules = (
-                with_detours(problem, measure, fallback)
-                if detour
-                else [measure.rule(fallback, 0.0)]
-            )
-            for rule in rules:
-                mixed = MixedOccupation(((weight, occupation_in(problem, (rule,))), *others))
+        choices = [([each], stationary_rule) for each in policies]
+        if not isinstance(problem.model, Uniformised):  # its steps are not the user's
+            choices.append((list(policies), resting_rule))
+        for carriers, rule_of in choices:
+            weight, fallback = sum(w for w, _ in carriers), carriers[0][1].schedule[0].likeliest()
+            own = MixedOccupation(tuple((w / weight, each) for w, each in (*carriers, *rays)))
+            others = [each for each in policies if each not in carriers]
+            for detours, each in enumerate(with_detours(problem, own, fallback.actions)):
+                carrier = occupation_in(problem, (rule_of(each, fallback.actions),))
+                mixed = MixedOccupation(((weight, carrier), *others))
                 if not (same := self._if_as_good(found, mixed)):
                     continue
-                if detour:
+                if detours:
                     caution(
                         "No policy attains the optimum. This one comes within rounding of it, by "
                         "entering a cycle very seldom and then going round it for very long."
@@ -257,8 +261,8 @@ class LimitedSolver:
                 return self._as_one_policy(same, measures_of(mixed), priced) or same
         raise PrecisionError(
             "The optimum under these limits goes round a cycle for a while and then stops, and no "
-            "stationary policy or mixture was found that does so. Make stopping an action that "
-            "leads to a state of its own, or use a finite horizon."
+            "policy was found that does so. Make stopping an action that leads to a state of its "
+            "own, or use a finite horizon."
         )
 
     def _as_one_policy(

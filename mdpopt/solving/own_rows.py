@@ -2,10 +2,14 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.common.collections import ComponentMap
+from pyomo.repn import generate_standard_repn
 
+from mdpopt.core.arrays import Vector
 from mdpopt.core.features import LinearCost
 from mdpopt.core.limits import Constraints
 from mdpopt.core.problem import Problem
@@ -13,6 +17,7 @@ from mdpopt.decomposition.certified import CertifiedPolicy
 from mdpopt.decomposition.stationary import measures_of
 from mdpopt.errors import InfeasibleError, PrecisionError
 from mdpopt.lp.additions import CORE, Additions
+from mdpopt.lp.linearised import Linearised
 from mdpopt.lp.occupation import OccupationLP
 from mdpopt.lp.solver import Solver
 from mdpopt.monitor import if_time_allows, notice
@@ -73,28 +78,74 @@ def load_occupancy(lp: OccupationLP, found: CertifiedPolicy) -> None:
             column.set_value(value, skip_validation=True)
 
 
-def load_duals(
+def load_suffixes(
     lp: OccupationLP, problem: Problem, added: Additions, found: CertifiedPolicy, solver: Solver
 ) -> None:
-    """The user's rows get the checked multipliers, and the flow rows the duals that suit them."""
+    """The user's rows get the checked multipliers, and the flow rows the duals that suit them.
+
+    The reduced costs follow from those, where the model asks for them with a suffix `rc`.
+    """
     model, constraints = lp.pyomo, added.constraints
     if model.component("dual") is None:  # solvers refuse to import duals into a MILP
         local = constraints.extras.integer.any()
         model.dual = pyo.Suffix(direction=pyo.Suffix.LOCAL if local else pyo.Suffix.IMPORT)
-    if not isinstance(model.dual, pyo.Suffix):
-        return
     multipliers = np.zeros(0) if found.multipliers is None else found.multipliers
-    model.dual.clear_all_values()
-    model.dual.update(zip(added.rows, (added.sign * multipliers + 0.0).tolist(), strict=False))
+    duals = list(zip(added.rows, (added.sign * multipliers + 0.0).tolist(), strict=False))
+    flow = _flow_duals(lp, problem, found.linear_cost, constraints, multipliers, solver)
+    duals += [(row, added.sign * dual + 0.0) for row, dual in flow]
+    for suffix in model.component_objects(pyo.Suffix, active=True):
+        if suffix.name == "dual":
+            suffix.clear_all_values()
+            suffix.update((added.form.original(r), y) for r, y in duals if _is_shown(added, r))
+        elif suffix.name == "rc" and flow:
+            suffix.clear_all_values()
+            suffix.update(_reduced_costs(added.form, duals))
+        elif suffix.local_name != "BigM" and suffix.direction != pyo.Suffix.LOCAL:
+            what = "filled" if suffix.import_enabled() else "passed to the solver"
+            notice(f"The suffix {suffix.name} is not {what}.")
+
+
+def _is_shown(added: Additions, row: Any) -> bool:
+    """A row that stands for logic exists only in a copy of the user's model."""
+    return added.form.is_users(row) or row.model() is not added.form.model
+
+
+def _reduced_costs(form: Linearised, duals: list[tuple[Any, float]]) -> ComponentMap:
+    """Each variable's cost, less what its rows charge for it."""
+    (objective,) = form.model.component_data_objects(pyo.Objective, active=True)
+    found = ComponentMap()
+    for expression, weight in [(objective.expr, 1.0), *((row.body, -y) for row, y in duals)]:
+        terms = generate_standard_repn(expression, quadratic=False)
+        columns = map(form.original, terms.linear_vars)
+        for column, coefficient in zip(columns, terms.linear_coefs, strict=True):
+            found[column] = found.get(column, 0.0) + weight * coefficient
+    return found
+
+
+def _flow_duals(
+    lp: OccupationLP,
+    problem: Problem,
+    linear_cost: LinearCost,
+    constraints: Constraints,
+    multipliers: Vector,
+    solver: Solver,
+) -> list[tuple[Any, float]]:
+    """From the LP without its limits, which are priced in. Empty where that cannot be had."""
     if problem.model.has_chance_step and problem.model.n_entries > FLOW_DUALS_UP_TO:
-        return
+        return []
     with if_time_allows("the duals of the flow rows"), suppress(PrecisionError):
-        cost = found.linear_cost.plus(constraints.priced(multipliers))
+        cost = linear_cost.plus(constraints.priced(multipliers))
         start, rows = problem.start_distribution, Constraints.of(constraints.rows)
         priced = OccupationLP(lp.network, problem.criterion, start, cost, rows).pyomo
         priced.del_component("limits")
         if (solved := solver.solve_model(priced)).status != "optimal":
             raise solver.failure(solved.status)
-        for name in (each for each in CORE if model.component(each) is not None):
-            duals = added.sign * solved.duals(priced.component(name)) + 0.0
-            model.dual.update(zip(model.component(name).values(), duals.tolist(), strict=True))
+        return [
+            pair
+            for name in CORE
+            if (built := lp.pyomo.component(name)) is not None
+            for pair in zip(
+                built.values(), solved.duals(priced.component(name)).tolist(), strict=True
+            )
+        ]
+    return []

@@ -8,6 +8,7 @@ import numpy as np
 from mdpopt.core.arrays import Indices, Vector
 from mdpopt.core.criteria import FiniteHorizon, Total
 from mdpopt.core.features import LinearCost
+from mdpopt.core.naming import own_columns
 from mdpopt.core.parts import Chunks
 from mdpopt.core.policy import CHUNK
 from mdpopt.core.problem import Problem
@@ -114,8 +115,3 @@ class ExactParts:
         if isinstance(criterion, Total) and criterion.mask is not None and not own.has_chance_step:
             found[criterion.mask[states]] = 0
         return found
-
-
-def own_columns(metrics: Any, *taken: str) -> list[str]:
-    """A metric that has the name of another column gets a prefix."""
-    return ["metric_" * (name in taken) + name for name in metrics]

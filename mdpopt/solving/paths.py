@@ -16,6 +16,7 @@ from mdpopt.core.policy import DecisionRule, Mixture, Schedule
 from mdpopt.core.problem import Problem
 from mdpopt.core.table_model import TableModel
 from mdpopt.monitor import checkpoint, progress
+from mdpopt.solving.labelling import check_rests
 
 KERNEL_ENTRIES = 5_000_000
 """Up to here a chance step is drawn from its matrix, in compiled code."""
@@ -54,7 +55,7 @@ class _TableSteps:
         if model.jump_rates is not None:  # the rule's chances are shares of time
             chances = chances * model.jump_rates[rule.actions]
         self.outcomes = spans(matrix.indptr, rule.actions)
-        own = owners(offsets_of(np.diff(matrix.indptr)[rule.actions]))
+        own = self.entries = owners(offsets_of(np.diff(matrix.indptr)[rule.actions]))
         self.states, self.actions = rule.states[own], rule.actions[own]
         self.targets = matrix.indices[self.outcomes]
         weights = chances[own] * matrix.data[self.outcomes]
@@ -80,6 +81,7 @@ class _RepairSteps:
     def __init__(self, model: Model, rule: DecisionRule, kernel: Sparse | None) -> None:
         self.model, self.states, self.actions = model, rule.states, rule.actions
         self.targets = model.successors(rule.states, rule.actions).indices
+        self.entries = np.arange(len(rule.states))
         starts, self._has_kernel = offsets_of(np.bincount(rule.states)), kernel is not None
         if kernel is None:
             self.chain = _Chain(starts, np.array(rule.chances), self.targets)
@@ -110,6 +112,31 @@ class _RepairSteps:
         return {name: each[places.reshape(taken.shape)] for name, each in values.items()}
 
 
+def _steps(model: Model, rule: DecisionRule, kernel: Sparse | None) -> _TableSteps | _RepairSteps:
+    if isinstance(model, TableModel):
+        return _TableSteps(model, rule)
+    return _RepairSteps(model, rule, kernel)
+
+
+class _ComingToRest:
+    """Takes the steps of a rule with `rests`, and remembers which runs are at rest."""
+
+    def __init__(self, model: Model, rule: DecisionRule, kernel: Sparse | None, runs: int) -> None:
+        assert rule.rests is not None
+        self.phases = [_steps(model, each, kernel) for each in (rule, rule.at_rest)]
+        self.rests, self.resting = rule.rests[self.phases[0].entries], np.zeros(runs, dtype=bool)
+
+    def take(self, at: Indices, steps: int, rng: np.random.Generator) -> Indices:
+        taken = np.empty((len(at), steps), dtype=np.int64)
+        for column in taken.T:
+            checkpoint()
+            for phase, runs in zip(self.phases, (~self.resting, self.resting), strict=True):
+                column[runs] = phase.take(at[runs], 1, rng)[:, 0]
+            at[:] = phase.targets[column]
+            self.resting |= self.rests[column]
+        return taken
+
+
 def _objects(values: list[Any]) -> Any:
     return np.fromiter(values, object, len(values))
 
@@ -135,18 +162,16 @@ def _follow(
     ]
     for (own, rule), alike in groupby(stages):
         left = len(list(alike)) if len(schedule) > 1 else periods
-        steps = (
-            _TableSteps(own, rule)
-            if isinstance(own, TableModel)
-            else _RepairSteps(own, rule, kernel)
-        )
+        steps = _steps(own, rule, kernel)
+        walker = steps if rule.rests is None else _ComingToRest(own, rule, kernel, len(at))
         while count := min(left, max(1, STEPS_AT_ONCE // len(at))):
             checkpoint()
             progress("Simulating", "", done, periods)
-            before, taken = at.copy(), steps.take(at, count, rng)
+            before, taken = at.copy(), walker.take(at, count, rng)
             origins = np.column_stack([before, steps.targets[taken[:, :-1]]])
-            parts.append({"": origins, **steps.figures(taken, rng)})
-            parts[-1] |= {(key,): each for key, each in _named(steps, taken).items()}  # type: ignore[misc]
+            own_columns = {"before": origins, "after": steps.targets[taken], **_named(steps, taken)}
+            parts.append(steps.figures(taken, rng))
+            parts[-1] |= {(key,): each for key, each in own_columns.items()}  # type: ignore[misc]
             left, done = left - count, done + count
     return {key: np.hstack([part[key] for part in parts]) for key in parts[0]}
 
@@ -154,6 +179,7 @@ def _follow(
 def sample_paths(
     problem: Problem, mixture: Mixture, periods: int, runs: int, rng: np.random.Generator
 ) -> Paths:
+    check_rests(problem, mixture)
     starts = rng.choice(problem.model.n_post_states, runs, p=problem.start_distribution)
     drawn = rng.choice(len(mixture), runs, p=[chance for chance, _ in mixture])
     parts = [
@@ -166,7 +192,11 @@ def sample_paths(
     }
     columns, going = {key: found.pop((key,)) for key in ("state", "action")}, None
     if isinstance(problem.criterion, Total) and (until := problem.ending.mask) is not None:
-        going = ~np.logical_or.accumulate(until[found[""]], axis=1)
+        going = ~np.logical_or.accumulate(until[found["before",]], axis=1)
+    if problem.terminal is not None:
+        columns["terminal"] = np.zeros((runs, periods))
+        if periods == problem.criterion.periods:
+            columns["terminal"][:, -1] = problem.terminal.values[found["after",][:, -1]]
     if (lasts := found.get("duration")) is not None:
         columns |= {"time": np.cumsum(lasts, axis=1) - lasts, "duration": lasts}
     return Paths(columns, {name: found[name] for name in problem.model.metrics}, going)

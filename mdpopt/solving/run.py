@@ -20,6 +20,7 @@ from mdpopt.monitor import (
     allowance,
     caution,
     collect_notices,
+    holding,
     keeping_back,
     notice,
     now,
@@ -71,6 +72,11 @@ def make_solver(settings: Settings) -> "Solver":
     return Solver(settings.solver, settings.solver_options)
 
 
+def _working_bytes(problem: Problem) -> float:
+    model, periods = problem.model, problem.criterion.periods
+    return model.working_bytes() + (48.0 if problem.limits else 24.0) * periods * model.n_states
+
+
 def require_room(problem: Problem) -> None:
     model, periods = problem.model, problem.criterion.periods
     model.require_room()
@@ -78,7 +84,7 @@ def require_room(problem: Problem) -> None:
         listed = BYTES_PER_PAIR * (model.n_post_states * model.n_states + 2 * model.n_pairs)
         require_memory(listed, f"{model.sized()} listed for a total,", "Make the model smaller.")
     require_memory(
-        model.working_bytes() + (48.0 if problem.limits else 24.0) * periods * model.n_states,
+        _working_bytes(problem),
         model.sized() + f" over {periods:,} periods," * (periods > 1),
         "Shorten the horizon, or raise --max-memory." if periods > 1 else model.too_large_advice,
     )
@@ -115,7 +121,8 @@ def _method(problem: Problem, settings: Settings) -> str:
 def solve_problem(problem: Problem, settings: Settings) -> Result:
     require_room(problem)
     method = _method(problem, settings)
-    with keeping_back(seconds_to_write(problem.model.n_states * problem.criterion.periods)):
+    writing = seconds_to_write(problem.model.n_states * problem.criterion.periods)
+    with keeping_back(writing), holding(_working_bytes(problem)):
         return _solve_with_fallback(method, problem, settings)
 
 

@@ -22,9 +22,23 @@ def source_name(source: Source) -> str:
     return Path(source).name if isinstance(source, str | os.PathLike) else "a table in memory"
 
 
+def _with_named_index(frame: pd.DataFrame, layout: Layout) -> pd.DataFrame:
+    """A level of the index that is named as a column would be is read as that column."""
+    names, taken = list(frame.index.names), layout.keys(frame.columns)
+    levels = [
+        name
+        for name, key in zip(names, layout.keys(names), strict=True)
+        if name is not None
+        and key not in taken
+        and (key in layout.known or layout.others == "kept")
+    ]
+    return frame.reset_index(levels) if levels else frame
+
+
 def read_table(source: Source, layout: Layout) -> Table:
     if isinstance(source, pd.DataFrame):
-        name, headers, labels = "The DataFrame", list(source.columns), source.index
+        labels, source = source.index, _with_named_index(source, layout)
+        name, headers = "The DataFrame", list(source.columns)
         find_header(name, [headers], layout)
         keys, frame = (
             layout.keys(headers),

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from mdpopt.errors import ModelError
 
-_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+_FORMULA = re.compile(r"'*([\t\r]|\s*[=+\-@])")
 
 
 def cannot_write(path: Path, error: OSError) -> ModelError:

@@ -28,3 +28,11 @@ def test_nothing_is_earned_after_an_episode_ends():
     assert (result.states, result.values) == (["0", "1", "terminal"], pytest.approx([2 / 3, 18, 0]))
     with pytest.raises(ModelError, match="action 0"):
         MDP.from_gymnasium({0: {0: [1.0]}})
+
+
+def test_quantecon_agrees_and_a_beta_that_is_not_used_is_named():
+    markov = pytest.importorskip("quantecon.markov")
+    ddp = markov.DiscreteDP([5, 10, -1], [[0.5, 0.5], [0, 1], [0, 1]], 0.95, [0, 0, 1], [0, 1, 0])
+    result = solve(mdp := MDP.from_quantecon(ddp), Discounted(factor=0.95))
+    assert (result.values, result.notices) == (pytest.approx(ddp.evaluate_policy([0, 0])), ())
+    assert "beta = 0.95" in solve(mdp).notices[0]

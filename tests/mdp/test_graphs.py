@@ -1,9 +1,11 @@
+import json
+
 import networkx as nx
 import numpy as np
 import pytest
 from support import example
 
-from mdpopt import MDP, Discounted, ModelError, solve
+from mdpopt import MDP, Discounted, ModelError, Study, simulate, solve
 
 NINETY = Discounted(factor=0.9)
 
@@ -42,3 +44,36 @@ def test_a_plain_graph_and_its_faults():
         MDP.from_networkx(nx.DiGraph([(0, 1, {"action": "a", "probability": 0.5, "cost": 1})]))
     with pytest.raises(ModelError, match="need a cost"):
         MDP.from_networkx(nx.path_graph(3))
+
+
+@pytest.mark.parametrize("states", [(0, 1), (0.5, 1.5), (False, True), ("0", 0)])
+def test_a_graph_that_has_been_through_json_keeps_its_start(states):
+    def outcomes(state, action):
+        return [(1, states[1], state == states[0])]
+
+    graph = MDP.from_function(states[:1], lambda _: [(1, 2)], outcomes).to_networkx()
+    again = MDP.from_networkx(nx.node_link_graph(json.loads(json.dumps(nx.node_link_data(graph)))))
+    assert (solve(again, NINETY).objective, again.actions(states[0])) == (1, [(1, 2)])
+    graph.graph["start"] = {"nowhere": 1}
+    with pytest.raises(ModelError, match="'nowhere', which is no node"):
+        MDP.from_networkx(graph)
+
+
+def test_metrics_with_reserved_names_are_kept_apart():
+    names = ["probability", "action", "rate", "state", "metric_action"]
+    mdp = MDP.from_arrays([[[1]]], cost=[[1]], metrics={k: [[n]] for n, k in enumerate(names, 2)})
+    expected = {"cost": 1} | {name: n for n, name in enumerate(names, 2)}
+    result = solve(MDP.from_networkx(mdp.to_networkx()))
+    assert result.metrics == expected
+    for frame in (result.to_frame("occupancy"), simulate(Study(mdp), periods=1)):
+        assert frame.iloc[0].tolist()[-6:] == list(expected.values())
+        assert str(frame["action"][0]) == "0"
+
+
+def test_what_a_graph_holds_beside_its_edges_is_named():
+    graph = nx.DiGraph([(0, 1, {"cost": 1, "prob": 0.5}), (1, 1, {"cost": 0})], gamma=0.9, start=0)
+    graph.nodes[1]["reward"] = 5
+    result = solve(MDP.from_networkx(graph), NINETY)
+    assert result.objective == 1
+    for name in ("'prob' is a metric", "nodes are ignored: reward", "graph are ignored: gamma"):
+        assert any(name in text for text in result.notices)

@@ -84,3 +84,25 @@ def test_wrong_arguments(built):
         MDP.from_storm(built(SENDER), cost="tiem")
     with pytest.raises(ModelError, match="Expected a sparse model"):
         MDP.from_storm("model.prism", cost="time")
+
+
+@pytest.mark.parametrize("model", [SENDER + 'label "safe" = s!=2;', QUEUE + 'label "safe" = n<2;'])
+def test_a_label_that_the_start_holds(built, model):
+    mdp = MDP.from_storm(built(model), reward="safe")
+    assert (solve(mdp, Total()).objective, mdp.added_states) == (pytest.approx(1), 1)
+
+
+def test_notices_say_where_storm_reads_otherwise(built):
+    def told(mdp, criterion, **asked):
+        return " ".join(solve(mdp, criterion, **asked).notices)
+
+    both = MDP.from_storm(built(SENDER + 'label "time" = s=1;'), cost="time")
+    assert "both a reward model and a label" in told(both, Total())
+    several = MDP.from_storm(built(SENDER.replace(" init 0", "") + "init s<2 endinit"), cost="time")
+    assert "2 initial states" in told(several, Total())
+    assert told(several, Total(), start=0) == ""
+    most = MDP.from_storm(built(SENDER), reward="time")
+    assert "infinite" in told(most, Total(until=most.labels["sent"]))
+    assert told(most, Total(until=most.labels["sent"] + most.labels["lost"])) == ""
+    chance = MDP.from_storm(built(SENDER), reward="sent")
+    assert "Storm gives 1" in told(chance, Total(), start=chance.labels["sent"][0])

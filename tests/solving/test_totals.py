@@ -18,7 +18,6 @@ from mdpopt import (
     Limit,
     MdpoptWarning,
     ModelError,
-    SolverError,
     Study,
     Total,
     build_lp,
@@ -148,8 +147,6 @@ def test_a_limit_holds_a_paying_cycle_in_check(method):
     result = solve(mdp, Total(), limits=limits, method=method)
     assert (result.status, result.objective) == ("optimal", pytest.approx(12))
     assert result.policy["s"] == pytest.approx({"lap": 0.8, "stop": 0.2})
-    with pytest.raises(SolverError, match="Make stopping an action"):
-        solve(model_of({"s": {"lap": lap, "stop": ("s", 0)}}, "reward"), Total(), limits=limits)
 
 
 @every_method

@@ -3,8 +3,9 @@
 import numpy as np
 
 from mdpopt.core.arrays import Sparse, Vector, csr_parts
+from mdpopt.core.compiling import watched
 from mdpopt.dp.factors import kernels
-from mdpopt.dp.factors.elimination import LOST, Solve
+from mdpopt.dp.factors.elimination import LOST, Solve, require_room
 from mdpopt.monitor import fits_memory
 
 WIDEST_BAND = 64
@@ -29,11 +30,11 @@ class Band:
         self, moves: Sparse, discount: float, leak: float | Vector, ends: bool = False
     ) -> Solve:
         """With `ends`, a state whose leak is one makes no moves."""
+        require_room(8.0 * self.size * self.width)
         band, reaches = np.zeros((self.size, self.width)), np.empty(self.size, dtype=np.int32)
         leaks = np.full(self.size, leak)
-        kernels.factorise_band(
-            *csr_parts(moves), discount, leaks, ends, LOST, self.down, band, reaches
-        )
+        arguments = (*csr_parts(moves), discount, leaks, ends, LOST, self.down, band, reaches)
+        watched(kernels.factorise_band, self.entries, *arguments)
 
         def solve(rhs: Vector, transposed: bool) -> Vector:
             if not transposed:

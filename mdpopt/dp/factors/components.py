@@ -21,11 +21,12 @@ from mdpopt.core.arrays import (
     offsets_of,
     owners,
 )
+from mdpopt.core.compiling import watched
 from mdpopt.dp.compiled import components
 from mdpopt.dp.factors import kernels
 from mdpopt.dp.factors.anchored import NotConverged, anchored
 from mdpopt.dp.factors.band import Band
-from mdpopt.dp.factors.elimination import LOST, Solve, by_rounds, dense, without_loops
+from mdpopt.dp.factors.elimination import LOST, Solve, by_rounds, dense, require_room, without_loops
 from mdpopt.dp.factors.fronts import by_fronts
 from mdpopt.monitor import checkpoint, fits_memory
 
@@ -33,23 +34,30 @@ SMALL = 100
 """Components up to this size are eliminated as dense squares, all in one compiled pass."""
 DENSE = 400
 WORK_PER_ENTRY = 2_000
+BYTES_PER_ENTRY, BYTES_PER_STATE = 60, 60
+"""The measured peak of sorting a chain by its components."""
 
 
 def by_components(moves: Sparse, leak: Vector) -> Solve:
+    checkpoint()
+    require_room(copies := BYTES_PER_ENTRY * moves.nnz + BYTES_PER_STATE * len(leak))
     moves = without_loops(moves)
     labels = _labels(moves)
+    checkpoint()
     order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels)
     moves, labels, bounds = moves[order][:, order], labels[order], offsets_of(sizes)
     inside = labels[moves.indices] == labels[owners(moves.indptr)]
     within, between = _some(moves, inside), _some(moves, ~inside)
     leak = leak[order] + between.sum(axis=1)
+    del moves, labels, inside
+    places = offsets_of(np.where(sizes > SMALL, 0, sizes**2))
+    require_room(copies + 8.0 * float((sizes[sizes <= DENSE] ** 2).sum()))
     large = []
     for number in np.flatnonzero(sizes > SMALL).tolist():
         span = slice(*bounds[number : number + 2])
         large.append((number, span, _one_component(within[span, span], leak[span])))
-    places = offsets_of(np.where(sizes > SMALL, 0, sizes**2))
     layout = (bounds, places, np.zeros(places[-1]))
-    kernels.factorise_components(*csr_parts(within), leak + LOST, *layout)
+    watched(kernels.factorise_components, within.nnz, *csr_parts(within), leak + LOST, *layout)
     arrays = (*csr_parts(between), *layout)
 
     def solve(rhs: Vector, transposed: bool) -> Vector:

@@ -12,7 +12,7 @@ from scipy import linalg, sparse
 from scipy.linalg import lapack
 
 from mdpopt.core.arrays import Indices, Mask, Sparse, Vector, owners, sum_by
-from mdpopt.monitor import checkpoint, require_memory
+from mdpopt.monitor import checkpoint, require_more
 
 Solve = Callable[[Vector, bool], Vector]
 """Solves the equations or, if the flag is set, their transpose."""
@@ -180,4 +180,4 @@ def _unlinked(moves: Sparse) -> Mask:
 
 
 def require_room(n_bytes: float) -> None:
-    require_memory(n_bytes, "Factorising a policy's chain", "Raise --max-memory.")
+    require_more(n_bytes, "Factorising a policy's chain")

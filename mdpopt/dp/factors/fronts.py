@@ -12,11 +12,14 @@ from scipy import sparse
 from scipy.sparse.linalg import spilu
 
 from mdpopt.core.arrays import Indices, Sparse, Vector, compact, offsets_of, owners
+from mdpopt.core.compiling import watched
 from mdpopt.dp.factors import front_kernels as kernels
 from mdpopt.dp.factors.elimination import LOST, Solve, require_room
-from mdpopt.monitor import checkpoint
+from mdpopt.monitor import checkpoint, interruptibly
 
 WORK_BETWEEN_CHECKS = 2e8
+BYTES_PER_ENTRY, BYTES_PER_STATE = 100, 400
+"""The measured peak of finding the order and the fronts."""
 
 
 def by_fronts(moves: Sparse, leak: Vector) -> Solve:
@@ -33,13 +36,16 @@ def _analysed(starts: bytes, targets: bytes) -> "Fronts":
 class Fronts:
     def __init__(self, starts: Any, targets: Any) -> None:
         size, sources = len(starts) - 1, owners(starts)
-        places = _by_least_degree(_links(sources, targets, size))
+        require_room(BYTES_PER_ENTRY * len(targets) + BYTES_PER_STATE * size)
+        places = interruptibly(_by_least_degree, _links(sources, targets, size))
         links = _links(places[sources], places[targets], size)
         self.order = np.argsort(places)[kernels.postorder(links.indptr, links.indices)]
         self.places = places = np.argsort(self.order).astype(np.int32)
+        checkpoint()
         sources, targets = places[sources], places[targets]
         links = _links(sources, targets, size)
         firsts, spans, members, self.children = kernels.find_fronts(links.indptr, links.indices)
+        checkpoint()
         pivots, widths = np.diff(firsts), np.diff(spans)
         self.layout = firsts, spans, members, offsets_of(pivots * (2 * widths - pivots))
         earlier = np.minimum(sources, targets)
@@ -62,7 +68,8 @@ class Fronts:
         room, height = (front, np.empty_like(places), stack, np.empty_like(places)), (0, 0)
         for begin, end in pairwise(self.batches):
             checkpoint()
-            height = kernels.factorise(begin, end, layout, *given, store, *room, *height)
+            arguments = (begin, end, layout, *given, store, *room, *height)
+            height = watched(kernels.factorise, len(chances), *arguments)
 
         def solve(rhs: Vector, transposed: bool) -> Vector:
             found = rhs[order]

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from mdpopt.core.arrays import Vector, finite_number, float_array
+from mdpopt.core.axes import by_grade
 from mdpopt.core.probabilities import rescale_rows
 from mdpopt.errors import ModelError
 from mdpopt.monitor import collect_notices
@@ -71,7 +72,7 @@ def as_deterioration(value: Any) -> Deterioration:
 
 
 def _from_rates(rates: Any, interval: float) -> Vector:
-    rates = float_array(rates, "deterioration.rates")
+    rates = float_array(by_grade(rates, "deterioration.rates"), "deterioration.rates")
     if rates.ndim != 1 or not 1 <= len(rates) < MAX_GRADES:
         raise ModelError(
             "deterioration.rates must list one rate for each grade but the last, "
@@ -89,7 +90,7 @@ def _from_rates(rates: Any, interval: float) -> Vector:
 
 
 def _checked(values: Any) -> Vector:
-    matrix = float_array(values, "deterioration.matrix")
+    matrix = float_array(by_grade(values, "deterioration.matrix"), "deterioration.matrix")
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not 2 <= len(matrix) <= MAX_GRADES:
         raise ModelError(
             f"deterioration.matrix must be square, with 2 to {MAX_GRADES:,} grades; "

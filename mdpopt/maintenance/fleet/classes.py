@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from mdpopt.core.arrays import Indices, Vector, float_array, offsets_of, owners, whole_number
+from mdpopt.core.axes import by_grade
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.assets.deterioration import as_deterioration
 from mdpopt.maintenance.assets.repairs import Repair, checked_cost, checked_name
@@ -46,7 +47,7 @@ class AssetClass:
 def _checked(given: AssetClass) -> AssetClass:
     wear, costs = (
         as_deterioration(given.deterioration),
-        float_array(given.condition_cost, "condition_cost"),
+        float_array(by_grade(given.condition_cost, "condition_cost"), "condition_cost"),
     )
     if costs.shape != (wear.grades,):
         raise ModelError(f"condition_cost needs {wear.grades} numbers, one for each grade.")
@@ -115,10 +116,9 @@ class Catalogue:
         self.families = families[self.classes]
         self.family_bounds = offsets_of(np.bincount(self.families))
         self.condition_costs = np.concatenate([classes[c].condition_cost for c in order])
-        self.moves = sparse.csr_array(
-            sparse.block_diag([classes[c].deterioration.matrix for c in order])
+        self.moves = sparse.block_diag(
+            [sparse.csr_array(classes[c].deterioration.matrix) for c in order], "csr"
         )
-        self.moves.eliminate_zeros()
         options: list[tuple[int, int, float, float]] = []
         self.names: list[str | None] = []
         for state, (own, grade) in enumerate(zip(self.classes, self.grades, strict=True)):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mdpopt.core.arrays import LARGEST_METRIC, Indices, Vector, float_array
+from mdpopt.core.axes import Axis, aligned, by_year
 from mdpopt.core.criteria import FiniteHorizon
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.fleet.classes import (
@@ -67,7 +68,7 @@ class Fleet:
     def __init__(self, assets: Any, classes: Sequence[AssetClass], budget: Any) -> None:
         from mdpopt.maintenance.fleet.assets import read_assets  # loads pandas
 
-        amounts = float_array(budget, "budget")
+        amounts = float_array(by_year(budget, "budget"), "budget")
         if amounts.ndim > 1 or not ((amounts >= 0) & (amounts <= LARGEST_METRIC)).all():
             raise ModelError(f"budget is a number from 0 to {LARGEST_METRIC:g}, or a list of them.")
         vars(self).update(classes=checked_classes(classes), budget=amounts)
@@ -104,9 +105,14 @@ class Fleet:
             notices.append(f"The repair {name!r} never fits a year's budget for {named}{more}.")
         return notices
 
+    def by_asset(self, values: Any, name: str) -> Any:
+        """A Series that is labelled by id, in the order of the assets."""
+        return aligned(values, name, Axis("asset", len(self.ids), self.ids))
+
     def states_of(self, grades: Any, classes: Any = None) -> Indices:
         """From a grade and a class's name for each asset."""
         catalogue, count = self.catalogue, len(self.ids)
+        grades, classes = self.by_asset(grades, "grades"), self.by_asset(classes, "classes")
         given, own = float_array(grades, "grades"), catalogue.classes[self.states]
         if given.shape != (count,) or (classes is not None and np.shape(classes) != (count,)):
             raise ModelError(f"Give a grade, and perhaps a class, for each of {count:,} assets.")

@@ -201,7 +201,8 @@ class Called(FleetPolicy):
         catalogue, count = self.catalogue, len(states)
         classes = [catalogue.class_names[each] for each in catalogue.classes[states].tolist()]
         try:
-            names = list(self.function(year + 1, catalogue.grades[states].tolist(), classes))
+            given = self.function(year + 1, catalogue.grades[states].tolist(), classes)
+            names = list(self.fleet.by_asset(given, "the policy's answer"))
             found = list(map(self._options.get, zip(states.tolist(), names, strict=True)))
         except Exception as error:
             raise ModelError(

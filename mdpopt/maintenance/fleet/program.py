@@ -78,8 +78,7 @@ class FleetLP:
             np.arange(1, self._cuts + 1)[:, None],
         )
         counted = (np.ceil((cuts + 1) * shares.clip(max=2) - 1e-9) - 1).clip(min=0) / cuts
-        uses = sparse.csc_array(sparse.block_diag([np.vstack([bills, own]) for own in counted]))
-        uses.eliminate_zeros()
+        uses = sparse.block_diag([sparse.coo_array(np.vstack([bills, x])) for x in counted], "csc")
         total, start = supply.sum(), np.kron(np.eye(1, years)[0], supply / supply.sum())
         return (
             total * costs.ravel()[allowed],

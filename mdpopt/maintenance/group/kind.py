@@ -3,10 +3,12 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, cast
 
 import numpy as np
 
+from mdpopt.core.policy_forms import as_mixture
 from mdpopt.core.problem import Problem
 from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
@@ -19,7 +21,12 @@ from mdpopt.maintenance.assets.kind import AssetKind
 from mdpopt.maintenance.group.model import Group
 from mdpopt.maintenance.group.report import GroupFrontier
 from mdpopt.maintenance.group.rules import Preventive, StoredGroupPolicy, Units
-from mdpopt.maintenance.group.separable import one_facility, separates, solve_if_separable
+from mdpopt.maintenance.group.separable import (
+    evaluate_per_grade,
+    one_facility,
+    separates,
+    solve_if_separable,
+)
 from mdpopt.maintenance.group.simulation import paths_per_grade, simulated_group
 from mdpopt.monitor import collect_notices, if_time_allows, notice, progress
 from mdpopt.solving.paths import Paths
@@ -33,6 +40,12 @@ class GroupKind(AssetKind):
     def solve(self, problem: Problem, settings: Settings) -> Result:
         from_one = solve_if_separable(cast(Group, problem.model), problem, settings)
         return from_one or super().solve(problem, settings)
+
+    def evaluate(self, problem: Problem, policy: object, settings: Settings) -> Result:
+        if isinstance(policy, Result) and policy.shown:
+            read = partial(as_mixture, policy=policy)
+            return evaluate_per_grade(cast(Group, problem.model), problem, read)
+        return super().evaluate(problem, policy, settings)
 
     def stored_policy(self, name: str) -> Rule | None:
         return StoredGroupPolicy.at(name)

@@ -17,6 +17,7 @@ from mdpopt.core.arrays import (
     segment_argmin,
     whole_number,
 )
+from mdpopt.core.axes import by_grade, by_year
 from mdpopt.core.problem import Problem
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
@@ -193,7 +194,7 @@ class Portfolio:
         if self.overdue_cost is not None:
             checked_cost(self.overdue_cost, "overdue_cost")
         if self.budget is not None:
-            budget = _amounts(self.budget, "budget")
+            budget = _amounts(by_year(self.budget, "budget"), "budget")
             if budget.shape not in ((), (self.years,)):
                 raise ModelError(f"budget should be one number, or a list of {self.years}.")
             vars(self)["budget"] = np.broadcast_to(budget, self.years).copy()
@@ -270,7 +271,7 @@ def _checked_component(component: Component, number: int) -> Component:
         raise ModelError(f"{place}.model must be a Bridge, not {type(model).__name__}.")
     if model.deterioration.interval != 1:
         raise ModelError(f"{place}: a portfolio plans by the year, so the interval must be 1.")
-    stock = _amounts(component.stock, f"{place}.stock")
+    stock = _amounts(by_grade(component.stock, f"{place}.stock"), f"{place}.stock")
     if stock.shape != (model.grades,):
         raise ModelError(
             f"{place}.stock needs {model.grades} quantities, one for each grade of its model, "
