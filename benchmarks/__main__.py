@@ -11,7 +11,7 @@ import time
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import fleet_cases, limit_cases, sparse_cases
+from benchmarks import allowance_cases, fleet_cases, limit_cases, sparse_cases
 from benchmarks import maintenance_cases as papers
 from benchmarks import overhead_cases as overhead
 from benchmarks.reporting import Row, table
@@ -95,17 +95,24 @@ def _fleets() -> Measured:
     return rows, [words, table(steps, fleet_cases.gains())]
 
 
+def _allowances(states: int = 1_000_000) -> Measured:
+    cases = list(allowance_cases.run_cases(states))
+    return list(allowance_cases.headline(cases, states)), [allowance_cases.details(cases)]
+
+
 SECTIONS = {
     "public": ("Public models", _public),
     "sparse": ("Sparse MDPs", _sparse),
     "limits": ("Limits and small tables", _limits),
     "papers": ("The papers' models, and overheads", _papers),
     "fleets": ("Fleets and inventories", _fleets),
+    "allowances": ("Time limits, memory and Ctrl-C", _allowances),
 }
 
 
 def _rewrite(page: Path, title: str, parts: list[str]) -> None:
     before, heading, rest = page.read_text(encoding="utf-8").partition(f"\n## {title}\n")
+    heading = heading or f"\n## {title}\n"  # a new section goes last
     after, body = "".join(rest.partition("\n## ")[1:]), "\n\n".join(parts)
     page.write_text(f"{before}{heading}\n{body}\n{after}", encoding="utf-8")
 

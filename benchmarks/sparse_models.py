@@ -18,7 +18,7 @@ class Arrays:
         return np.divmod(np.arange(self.rewards.size), self.rewards.shape[1])
 
 
-def _arrays(targets: np.ndarray, chances: np.ndarray, rewards: np.ndarray) -> Arrays:
+def arrays_of(targets: np.ndarray, chances: np.ndarray, rewards: np.ndarray) -> Arrays:
     states, actions, width = targets.shape
     chances = np.broadcast_to(chances / chances.sum(axis=-1, keepdims=True), targets.shape)
     entries = (
@@ -33,7 +33,7 @@ def _arrays(targets: np.ndarray, chances: np.ndarray, rewards: np.ndarray) -> Ar
 
 def random(states: int) -> Arrays:
     rng, shape = np.random.default_rng(0), (states, 3, 6)
-    return _arrays(
+    return arrays_of(
         rng.integers(states, size=shape), rng.random(shape) + 0.01, rng.random(shape[:2])
     )
 
@@ -42,7 +42,7 @@ def banded(states: int) -> Arrays:
     """Each step goes at most two states up or down, so the chain mixes slowly."""
     rng, shape = np.random.default_rng(1), (states, 3, 5)
     targets = np.broadcast_to(np.arange(states)[:, None, None] + np.arange(-2, 3), shape)
-    return _arrays(targets, rng.random(shape) + 0.01, rng.random(shape[:2]))
+    return arrays_of(targets, rng.random(shape) + 0.01, rng.random(shape[:2]))
 
 
 def inventory(states: int) -> Arrays:
@@ -51,7 +51,7 @@ def inventory(states: int) -> Arrays:
     chances = np.array([1, 6, 15, 20, 15, 6, 1]) / 64
     sales = np.minimum(stock[..., None], demand) @ chances
     rewards = 8 * sales - np.array([0, 16, 28]) - 0.1 * stock
-    return _arrays(stock[..., None] - demand, chances, rewards)
+    return arrays_of(stock[..., None] - demand, chances, rewards)
 
 
 def queue(states: int) -> Arrays:
@@ -59,7 +59,7 @@ def queue(states: int) -> Arrays:
     length, service = np.arange(states)[:, None], np.array([0.25, 0.4, 0.55])
     chances = np.column_stack([service, 0.65 - service, np.full(3, 0.35)])
     targets = np.broadcast_to(length[..., None] + np.arange(-1, 2), (states, 3, 3))
-    return _arrays(targets, chances, -0.05 * length - 12 * service**2)
+    return arrays_of(targets, chances, -0.05 * length - 12 * service**2)
 
 
 FAMILIES = {family.__name__: family for family in (random, banded, inventory, queue)}
