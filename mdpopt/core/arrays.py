@@ -143,14 +143,17 @@ def _filled(values: Any, fill: float) -> Any:
     return values
 
 
-def float_array(values: object, name: str, masked: float = math.nan) -> Vector:
+def float_array(values: Any, name: str, masked: float = math.nan) -> Vector:
     """A copy, so that a model does not change when the caller's array does."""
     try:
         values = _filled(values, masked)
-        if np.iscomplexobj(values):  # type: ignore[arg-type]
+        if np.iscomplexobj(values):
             raise ValueError
         return np.array(values, dtype=float)
     except (TypeError, ValueError):
+        if hasattr(values, "iloc") and (gaps := np.argwhere(np.array(values.isna()))).size:
+            labels = (index[i] for index, i in zip(values.axes, gaps[0], strict=True))
+            raise ModelError(f"{name} has no value at {', '.join(map(repr, labels))}.") from None
         raise ModelError(f"{name} must be a rectangular array of real numbers.") from None
 
 

@@ -1,6 +1,7 @@
 """Read arrays that carry labels, such as those of pandas and xarray, by those labels."""
 
 from collections.abc import Iterable, Sequence
+from importlib import import_module
 from typing import Any
 
 from mdpopt.core.naming import plain
@@ -9,15 +10,29 @@ from mdpopt.monitor import caution, notice
 
 
 def as_pandas(values: Any) -> Any:
-    """The Series or DataFrame that `values` is or stands for, or None. It imports neither."""
+    """The Series or DataFrame that `values` is or stands for, or None.
+
+    Where its axes are named, the one named "state" comes first.
+    """
     if hasattr(values, "dims") and hasattr(values, "to_pandas") and len(values.dims) in (1, 2):
+        names = [dim if dim in values.coords else None for dim in values.dims]
+        if values.dims[-1] == "state":
+            values, names = values.T, names[::-1]
         values = values.to_pandas()
-    return values if hasattr(values, "iloc") and hasattr(values, "axes") else None
+        for axis, name in enumerate(names):
+            values = values.rename_axis(name, axis=axis)
+    elif type(values).__module__.startswith("polars.") and hasattr(values, "columns"):
+        values = import_module("pandas").DataFrame(values.to_dict(as_series=False))
+    if not (hasattr(values, "iloc") and hasattr(values, "axes")):
+        return None
+    names = [index.name for index in values.axes]
+    return values.T if names in (["action", "state"], ["next_state", "state"]) else values
 
 
 def is_plain_range(index: Any) -> bool:
     """Whether this is the index that pandas makes up when it is given none."""
-    return getattr(index, "start", None) == 0 and getattr(index, "step", None) == 1
+    ends = getattr(index, "start", None), getattr(index, "step", None)
+    return ends == (0, 1) and getattr(index, "name", None) is None
 
 
 def label_keys(labels: Iterable[Any]) -> list[str]:
@@ -67,9 +82,18 @@ class Axis:
 
     def positions(self, index: Any, name: str) -> Sequence[int] | slice:
         """Where each of this axis's entries stands in `index`."""
-        if is_plain_range(index) or len(index) != self.count:  # the caller checks the shape
+        if is_plain_range(index) and self._labels is None:
             return slice(None)
         given, keys = label_keys(index), self.keys
+        if is_plain_range(index):
+            if given != keys and set(given) == set(keys):
+                caution(
+                    f"{name} has pandas' default index, so it is read in the order of the "
+                    f"{self.what}s: {_some(keys)}. To go by those numbers, give the index a name."
+                )
+            return slice(None)
+        if len(given) != self.count and not (self._labels is not None and set(given) < set(keys)):
+            return slice(None)  # the caller checks the shape
         if given == keys:
             return slice(None)
         places = {key: place for place, key in enumerate(given)}
@@ -117,11 +141,14 @@ def aligned(values: Any, name: str, *axes: Axis | None) -> Any:
     return labelled.iloc[tuple(orders)]
 
 
-def by_grade(values: Any, name: str) -> Any:
-    """A labelled list or square matrix, from grade 1 on."""
+def by_grade(values: Any, name: str, first: int = 1) -> Any:
+    """A labelled list or square matrix, from the grade `first` on."""
     if (labelled := as_pandas(values)) is None:
         return values
-    grades = Axis("grade", len(labelled), first=1)
+    for axis, index in enumerate(labelled.axes):
+        if getattr(index, "ordered", False):  # a categorical, whose order is that of the grades
+            labelled = labelled.sort_index(axis=axis).set_axis(range(len(index)), axis=axis)
+    grades = Axis("grade", len(labelled), first=first)
     return aligned(labelled, name, grades, grades)
 
 

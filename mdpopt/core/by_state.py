@@ -74,6 +74,8 @@ def read_until(model: Model, until: Any) -> Mask:
         with suppress(ModelError):
             return _scattered(model, [until], [1], "until") > 0
     states = list(until) if isinstance(until, list | tuple | frozenset) else [until]
+    if None in states and any(isinstance(state, bool) for state in states):
+        raise ModelError(f"until has no value at position {states.index(None)}.")
     if _is_mask(model, states):
         return _in_order(model, states, "until", "flags") > 0
     return _scattered(model, states, np.ones(len(states)), "until") > 0
@@ -168,14 +170,17 @@ def _is_one_per_state(model: Model, count: int) -> bool:
 def _in_order(model: Model, given: object, name: str, what: str) -> Vector:
     """An array in the order of the states. It may leave out those that a converter added."""
     array = float_array(given, name)
+    if np.ma.is_masked(given):
+        raise ModelError(f"{name} has masked entries. Fill them in, as with .filled(0).")
     if array.ndim != 1 or not _is_one_per_state(model, len(array)):
         raise ModelError(
             f"{name} needs {model.n_post_states:,} {what}, and has shape {array.shape}."
         )
     first = model.post_state_values(np.arange(min(len(array), 1000)))
+    first = [int(x) if isinstance(x, str) and x.isdecimal() else x for x in first]
     if all(type(x) is int and 0 <= x < len(array) for x in first) and first != sorted(first):
         caution(
-            f"{name} is an array, so it is read in the order of model.states, which begins "
+            f"{name} has no labels, so it is read in the order of model.states, which begins "
             f"{first[:4]}. To go by the states' own numbers, give a dict."
         )
     return np.append(array, np.zeros(model.n_post_states - len(array)))

@@ -77,13 +77,15 @@ class Snapshot:
         linear_cost, cost, sign, constant = self._objective(own)
         columns = list(own.values())
         bounds = np.array([column.bounds for column in columns], dtype=float).reshape(-1, 2)
+        integer = np.array([not column.is_continuous() for column in columns], dtype=bool)
+        bounds[integer] = np.floor(bounds[integer] * (-1, 1)) * (-1, 1)  # GLPK needs whole ones
         matrix = np.array([[entry.get(key, 0.0) for key in own] for entry in entries])
         extras = Extras(
             matrix.reshape(len(rows), len(own)),
             np.array([cost.get(key, 0.0) for key in own]),
             np.where(np.isnan(bounds[:, 0]), -np.inf, bounds[:, 0]),
             np.where(np.isnan(bounds[:, 1]), np.inf, bounds[:, 1]),
-            np.array([not column.is_continuous() for column in columns], dtype=bool),
+            integer,
         )
         constraints = Constraints(tuple(rows), extras)
         return Additions(
@@ -118,6 +120,14 @@ class Snapshot:
                 positions.append(self.position[id(column)])
                 coefficients.append(sign * coefficient)
             else:
+                home = column.model()
+                if home is not self.lp.pyomo and column.parent_component() is getattr(
+                    home, "occupancy", None
+                ):
+                    raise ModelError(
+                        f"{name} uses {column.name} of another LP. Write it with this LP's own "
+                        "metric() or occupancy()."
+                    )
                 require_plain_domain(column)
                 own[id(column)], entry[id(column)] = column, sign * coefficient
         return self._feature(positions, coefficients), entry, float(form.constant)

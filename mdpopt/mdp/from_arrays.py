@@ -26,6 +26,7 @@ from mdpopt.monitor import notice
 
 Labels = tuple[Sequence[object] | None, Sequence[object] | None]
 """Of the states and of the actions."""
+_DIMENSIONS = ("action", "state", "next_state")
 
 
 def _is_2d(block: Any) -> bool:
@@ -54,6 +55,8 @@ class _Layout:
     """Reads a metric in any of its shapes, as a figure for each pair or for each entry of P."""
 
     def __init__(self, P: Any, labels: Labels, continuous: bool) -> None:
+        if set(getattr(P, "dims", ())) == set(_DIMENSIONS):
+            P = P.transpose(*_DIMENSIONS)
         if sparse.issparse(P) or not hasattr(P, "__len__") or not len(P) or _is_flat(P):
             raise ModelError("P must have shape (A, S, S), or be a list of A sparse matrices.")
         first = next(iter(P))
@@ -66,15 +69,27 @@ class _Layout:
     def aligned(self, values: Any, name: str) -> Any:
         """With any labelled array, or each of a list of them, in the model's order."""
         states, actions = self.states, self.actions
-        if (labelled := as_pandas(values)) is not None:
+        labelled = as_pandas(values)
+        if labelled is not None and labelled.ndim == 1 and all(map(_is_2d, labelled)):
+            values = list(aligned(labelled, name, actions))
+        elif labelled is not None:
             if labelled.ndim == 2 and actions.has(labelled.index) > states.has(labelled.index):
                 labelled = labelled.T
             return aligned(labelled, name, states, actions)
-        if hasattr(values, "dims") and len(values.dims) == 3:  # xarray's
-            values = values[actions.positions(values.get_index(values.dims[0]), name)]
+        elif hasattr(values, "dims") and len(values.dims) == 3:  # xarray's
+            if set(values.dims) == set(_DIMENSIONS):
+                values = values.transpose(*_DIMENSIONS)
+            if values.dims[0] in values.coords:
+                values = values[actions.positions(values.get_index(values.dims[0]), name)]
         elif not isinstance(values, Sequence) or all(as_pandas(x) is None for x in values):
             return values
-        return [aligned(x, f"{name}[{a}]", states, states) for a, x in enumerate(values)]
+        elif all("action" in getattr(x, "coords", ()) and _is_2d(x) for x in values):  # its slices
+            order = actions.positions([x["action"].item() for x in values], name)
+            values = [values[a] for a in np.arange(len(values))[order]]
+        return [
+            aligned(x, f"{name}[{a}]", *([states, states] if _is_2d(x) else [actions]))
+            for a, x in enumerate(values)
+        ]
 
     def read(self, name: str, values: Any, masked: float) -> Vector:
         states, actions, values = self.n_states, self.n_actions, self.aligned(values, name)

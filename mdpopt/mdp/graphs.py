@@ -29,7 +29,9 @@ def from_networkx(graph: Any) -> Transitions:
     if not isinstance(graph, nx.Graph) or not graph.number_of_edges():
         raise ModelError(f"Expected a NetworkX graph with edges, not {graph!s:.80}.")
     graph = graph if graph.is_directed() else graph.to_directed(as_view=True)
-    edges = [data for _, _, data in graph.edges(data=True)]
+    default = graph.graph.get("edge_default", {})  # GraphML's
+    listed = [(*ends, default | data) for *ends, data in graph.edges(data=True)]
+    edges = [data for _, _, data in listed]
     metrics, objective = _metrics(edges, graph.graph.get("objective"))
     metrics |= {key: name for key, name in graph.graph.get(RENAMED, {}).items() if key in metrics}
     _note_unused(graph)
@@ -38,7 +40,7 @@ def from_networkx(graph: Any) -> Transitions:
         raise ModelError("The edges have both a rate and a probability. Give one of them.")
     # Each node's actions, each with its edges.
     options: dict[Any, dict[Any, list[tuple[Any, Any]]]] = {node: {} for node in graph}
-    for source, target, data in graph.edges(data=True):
+    for source, target, data in listed:
         own, weight = options[source], "rate" if continuous else "probability"
         action = _tuples(data.get("action", "move" if weight in data else target))
         if "running" in data and not continuous:

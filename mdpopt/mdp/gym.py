@@ -1,5 +1,6 @@
 """One of Gymnasium's tabular environments, with its wrappers. Gymnasium is not imported."""
 
+import copy
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from functools import cache
 from typing import TYPE_CHECKING, Any
@@ -24,6 +25,8 @@ PROBED_STATES = 1_000
 
 def _owner(env: Any, method: str) -> str | None:
     """The name of Gymnasium's class that defines this method; None if it is the user's own."""
+    if method in getattr(env, "__dict__", ()):
+        return None
     owner = next((each for each in type(env).__mro__ if method in vars(each)), None)
     library = getattr(owner, "__module__", "").partition(".")[0]
     return getattr(owner, "__name__", None) if library in ("gymnasium", "gym") else None
@@ -31,17 +34,13 @@ def _owner(env: Any, method: str) -> str | None:
 
 def _reward_wrappers(env: Any) -> list[Any]:
     """Innermost first. Any other wrapper that may change an episode is refused."""
-    found = []
+    found, limits = [], []
     while getattr(env, "unwrapped", env) is not env and hasattr(env, "env"):
         step, reset = _owner(env, "step"), _owner(env, "reset")
         if step == "RewardWrapper" and reset == "Wrapper":
             found.append(env)
         elif step == "TimeLimit":
-            steps = env._max_episode_steps
-            notice(
-                f"The environment's TimeLimit of {steps:,} steps is no part of the model. To "
-                f"keep it, solve under FiniteHorizon({steps})."
-            )
+            limits.append(env._max_episode_steps)
         elif not {step, reset} <= ONLY_WATCH:
             raise ModelError(
                 f"The wrapper {type(env).__name__} may change the actions, observations or "
@@ -49,6 +48,11 @@ def _reward_wrappers(env: Any) -> list[Any]:
                 "it, or write its effect into a copy of env.unwrapped.P and pass that."
             )
         env = env.env
+    for steps in sorted(limits)[:1]:
+        notice(
+            f"The environment's TimeLimit of {steps:,} steps is no part of the model. To "
+            f"keep it, solve under FiniteHorizon({steps})."
+        )
     return found[::-1]
 
 
@@ -70,17 +74,30 @@ def _reward_function(wrappers: list[Any], table: Mapping[Any, Any]) -> Callable[
     return wrapped if wrappers else plain
 
 
+class _OutOfSight:
+    """Stands in for the environment inside a reward wrapper, which must do without it."""
+
+    def __getattr__(self, name: str) -> Any:
+        raise ModelError("it reads the environment, so it depends on more than the reward")
+
+
 def _answers(wrapper: Any, reward: Any, table: Mapping[Any, Any]) -> Iterator[float]:
     """What it makes of one reward in many states. Toy-text environments keep theirs in `s`."""
     inner = vars(wrapper.unwrapped)
     before = {"s": inner["s"]} if "s" in inner else {}
+    alone = copy.copy(wrapper)
+    alone.env = _OutOfSight()
     try:
         for state in [*table][:: 1 + len(table) // PROBED_STATES] * 2:
             inner["s"] = state
-            yield float(wrapper.reward(reward))
+            yield float(alone.reward(reward))
     except Exception as error:
         cause = f"{type(error).__name__}: {error}"
-        raise ModelError(f"The wrapper {type(wrapper).__name__} raised {cause}") from error
+        cause = f"is refused: {error}" if isinstance(error, ModelError) else f"raised {cause}"
+        raise ModelError(
+            f"The wrapper {type(wrapper).__name__} {cause}. Write its effect into a copy of "
+            "env.unwrapped.P, and pass that."
+        ) from error
     finally:
         del inner["s"]
         inner.update(before)

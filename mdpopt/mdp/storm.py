@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from mdpopt.core.arrays import Indices, Mask, Sparse, Vector, compact, offsets_of, owners
-from mdpopt.core.criteria import Total
+from mdpopt.core.criteria import Average, Total
 from mdpopt.core.ends import Ends
 from mdpopt.core.problem import Problem
 from mdpopt.core.transitions import Transitions
@@ -149,6 +149,11 @@ def differences_from_storm(goal: list[int], problem: Problem) -> Iterator[str]:
         yield (
             f"The start is uniform over Storm's {initial.sum():,} initial states, so the objective "
             "is their mean. Storm gives a value for each; result.values has those."
+        )
+    if goal and isinstance(problem.criterion, Average):
+        yield Caution(
+            "A label earns 1 only once, on reaching it, so its long-run average is 0. For the "
+            "share of time that Storm's LRA gives, add a reward model that is 1 in those states."
         )
     if problem.start is not None and (problem.start_weights * ~initial)[goal].any():
         yield Caution(

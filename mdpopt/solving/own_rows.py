@@ -13,14 +13,14 @@ from mdpopt.core.arrays import Vector
 from mdpopt.core.features import LinearCost
 from mdpopt.core.limits import Constraints
 from mdpopt.core.problem import Problem
-from mdpopt.decomposition.certified import CertifiedPolicy
+from mdpopt.decomposition.certified import CertifiedPolicy, disagree, near_zero
 from mdpopt.decomposition.stationary import measures_of
-from mdpopt.errors import InfeasibleError, PrecisionError
+from mdpopt.errors import InfeasibleError, PrecisionError, SolverError
 from mdpopt.lp.additions import CORE, Additions
 from mdpopt.lp.linearised import Linearised
 from mdpopt.lp.occupation import OccupationLP
 from mdpopt.lp.solver import Solver
-from mdpopt.monitor import if_time_allows, notice
+from mdpopt.monitor import caution, if_time_allows, notice
 from mdpopt.solving.engine import Engine
 
 FLOW_DUALS_UP_TO = 100_000
@@ -55,7 +55,20 @@ def solve_with_constraints(
         lower=np.where(extras.integer, whole, extras.lower),
         upper=np.where(extras.integer, whole, extras.upper),
     )
-    chosen = Engine(problem, replace(constraints, extras=fixed), "lp", solver).solve(linear_cost)
+    slipped = (
+        f"{solver.name} took a value that is only near a whole number for one, which a large "
+        "coefficient magnifies. Make any big M as small as it can be; a share is at most 1."
+    )
+    try:
+        chosen = Engine(problem, replace(constraints, extras=fixed), "lp", solver).solve(
+            linear_cost
+        )
+    except InfeasibleError:
+        raise SolverError(slipped) from None
+    if chosen.objective > solved.objective and disagree(
+        chosen.objective, solved.objective, near_zero(chosen.mixed, linear_cost)
+    ):
+        caution(f"This answer may be far from the best. {slipped}")
     notice(
         f"The integer variables are {solver.name}'s choice. The rest is checked for that choice; "
         "the certificate's bound is that of the LP without integrality."

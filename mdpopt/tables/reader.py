@@ -58,7 +58,9 @@ def read_table(source: Source, layout: Layout) -> Table:
             text = as_utf8(data, name)
             table = read_text(name, text, layout, source.unchanged_path if text is data else None)
     else:
-        raise ModelError(f"A table is a file name or a DataFrame, not {type(source).__name__}.")
+        advice = " Convert it with .to_pandas()." * hasattr(source, "to_pandas")
+        kind = type(source).__name__
+        raise ModelError(f"A table is a file name or a pandas DataFrame, not this {kind}.{advice}")
     if not len(table):
         raise ModelError(f"{table.name} has a header but no rows.")
     return table

@@ -77,3 +77,8 @@ def test_what_a_graph_holds_beside_its_edges_is_named():
     assert result.objective == 1
     for name in ("'prob' is a metric", "nodes are ignored: reward", "graph are ignored: gamma"):
         assert any(name in text for text in result.notices)
+
+
+def test_an_edge_has_the_default_of_its_file():
+    graph = nx.DiGraph([("a", "b", {"cost": 5}), ("b", "a")], edge_default={"cost": 9})
+    assert solve(MDP.from_networkx(graph)).objective == pytest.approx(7)

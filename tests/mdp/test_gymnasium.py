@@ -87,3 +87,18 @@ def test_numpy_integers_are_their_python_twins():
     mdp = MDP.from_gymnasium(P)
     assert [type(number) for state in mdp.states for number in state] == [int] * 4
     assert (solve(mdp).objective, mdp.actions(str(here))) == (3, [0])
+
+
+def test_a_reward_wrapper_that_reads_the_environment_is_refused():
+    class ByAction(gym.RewardWrapper):
+        def reward(self, reward):
+            return reward - (self.unwrapped.lastaction == 2)
+
+    (env := gym.make("FrozenLake-v1")).reset(seed=0)
+    with pytest.raises(ModelError, match="ByAction is refused"):
+        MDP.from_gymnasium(ByAction(env))
+
+
+def test_the_shortest_time_limit_is_named():
+    (told,) = MDP.from_gymnasium(wrappers.TimeLimit(gym.make("FrozenLake-v1"), 3)).notices
+    assert "FiniteHorizon(3)" in told

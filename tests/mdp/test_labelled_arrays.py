@@ -177,7 +177,7 @@ def test_a_masked_objective_forbids_the_action():
 
 def test_a_mask_that_means_nothing_is_refused(two):
     masked = np.ma.array([0, 0], mask=[True, False])
-    with pytest.raises(ModelError, match="weights in start"):
+    with pytest.raises(ModelError, match="start has masked"):
         solve(two, start=masked + 1)
     with pytest.raises(ModelError, match="terminal value of 'a'"):
         solve(two, FiniteHorizon(1, terminal=masked))
@@ -239,3 +239,55 @@ def test_a_threshold_on_a_total_says_that_it_counts_periods():
 def test_a_formula_after_a_space_stays_text(tmp_path):
     write_csv(tmp_path / "t.csv", ["state"], [[" =2"], ["\t@x"], ["a=2"]])
     assert (tmp_path / "t.csv").read_text().splitlines()[1:] == ["' =2", "'\t@x", "a=2"]
+
+
+def test_a_named_index_of_numbers_holds_labels():
+    cost = pd.DataFrame({"state": [0, 1, 2], "stay": [1, 10, 100]}).set_index("state")
+    names = {"state_labels": [2, 0, 1], "action_labels": ["stay"]}
+    model = MDP.from_arrays([np.eye(3)], cost=cost, **names)
+    assert solve(model, start=0).objective == 1
+    assert solve(model, start=(cost["stay"] == 10) * 1).objective == 10
+    unnamed = MDP.from_arrays([np.eye(3)], cost=cost.reset_index(drop=True), **names)
+    assert "default index" in unnamed.notices[0]
+
+
+def test_other_libraries_labels_are_read():
+    polars, xarray = map(pytest.importorskip, ("polars", "xarray"))
+    names = {"state": ["a", "b"], "action": ["run", "fix"]}
+    P = np.array([[[1, 0], [1, 0]], [[0, 1], [0, 1]]])
+    cost = pd.DataFrame({"run": [1, 2], "fix": [8, 9]}, index=names["state"])
+    cube = xarray.DataArray(
+        P, {k: names[k.removeprefix("next_")] for k in ("action", "state", "next_state")}
+    )
+    square = xarray.DataArray(cost.to_numpy(), {"state": ["a", "b"], "action": ["run", "fix"]})
+    for moves, costs in [
+        (P, polars.DataFrame({"fix": [8, 9], "run": [1, 2]})),
+        ([polars.DataFrame({"b": p[:, 1], "a": p[:, 0]}) for p in P], cost),
+        (P, [cost.loc[state, ["fix", "run"]] for state in cost.index]),
+        (pd.Series({"fix": P[1], "run": P[0]}), cost),
+        ([cube.sel(action=action) for action in ("fix", "run")], square.T),
+        (cube.transpose("next_state", "action", "state"), square),
+    ]:
+        model = MDP.from_arrays(
+            moves, cost=costs, state_labels=names["state"], action_labels=names["action"]
+        )
+        assert evaluate(model, Average(), lambda _: "run").objective == 1
+    numbered = xarray.DataArray([[5, 6], [1, 9]], {"state": [0, 1], "action": [0, 1]})
+    assert solve(MDP.from_arrays([np.eye(2)] * 2, cost=numbered.T), start=0).objective == 5
+
+
+def test_an_ordered_categorical_gives_the_order_of_the_grades():
+    wear = [[0.7, 0.25, 0.05], [0, 0.8, 0.2], [0, 0, 1]]
+    bridge = Bridge(wear, [Repair("renew", 3, 1, 1000)])
+    found = pd.Categorical(["fair", "fair", "good"], ["good", "fair", "poor"], ordered=True)
+    portfolio = Portfolio([Component("deck", bridge, pd.Series(found).value_counts())], years=1)
+    assert portfolio.components[0].stock.tolist() == [1, 2, 0]
+
+
+def test_a_gap_is_named():
+    names = {"state_labels": ["a", "b"], "action_labels": ["go", "stop"]}
+    cost = pd.DataFrame({"go": [1, None], "stop": [1, 1]}, ["a", "b"], dtype="Float64")
+    with pytest.raises(ModelError, match=r"'b'.*'go'"):
+        MDP.from_arrays([np.eye(2)] * 2, cost=cost, **names)
+    with pytest.raises(ModelError, match="entry for the state 'b'"):
+        MDP.from_arrays([np.eye(2)] * 2, cost=cost[:1], **names)

@@ -159,3 +159,20 @@ def test_reduced_costs_are_those_of_pyomo_alone(sense):
     assert "The suffix slack is not filled." in lp.solve().notices
     ours, theirs = ([m.rc[x] for x in m.occupancy.values()] for m in (lp.model, alone))
     assert ours == pytest.approx(theirs, abs=1e-7) and any(theirs)
+
+
+def test_a_row_over_another_lp_is_refused():
+    old, lp = build_lp(ONE), build_lp(ONE)
+    lp.model.cap = pyo.Constraint(expr=old.metric("u") <= 0.5)
+    with pytest.raises(ModelError, match=r"cap uses .* of another LP"):
+        lp.solve()
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_big_m_gives_the_right_answer_or_a_warning(solver):
+    lp = build_lp(ONE)
+    lp.model.open = pyo.Var(domain=pyo.Integers, bounds=(-0.5, 1.5))
+    lp.model.gate = pyo.Constraint(expr=lp.occupancy(0, 0) <= 1e6 * lp.model.open)
+    lp.model.objective.expr += 0.25 * lp.model.open
+    result = lp.solve(solver)
+    assert result.objective == pytest.approx(1.25) or "big M" in result.notices[0]

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mdpopt.core.arrays import non_negative, whole_number
+from mdpopt.core.axes import as_pandas, by_grade
 from mdpopt.core.problem import Problem
 from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
@@ -58,6 +59,8 @@ class Preventive(Rule):
         if self.cap_factor is not None:
             non_negative(self.cap_factor, "cap_factor")
         for name, shares in (("tight", self.tight), ("slack", self.slack)):
+            if as_pandas(shares) is not None:
+                vars(self)[name] = shares = by_grade(shares, name, first=2).tolist()
             if shares is not None and not (
                 isinstance(shares, Sequence | np.ndarray)
                 and all(non_negative(share, f"A share in {name}") <= 1 for share in shares)
