@@ -6,7 +6,7 @@ from benchmarks import sparse_models
 from benchmarks.sparse_models import Arrays, arrays_of
 
 
-def _with_luck(targets: np.ndarray) -> Arrays:
+def _with_chances(targets: np.ndarray) -> Arrays:
     rng = np.random.default_rng(0)
     return arrays_of(targets, rng.random(targets.shape) + 0.01, -rng.random(targets.shape[:2]))
 
@@ -16,14 +16,14 @@ def grid(states: int) -> Arrays:
     side = int(states**0.5)
     x, y = np.divmod(np.arange(side**2)[:, None], side)
     x, y = (x + np.array([1, 0, -1, 0])).clip(0, side - 1), y + np.array([0, 1, 0, -1])
-    return _with_luck((x * side + y.clip(0, side - 1))[:, [[0, 1, 2], [1, 2, 3], [2, 3, 0]]])
+    return _with_chances((x * side + y.clip(0, side - 1))[:, [[0, 1, 2], [1, 2, 3], [2, 3, 0]]])
 
 
 def ageing(states: int) -> Arrays:
     """One long cycle: grow older, or go back to the start."""
     steps = np.arange(states)[:, None, None] + np.array([[1, 2, 3], [1, 5, 200]])
     steps[:, 1, 0] = 0
-    return _with_luck(steps)
+    return _with_chances(steps)
 
 
 def stages(states: int) -> Arrays:
@@ -31,7 +31,7 @@ def stages(states: int) -> Arrays:
     ring, place = np.divmod(np.arange(states)[:, None, None], 500)
     targets = 500 * ring + (place + np.array([[1, 2], [1, 0]])) % 500
     targets[::7, 1, 1] += 500
-    return _with_luck(targets)
+    return _with_chances(targets)
 
 
 SHAPES = sparse_models.FAMILIES | {shape.__name__: shape for shape in (grid, ageing, stages)}

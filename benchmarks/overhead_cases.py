@@ -14,7 +14,7 @@ import mdpopt
 from benchmarks import peers, sparse_models
 from benchmarks.measuring import COMMAND, MODELS, best_of_three, measure, measure_command
 from benchmarks.reporting import Row, Rows, shown, verdict
-from mdpopt.core.features import Feature
+from mdpopt.core.quantities import MetricFunction
 from mdpopt.core.values import Values
 from mdpopt.dp.bellman import bellman_of
 from mdpopt.lp.highs import Highs
@@ -157,7 +157,9 @@ def _plain_walk(steps: int) -> None:
 def sweep() -> Rows:
     arrays = sparse_models.random(100_000)
     bellman = bellman_of(
-        peers.ours(arrays, 0.9)[1](), ((Feature("reward"), -1.0),), mdpopt.Discounted(factor=0.9)
+        peers.ours(arrays, 0.9)[1](),
+        ((MetricFunction("reward"), -1.0),),
+        mdpopt.Discounted(factor=0.9),
     )
     at = Values(np.random.default_rng(0).random(100_000))
     ours, bare = (

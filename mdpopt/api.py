@@ -11,11 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mdpopt.core.arrays import whole_number
 from mdpopt.core.criteria import Criterion
 from mdpopt.core.limits import Limit
 from mdpopt.core.problem import Start
-from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
 from mdpopt.experiments import comparison
@@ -33,8 +31,11 @@ from mdpopt.experiments.sweeping import combinations_of, run_sweep
 from mdpopt.files.documents import Folder, overridden
 from mdpopt.files.origin import FileOrigin
 from mdpopt.files.sweeps import FileJob, SweepLog, parse_values
+from mdpopt.numerics.arrays import whole_number
+from mdpopt.results.result import Result
 from mdpopt.solving.editable_lp import LinearProgram
 from mdpopt.solving.run import monitored
+from mdpopt.steps import step
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -314,10 +315,12 @@ def frontier(
     """
     study = _as_study(model, "frontier({}, [0, 0.001, 1])")
     settings = Settings(method, solver, solver_options, time_limit, max_memory, seed)
+    kind = Kind.of(study.model)
     if metric is not None:
         if weights is not None:
             raise ModelError("Give weights or a metric, not both.")
-        curve = partial(Kind.of(study.model).curve, study.problem, metric, settings)
+        kind.require("frontier by metric")
+        curve = partial(kind.curve, study.problem, metric, settings)
         return monitored(settings, study.notices, curve, **study.inputs)
     if isinstance(weights, str) or not isinstance(weights, Iterable | None):
         raise ModelError(
@@ -327,10 +330,11 @@ def frontier(
     listed = (
         None if weights is None else [w.item() if isinstance(w, np.generic) else w for w in weights]
     )
-    require_weights(study.problem, study.kind, listed)
+    kind.require("frontier by weight")
+    require_weights(study.problem, listed)
 
     def run() -> Frontier:
-        return Kind.of(study.model).frontier(study.problem, listed, study.rules, settings)
+        return kind.frontier(study.problem, listed, study.rules, settings)
 
     return monitored(settings, study.notices, run, **study.inputs)
 
@@ -380,6 +384,7 @@ def plan(
     from mdpopt.tables.reader import source_name  # loads pandas
 
     study = _as_study(model, 'plan({}, "survey.csv")')
+    (kind := Kind.of(study.model)).require("plan", *["year"] * (year != 1))
     if isinstance(survey, tuple | list | np.ndarray):
         survey = ",".join(map(str, survey))
     settings = Settings(method, solver, solver_options, time_limit, max_memory, seed)
@@ -389,7 +394,7 @@ def plan(
         return study.solve(**given) if policy is None else study.evaluate(policy, **given)
 
     def run() -> Plan:
-        made = Kind.of(study.model).plan_in_year(study.problem, survey, basis, seed, year)
+        made = kind.plan(study.problem, survey, basis, seed, year)
         return replace(made, notices=made.basis.notices)
 
     return monitored(settings, (), run, survey=source_name(survey), **study.inputs)
@@ -426,6 +431,7 @@ def simulate(
     DataFrame
         With `run` and `period` from 1, `state` and `action` as Python values, and the metrics of
         the step that was drawn, undiscounted. With durations or rates it has `time` and `duration`.
+        For an `Impulse` a period is one unit of time, and its action counts the repairs.
         Where a finite horizon has terminal values, `terminal` holds them in its last period.
 
     Examples
@@ -502,6 +508,7 @@ def sweep(
     combinations = combinations_of(axes)
     job = _job(model, overrides or {}, settings, combinations)
 
+    @step("sweep", "Solved each run.")
     def run() -> Sweep:
         log = None if out is None else SweepLog(Path(out))
         return run_sweep(job, combinations, log, workers, scheduler)

@@ -1,5 +1,10 @@
 """The errors that mdpopt raises on purpose."""
 
+UNCHECKED_LP = (
+    "Rows that you add cannot be checked against the model, so solve `lp.model` with Pyomo. "
+    "For the checked answer, call study.solve()."
+)
+
 
 class MdpoptError(Exception):
     """Base of every deliberate error."""
@@ -22,6 +27,12 @@ class ModelError(MdpoptError, ValueError):
 
 class CallError(ModelError, TypeError):
     """The arguments do not fit the function."""
+
+
+class NoSuchTableError(ModelError, KeyError):
+    """A result has no table of that name."""
+
+    __str__ = ModelError.__str__
 
 
 class TooLargeError(ModelError):

@@ -85,7 +85,7 @@ _held: ContextVar[float] = ContextVar("held", default=0.0)
 
 
 @contextmanager
-def _setting(variable: ContextVar[T], value: T) -> Iterator[None]:
+def setting(variable: ContextVar[T], value: T) -> Iterator[None]:
     token = variable.set(value)
     try:
         yield
@@ -112,7 +112,7 @@ def without_readings(notices: Iterable[str]) -> tuple[str, ...]:
 
 @contextmanager
 def files_read() -> Iterator[list[Path]]:
-    with _setting(_files, found := list[Path]()):
+    with setting(_files, found := list[Path]()):
         yield found
 
 
@@ -152,7 +152,7 @@ def warn_of_cautions(notices: Iterable[str]) -> None:
 def collect_notices(*initial: str) -> Iterator[list[str]]:
     collected = list(dict.fromkeys(initial))
     try:
-        with _setting(_notices, collected):
+        with setting(_notices, collected):
             yield collected
     except ModelError as error:
         error.notices = (*collected, *error.notices)
@@ -184,7 +184,7 @@ def is_watched() -> bool:
 
 @contextmanager
 def watch_progress(sink: ProgressSink) -> Iterator[None]:
-    with _setting(_progress, sink):
+    with setting(_progress, sink):
         yield
 
 
@@ -212,7 +212,7 @@ def allowance(
         grace = max(LEAST_GRACE, time_limit / 10)
         abort = min(deadline.abort, limit + FOR_FINISHING * grace)
         deadline = Deadline(min(limit, deadline.search), abort, limit, grace, copies)
-    with _setting(_deadline, deadline), _setting(_max_memory, max_memory or _max_memory.get()):
+    with setting(_deadline, deadline), setting(_max_memory, max_memory or _max_memory.get()):
         yield deadline
 
 
@@ -224,26 +224,26 @@ def keeping_back(seconds: float) -> AbstractContextManager[None]:
     """End a search early by this much, but leave it half its time."""
     deadline = _deadline.get()
     search = deadline.search - min(seconds, max(seconds_left(), 0) / 2)
-    return _setting(_deadline, replace(deadline, search=search))
+    return setting(_deadline, replace(deadline, search=search))
 
 
 def overtime() -> AbstractContextManager[None]:
     """For work without which there is no answer: it may go on into the grace."""
     deadline = _deadline.get()
-    return _setting(_deadline, replace(deadline, search=deadline.abort))
+    return setting(_deadline, replace(deadline, search=deadline.abort))
 
 
 def dispensable() -> AbstractContextManager[None]:
     """For work that only improves on an answer in hand: it is cut off at the limit itself."""
     deadline = _deadline.get()
-    return _setting(_deadline, replace(deadline, abort=deadline.search))
+    return setting(_deadline, replace(deadline, abort=deadline.search))
 
 
 def writing() -> AbstractContextManager[None]:
     """For setting out an answer, which gets the last of the grace."""
     deadline = _deadline.get()
     end = deadline.after(FOR_WRITING)
-    return _setting(_deadline, replace(deadline, search=end, abort=end))
+    return setting(_deadline, replace(deadline, search=end, abort=end))
 
 
 def seconds_left() -> float:
@@ -309,7 +309,7 @@ def fits_memory(n_bytes: float) -> bool:
 
 def holding(n_bytes: float) -> AbstractContextManager[None]:
     """What a model and its solve keep in memory throughout."""
-    return _setting(_held, n_bytes)
+    return setting(_held, n_bytes)
 
 
 def require_more(n_bytes: float, what: str) -> None:

@@ -3,6 +3,7 @@ from hypothesis import HealthCheck, settings
 from support import Outcome
 
 from mdpopt.cli.main import run
+from mdpopt.solving import route
 
 settings.register_profile(
     "seeded",
@@ -17,14 +18,19 @@ settings.load_profile("seeded")
 @pytest.fixture
 def always_compiled(monkeypatch):
     """Send even the smallest table down the routes of large ones."""
-    for module in ("dp.table", "dp.equations", "core.structure"):
-        monkeypatch.setattr(f"mdpopt.{module}.COMPILED_STATES", 0)
+    monkeypatch.setattr("mdpopt.numerics.arrays.COMPILED_STATES", 0)
+
+
+@pytest.fixture
+def take_steps(monkeypatch):
+    """Let one of the functions of `route` give these steps, whatever the problem."""
+    return lambda part, *steps: monkeypatch.setattr(route, part, lambda *_: steps)
 
 
 @pytest.fixture
 def no_exact_arithmetic(monkeypatch):
     """On the model, that is. The small master LP of a proof under limits is always exact."""
-    monkeypatch.setattr("mdpopt.dp.rational.MOST_STATES", 0)
+    monkeypatch.setattr("mdpopt.chains.rational.MOST_STATES", 0)
     monkeypatch.setattr("mdpopt.decomposition.limit_proof.ALWAYS_STATES", 0)
 
 

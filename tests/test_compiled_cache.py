@@ -10,7 +10,7 @@ FILES = {
     "cached_kernel": """
 import cached_callee
 from cached_callee import inner
-from mdpopt.core.compiling import compiled
+from mdpopt.numerics.compiling import compiled
 
 @compiled
 def outer(x):
@@ -18,7 +18,7 @@ def outer(x):
 """,
     "cached_callee": """
 from cached_constant import FACTOR
-from mdpopt.core.compiling import inlined
+from mdpopt.numerics.compiling import inlined
 
 SHIFT = 100
 

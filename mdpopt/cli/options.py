@@ -42,7 +42,9 @@ class Options:
     report: Annotated[
         Path | None, Option(metavar="FILE.html", help="Write one self-contained page.")
     ] = None
-    explain: Annotated[bool, Option("--explain", help="Say how each table was read.")] = False
+    explain: Annotated[
+        bool, Option("--explain", help="Say which steps ran, and how tables were read.")
+    ] = False
     debug: Annotated[bool, Option("--debug", help="Show the traceback of an error.")] = False
 
     def settings(self) -> dict[str, Any]:

@@ -25,8 +25,8 @@ from mdpopt.monitor import (
 )
 
 if TYPE_CHECKING:
-    from mdpopt.core.base_result import BaseResult
     from mdpopt.files.saving import ResultJson
+    from mdpopt.results.base import BaseResult
 
 TERMINAL_ROWS = 20
 
@@ -83,15 +83,17 @@ def deliver(options: Options, work: Callable[[], "BaseResult"], per_run: bool = 
                 return replace(answer, seconds=process.seconds(), notices=told)
 
             with writing():
-                from mdpopt.core.base_result import document_of
                 from mdpopt.files.saving import ResultJson
                 from mdpopt.report.results import summarise
+                from mdpopt.results.base import document_of
 
                 document_of(answer)  # works out the lazy figures, so that `seconds` counts them
                 text = files.enter_context(closing(ResultJson(answer))) if copies else None
                 written = _write_files(options, finished, text, inputs)
                 summary = None if options.json else summarise(finished(), TERMINAL_ROWS)
         tell_notices([*answer.readings, *finished().notices], options.explain)
+        for ran in answer.route if options.explain else ():
+            tell("Step", f"{ran.step} ({ran.seconds:.2g} s). {ran.outcome}")
         if summary:
             from mdpopt.report.terminal import print_summary
 

@@ -1,1 +1,1 @@
-"""Models, criteria, limits, policies and results."""
+"""What a problem is: models, criteria, limits and policies."""

@@ -10,7 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import (
+from mdpopt.core.axes import Labelled, label_keys, read_by_position
+from mdpopt.core.model import Model
+from mdpopt.errors import ModelError
+from mdpopt.monitor import caution, notice
+from mdpopt.numerics.arrays import (
     LARGEST_METRIC,
     Mask,
     Vector,
@@ -19,10 +23,6 @@ from mdpopt.core.arrays import (
     float_array,
     start_weights,
 )
-from mdpopt.core.axes import Labelled, label_keys, read_by_position
-from mdpopt.core.model import Model
-from mdpopt.errors import ModelError
-from mdpopt.monitor import caution, notice
 
 
 def read_start(model: Model, start: Any) -> Vector:

@@ -8,10 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import Mask, Vector, finite_number, float_array, non_negative, whole_number
 from mdpopt.core.axes import Labelled, as_pandas, unwrapped
 from mdpopt.core.naming import plain
 from mdpopt.errors import ModelError
+from mdpopt.numerics.arrays import (
+    Mask,
+    Vector,
+    finite_number,
+    float_array,
+    non_negative,
+    whole_number,
+)
 
 MAX_HORIZON = 100_000
 
@@ -60,7 +67,7 @@ class Average:
     name = "average"
     factor = 1.0
     exact_factor = Fraction(1)
-    leak = 0.0
+    exit_prob = 0.0
     periods = 1
     notices = ()
 
@@ -106,13 +113,13 @@ class Discounted:
             )
 
     @property
-    def leak(self) -> float:
+    def exit_prob(self) -> float:
         """One less the factor, with the digits that the rounded factor has lost."""
         return float(1 - self.exact_factor)
 
     @property
     def weights(self) -> Vector:
-        return np.array([1 / self.leak])
+        return np.array([1 / self.exit_prob])
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -204,7 +211,7 @@ class Total:
     name = "total"
     factor = 1.0
     exact_factor = Fraction(1)
-    leak = 0.0
+    exit_prob = 0.0
     periods = 1
     notices = ()
 

@@ -22,7 +22,9 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from mdpopt.core.arrays import (
+from mdpopt.core.quantities import MetricFunction, PairFunction, Quantity, Stage, magnitude
+from mdpopt.core.transitions import Transitions
+from mdpopt.numerics.arrays import (
     Indices,
     Sparse,
     Vector,
@@ -30,8 +32,6 @@ from mdpopt.core.arrays import (
     owners,
     segment_argmin,
 )
-from mdpopt.core.features import AnyFeature, Feature, PairFeature, Stage, magnitude
-from mdpopt.core.transitions import Transitions
 
 
 @dataclass(frozen=True)
@@ -138,8 +138,8 @@ class Dynamics(ABC):
         """A row for each action: its distribution over the next post-decision state."""
 
     @abstractmethod
-    def metric_values(self, feature: Feature, states: Indices, actions: Indices) -> Vector:
-        """The expectation of a feature for each action."""
+    def metric_values(self, quantity: MetricFunction, states: Indices, actions: Indices) -> Vector:
+        """The expectation of a quantity for each action."""
 
     @property
     @abstractmethod
@@ -148,25 +148,25 @@ class Dynamics(ABC):
     def pair_index(self, states: Indices, actions: Indices) -> Indices:
         return self.pairs.locate(states, actions)
 
-    def feature_values(self, feature: AnyFeature, states: Indices, actions: Indices) -> Vector:
-        if isinstance(feature, PairFeature):
-            return feature.dense[self.pair_index(states, actions)]
-        return self.metric_values(feature, states, actions)
+    def quantity_values(self, quantity: Quantity, states: Indices, actions: Indices) -> Vector:
+        if isinstance(quantity, PairFunction):
+            return quantity.dense[self.pair_index(states, actions)]
+        return self.metric_values(quantity, states, actions)
 
-    def pair_values(self, feature: AnyFeature) -> Vector:
-        if isinstance(feature, PairFeature):
-            return feature.dense
-        return self.metric_values(feature, self.pairs.states, self.pairs.actions)
+    def pair_values(self, quantity: Quantity) -> Vector:
+        if isinstance(quantity, PairFunction):
+            return quantity.dense
+        return self.metric_values(quantity, self.pairs.states, self.pairs.actions)
 
     def stage_costs(self, stage: Stage, states: Indices, actions: Indices) -> Vector:
         costs = np.zeros(len(states))
-        for feature, weight in stage:
-            costs += weight * self.feature_values(feature, states, actions)
+        for quantity, weight in stage:
+            costs += weight * self.quantity_values(quantity, states, actions)
         return costs
 
     def pair_costs(self, stage: Stage) -> Vector:
         """This may be the model's own array, and must not be changed."""
-        figures = ((self.pair_values(feature), weight) for feature, weight in stage)
+        figures = ((self.pair_values(quantity), weight) for quantity, weight in stage)
         terms = (figure if weight == 1 else weight * figure for figure, weight in figures)
         return reduce(np.add, terms) if stage else np.zeros(len(self.pairs))
 
@@ -193,7 +193,7 @@ class ListedChooser:
     ) -> tuple[Vector, Indices]:
         pairs = self.pairs
         if gains is None and len(self.pair_costs) > COMPILED_PAIRS:
-            from mdpopt.core.choosing import best_rows
+            from mdpopt.numerics.choosing import best_rows
 
             least, where = best_rows(
                 pairs.offsets, pairs.successors, self.pair_costs, discount * values

@@ -9,23 +9,19 @@ from functools import cached_property
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, Mask, Sparse, Vector
 from mdpopt.core.criteria import Total
 from mdpopt.core.dynamics import Dynamics
-from mdpopt.core.features import AnyFeature
 from mdpopt.core.network import Network
-from mdpopt.core.structure import (
-    end_components,
-    reachable_by,
-    staying_put,
-    surely_reaching,
-)
+from mdpopt.core.quantities import Quantity
+from mdpopt.graphs.components import end_components, surely_reaching
+from mdpopt.graphs.reachability import reachable_by, staying_put
+from mdpopt.numerics.arrays import Indices, Mask, Sparse, Vector
 
 
 class Ends:
     """States are the rows of the model's `Network`, and actions its columns."""
 
-    def __init__(self, model: Dynamics, criterion: Total, features: Iterable[AnyFeature]) -> None:
+    def __init__(self, model: Dynamics, criterion: Total, quantities: Iterable[Quantity]) -> None:
         network = self.network = Network(model)
         self.origins, self.offsets, self.is_fixed = (
             network.origins,
@@ -39,10 +35,10 @@ class Ends:
         free = self.over
         if not self.is_fixed:
             free = np.ones(network.n_columns, dtype=bool)
-            for feature in features:
-                free &= self.per_action(model.pair_values(feature.unsigned())) == 0
+            for quantity in quantities:
+                free &= self.per_action(model.pair_values(quantity.unsigned())) == 0
         self._components: dict[bytes, tuple[Indices, Mask]] = {}
-        self.homes, self.resting = self.components(free)
+        self.end_ids, self.resting = self.components(free)
         """The end components in which the sum may end, and the actions that stay in them."""
 
     def per_action(self, pair_values: Vector) -> Vector:
@@ -56,7 +52,7 @@ class Ends:
     @cached_property
     def usable(self) -> Mask:
         """The actions after which some policy still surely ends."""
-        return surely_reaching(self.origins, self.moves, self.homes >= 0)
+        return surely_reaching(self.origins, self.moves, self.end_ids >= 0)
 
     def reached(self, start: Vector, among: Mask) -> Mask:
         """The actions of the states that the start can reach by some actions."""

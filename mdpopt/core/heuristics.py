@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, Vector, finite_number
 from mdpopt.core.axes import unwrapped
 from mdpopt.core.model import Model
 from mdpopt.errors import ModelError
 from mdpopt.monitor import checkpoint, progress
+from mdpopt.numerics.arrays import Indices, Vector, finite_number
 
 Entries = tuple[Indices, Indices, Vector]
 """States, their actions, and the chances of those."""

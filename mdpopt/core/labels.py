@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import (
+from mdpopt.core.naming import label_of
+from mdpopt.numerics.arrays import (
     Indices,
     Vector,
 )
-from mdpopt.core.naming import label_of
 
 
 class Labels(ABC):

@@ -7,10 +7,11 @@ from fractions import Fraction
 
 import numpy as np
 
-from mdpopt.core.arrays import Mask, Vector, finite_number
 from mdpopt.core.criteria import Criterion, Total
-from mdpopt.core.features import AnyFeature, Feature, Stage
+from mdpopt.core.quantities import MetricFunction, Quantity, Stage
 from mdpopt.errors import ModelError
+from mdpopt.numerics.arrays import Mask, Vector, finite_number
+from mdpopt.numerics.tolerances import CLOSE
 
 
 @dataclass(frozen=True)
@@ -90,20 +91,20 @@ class Limit:
 
 @dataclass(frozen=True)
 class Row:
-    """lower <= the feature's average per period, or its total <= upper."""
+    """lower <= the quantity's average per period, or its total <= upper."""
 
     name: str
-    feature: AnyFeature
+    quantity: Quantity
     lower: float = -math.inf
     upper: float = math.inf
 
     @classmethod
     def of(cls, limit: Limit, metric: str, criterion: Criterion) -> "Row":
         total = limit.is_total_under(criterion)
-        feature = Feature(metric, limit.threshold, per_period=not total, total=total)
+        quantity = MetricFunction(metric, limit.threshold, per_period=not total, total=total)
         if limit.at_most is None:
-            return cls(limit.label, feature, lower=limit.bound)
-        return cls(limit.label, feature, upper=limit.bound)
+            return cls(limit.label, quantity, lower=limit.bound)
+        return cls(limit.label, quantity, upper=limit.bound)
 
     def __str__(self) -> str:
         if self.lower == self.upper:
@@ -161,7 +162,7 @@ class Constraints:
 
     def priced(self, multipliers: Iterable[float | Fraction]) -> Stage:
         return tuple(
-            (row.feature, -price) for row, price in zip(self.rows, multipliers, strict=True)
+            (row.quantity, -price) for row, price in zip(self.rows, multipliers, strict=True)
         )
 
     def dual_constant(
@@ -188,7 +189,7 @@ class Constraints:
 
     def rough_constant(self, multipliers: Vector, with_cost: bool = True) -> float:
         """For a solver's prices, which balance the user's variables only to its tolerance."""
-        constant = self.dual_constant(multipliers.tolist(), with_cost, noise=1e-9)
+        constant = self.dual_constant(multipliers.tolist(), with_cost, noise=CLOSE)
         return -math.inf if constant is None else float(constant)
 
     @np.errstate(invalid="ignore")  # a total may be infinite, on the side that is not bounded

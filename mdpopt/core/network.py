@@ -9,9 +9,17 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import Indices, Mask, Sparse, Vector, first_of_each, segment_argmin
 from mdpopt.core.dynamics import Dynamics
-from mdpopt.core.structure import end_components, outflow_minus_inflow
+from mdpopt.graphs.components import end_components
+from mdpopt.numerics.arrays import (
+    Indices,
+    Mask,
+    Sparse,
+    Vector,
+    first_of_each,
+    owners,
+    segment_argmin,
+)
 
 
 class Network:
@@ -37,10 +45,10 @@ class Network:
     def supply(self, start: Vector) -> Vector:
         return np.concatenate([np.zeros(self.n_rows - len(start)), start])
 
-    def balance(self, leak: float = 0.0) -> Sparse:
+    def balance(self, exit_prob: float = 0.0) -> Sparse:
         """Outflow minus inflow, with a row per state. Time passes in an action, not in chance."""
-        leaks = np.where(self.is_pair, leak, 0.0)
-        return outflow_minus_inflow(self.origins, self.moves, leaks).T.tocsr()
+        exit_probs = np.where(self.is_pair, exit_prob, 0.0)
+        return outflow_minus_inflow(self.origins, self.moves, exit_probs).T.tocsr()
 
     @cached_property
     def outflow(self) -> Sparse:
@@ -99,3 +107,27 @@ class Network:
 
     def actions(self, columns: Indices) -> Indices:
         return self.pairs.actions[columns[: self.model.n_states]]
+
+
+def outflow_minus_inflow(origins: Indices, moves: Sparse, exit_prob: float | Vector) -> Sparse:
+    """Row k is e(origins[k]) - (1 - exit_prob) * moves[k], for rows of `moves` that sum to one.
+
+    The own entry is summed from the chances of leaving, because 1 - p loses a rare one.
+    """
+    action = owners(moves.indptr)
+    discount = 1 - np.broadcast_to(exit_prob, len(origins))
+    away = moves.indices != origins[action]
+    action, chances = action[away], (moves.data * discount[action])[away]
+    own = exit_prob + np.bincount(action, chances, len(origins))
+    rows = np.concatenate([action, np.arange(len(origins))])
+    columns = np.concatenate([moves.indices[away], origins])
+    net = sparse.csr_array((np.concatenate([-chances, own]), (rows, columns)), shape=moves.shape)
+    net.eliminate_zeros()
+    return net
+
+
+def drift(origins: Indices, moves: Sparse, values: Vector) -> Vector:
+    """The expected change of `values` under each row, free of cancellation."""
+    action = owners(moves.indptr)
+    changes = moves.data * (values[moves.indices] - values[origins[action]])
+    return np.bincount(action, changes, len(origins)).astype(float)

@@ -3,12 +3,16 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import (
+from mdpopt.core.dynamics import Dynamics
+from mdpopt.core.model import Model
+from mdpopt.core.quantities import Stage
+from mdpopt.errors import ModelError
+from mdpopt.numerics.arrays import (
     EPSILON,
     Indices,
     Mask,
@@ -18,10 +22,6 @@ from mdpopt.core.arrays import (
     first_of_each,
     sum_by,
 )
-from mdpopt.core.dynamics import Dynamics
-from mdpopt.core.features import Stage
-from mdpopt.core.model import Model
-from mdpopt.errors import ModelError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -138,7 +138,13 @@ def find_entry(model: Model, state: int, label: str, detail: str) -> int:
     return ~model.find_detailed_action(state, label.removesuffix(AND_REST), detail)
 
 
-class Policy(Mapping[str, dict[str, float]]):
+class Policy(Protocol):
+    """A state and a period give an action. It may be a table, or a function of a large state."""
+
+    def action(self, state: object, period: int = 1) -> Any: ...
+
+
+class PolicyTable(Mapping[str, dict[str, float]]):
     """`{state: {action: probability}}`. Labels are made only when they are asked for."""
 
     def __init__(self, model: Model, rule: DecisionRule) -> None:
@@ -165,7 +171,7 @@ class Policy(Mapping[str, dict[str, float]]):
         actions = rule.action_labels(self.model, span)
         return dict(zip(actions, rule.chances[span].tolist(), strict=True))
 
-    def action(self, state: object) -> Any:
+    def action(self, state: object, period: int = 1) -> Any:
         rule, index = self.rule, self.model.locate(state)
         span = slice(*np.searchsorted(rule.states, [index, index + 1]))
         action, *others = self.model.action_values(rule.states[span], rule.actions[span])
@@ -192,7 +198,7 @@ class Policy(Mapping[str, dict[str, float]]):
         return head + (f"<p>The first 50 of {len(self):,} states.</p>" if len(self) > 50 else "")
 
 
-def policy_columns(policy: Policy, chunk: int = CHUNK) -> Iterator[dict[str, Sequence[Any]]]:
+def policy_columns(policy: PolicyTable, chunk: int = CHUNK) -> Iterator[dict[str, Sequence[Any]]]:
     """The policy as labelled columns, `chunk` states at a time."""
     model, rule, listed = policy.model, policy.rule, policy.listed
     for start in range(0, len(listed), chunk):

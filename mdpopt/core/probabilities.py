@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mdpopt.core.arrays import Vector
 from mdpopt.errors import ModelError
 from mdpopt.monitor import notice
+from mdpopt.numerics.arrays import Vector
 
 ROW_TOLERANCE = 1e-3 + 1e-12
 

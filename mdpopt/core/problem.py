@@ -5,18 +5,18 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from mdpopt.core.arrays import (
+from mdpopt.core.by_state import read_start, read_terminal, read_until
+from mdpopt.core.criteria import Average, Criterion, FiniteHorizon, Total
+from mdpopt.core.ends import Ends
+from mdpopt.core.limits import Constraints, Limit, Row
+from mdpopt.core.model import Model
+from mdpopt.core.quantities import LinearCost, MetricFunction, Terminal
+from mdpopt.errors import ModelError
+from mdpopt.numerics.arrays import (
     LARGEST_METRIC,
     Vector,
     finite_number,
 )
-from mdpopt.core.by_state import read_start, read_terminal, read_until
-from mdpopt.core.criteria import Average, Criterion, FiniteHorizon, Total
-from mdpopt.core.ends import Ends
-from mdpopt.core.features import Feature, LinearCost, Terminal
-from mdpopt.core.limits import Constraints, Limit, Row
-from mdpopt.core.model import Model
-from mdpopt.errors import ModelError
 
 Start = Hashable | Mapping[Any, float] | Sequence[float] | Vector
 
@@ -36,11 +36,6 @@ class Problem:
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model):
             raise ModelError(f"Expected a model such as MDP, not {type(self.model).__name__}.")
-        if not isinstance(self.criterion, Criterion):
-            raise ModelError(
-                "The criterion must be Average(), Discounted(...), FiniteHorizon(...) or Total(), "
-                f"not {self.criterion!r}."
-            )
         for limit in self.limits:
             if not isinstance(limit, Limit):
                 raise ModelError(f"limits must hold Limit objects, not {limit!r}.")
@@ -99,28 +94,30 @@ class Problem:
         }
 
     @property
-    def bill(self) -> Feature:
-        return Feature(self.model.metrics[0])
+    def bill(self) -> MetricFunction:
+        return MetricFunction(self.model.metrics[0])
 
     @cached_property
-    def priced(self) -> tuple[tuple[Feature, float], ...]:
+    def priced(self) -> tuple[tuple[MetricFunction, float], ...]:
         """What the prices add to the cost that is minimised."""
         model, prices = self.model, (self.prices or {}).items()
-        return tuple((Feature(model.find_metric(m)), model.sign * float(p)) for m, p in prices if p)
+        return tuple(
+            (MetricFunction(model.find_metric(m)), model.sign * float(p)) for m, p in prices if p
+        )
 
     @cached_property
-    def metric_features(self) -> dict[str, Feature]:
+    def metric_quantities(self) -> dict[str, MetricFunction]:
         """Each metric as a limit measures it."""
         steps = isinstance(self.criterion, FiniteHorizon) and self.model.durations is not None
         total = steps or isinstance(self.criterion, Total)
-        return {m: Feature(m, per_period=not total, total=total) for m in self.model.metrics}
+        return {m: MetricFunction(m, per_period=not total, total=total) for m in self.model.metrics}
 
     def linear_cost(self, centre: float = 0.0) -> LinearCost:
         """What to minimise, with any variance taken about `centre`."""
         weight = self.variance_weight
         terms = (
             (self.bill, self.model.sign * (1 - weight)),
-            (Feature(self.bill.metric, centre=centre), weight),
+            (MetricFunction(self.bill.metric, centre=centre), weight),
             *self.priced,
         )
         terminal = ((self.terminal, self.model.sign),) if self.terminal else ()
@@ -139,7 +136,7 @@ class Problem:
     @property
     def watched_cost(self) -> LinearCost:
         """The sizes of the objective and of all that is limited."""
-        rows = tuple((row.feature, 1) for row in self.constraints.rows)
+        rows = tuple((row.quantity, 1) for row in self.constraints.rows)
         return (self.edited or self.linear_cost().plus(rows)).magnitude()
 
     @cached_property
@@ -156,7 +153,7 @@ class Problem:
     @cached_property
     def ends(self) -> Ends:
         stage = self.watched_cost.stage(self.criterion)
-        return Ends(self.model, self.ending, (feature for feature, _ in stage))
+        return Ends(self.model, self.ending, (quantity for quantity, _ in stage))
 
     @cached_property
     def terminal(self) -> Terminal | None:

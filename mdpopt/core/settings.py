@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-from mdpopt.core.arrays import whole_number
 from mdpopt.errors import ModelError
+from mdpopt.numerics.arrays import whole_number
 
 METHODS = ("auto", "lp", "pi", "vi", "decomposition")
 
@@ -29,6 +29,10 @@ class Settings:
         for name in ("time_limit", "max_memory"):
             if not isinstance(value := getattr(self, name), Real | None):
                 raise ModelError(f"{name} is a number, as in {name}=10, not {value!r}.")
+
+    @property
+    def names_a_solver(self) -> bool:
+        return bool(self.solver or self.solver_options)
 
     @property
     def given(self) -> dict[str, Any]:

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import EPSILON, Indices, Sparse, Vector
 from mdpopt.core.dynamics import Pairs
-from mdpopt.core.features import AnyFeature, Feature
 from mdpopt.core.model import Model
+from mdpopt.core.quantities import MetricFunction, Quantity
 from mdpopt.core.transitions import Transitions
 from mdpopt.errors import ModelError
 from mdpopt.monitor import Reading, without_readings
+from mdpopt.numerics.arrays import EPSILON, Indices, Sparse, Vector
 
 STAY = "stay"
 """The one action of a state that has none."""
@@ -78,18 +78,18 @@ class TableModel(Model):
     def _pair_means(self) -> dict[str, Vector]:
         return {name: self.data.pair_mean(self.data.figures[name]) for name in self.metrics}
 
-    def pair_values(self, feature: AnyFeature) -> Vector:
-        if not isinstance(feature, Feature):
-            return feature.dense
-        if feature.threshold is None and feature.centre is None and not feature.absolute:
-            return self._pair_means[feature.metric]
-        return self.data.pair_mean(feature.of(self.data.figures[feature.metric]))
+    def pair_values(self, quantity: Quantity) -> Vector:
+        if not isinstance(quantity, MetricFunction):
+            return quantity.dense
+        if quantity.threshold is None and quantity.centre is None and not quantity.absolute:
+            return self._pair_means[quantity.metric]
+        return self.data.pair_mean(quantity.of(self.data.figures[quantity.metric]))
 
-    def metric_values(self, feature: Feature, states: Indices, actions: Indices) -> Vector:
-        figure = self.data.figures[feature.metric]
+    def metric_values(self, quantity: MetricFunction, states: Indices, actions: Indices) -> Vector:
+        figure = self.data.figures[quantity.metric]
         if len(figure) == self.n_pairs:
-            return feature.of(figure[actions])
-        return self.pair_values(feature)[actions]
+            return quantity.of(figure[actions])
+        return self.pair_values(quantity)[actions]
 
     def find_metric(self, name: str) -> str:
         # A table's headers may be in any case or spacing, and so may a limit that names one.

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import (
+from mdpopt.core.quantities import MetricFunction
+from mdpopt.numerics.arrays import (
     Indices,
     Sparse,
     Vector,
 )
-from mdpopt.core.features import Feature
 
 
 @dataclass(frozen=True)
@@ -50,27 +50,27 @@ class Transitions:
     def is_per_pair(self) -> bool:
         return all(len(figure) == self.matrix.shape[0] for figure in self.figures.values())
 
-    def exact_means(self, feature: Feature) -> list[Fraction]:
-        """Each pair's exact expectation of a feature; with durations, per unit of time."""
-        figure = self.figures[feature.metric]
+    def exact_means(self, quantity: MetricFunction) -> list[Fraction]:
+        """Each pair's exact expectation of a quantity; with durations, per unit of time."""
+        figure = self.figures[quantity.metric]
         if "duration" not in self.figures:
-            return self._exact_means(feature, figure)
-        if feature.threshold is not None:  # a share of periods is a share of time
-            figure = feature.of(self.per_entry(figure)) * self.per_entry(self.figures["duration"])
-            feature = Feature(feature.metric)
+            return self._exact_means(quantity, figure)
+        if quantity.threshold is not None:  # a share of periods is a share of time
+            figure = quantity.of(self.per_entry(figure)) * self.per_entry(self.figures["duration"])
+            quantity = MetricFunction(quantity.metric)
         return list(
-            map(Fraction.__truediv__, self._exact_means(feature, figure), self.exact_lengths())
+            map(Fraction.__truediv__, self._exact_means(quantity, figure), self.exact_lengths())
         )
 
     def exact_lengths(self) -> list[Fraction]:
-        return self._exact_means(Feature("duration"), self.figures["duration"])
+        return self._exact_means(MetricFunction("duration"), self.figures["duration"])
 
-    def _exact_means(self, feature: Feature, figure: Vector) -> list[Fraction]:
+    def _exact_means(self, quantity: MetricFunction, figure: Vector) -> list[Fraction]:
         matrix = self.as_given
-        if feature.centre is None:
-            values = list(map(Fraction, feature.of(figure).tolist()))
+        if quantity.centre is None:
+            values = list(map(Fraction, quantity.of(figure).tolist()))
         else:
-            values = [(Fraction(x) - Fraction(feature.centre)) ** 2 for x in figure.tolist()]
+            values = [(Fraction(x) - Fraction(quantity.centre)) ** 2 for x in figure.tolist()]
         if len(values) == matrix.shape[0]:
             return values
         chances = list(map(Fraction, matrix.data.tolist()))

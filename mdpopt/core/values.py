@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
-from mdpopt.core.arrays import Indices, Vector
 from mdpopt.core.policy import Schedule
+from mdpopt.numerics.arrays import Indices, Vector
+from mdpopt.numerics.tolerances import NOISE
 
 
 @dataclass(frozen=True)
@@ -46,13 +48,18 @@ class Values:
 
     @property
     def gain_slack(self) -> float:
-        return 1e-13 * max(map(abs, self.gain_range))
+        return NOISE * max(map(abs, self.gain_range))
 
     @property
     def varying_gains(self) -> Vector | None:
         """The gains, if they differ between post-decision states by more than rounding."""
         least, most = self.gain_range
         return self.gains if most - least > self.gain_slack else None
+
+
+def describe_bounds(found: Any) -> str:
+    """The outcome of a step that gave this answer."""
+    return f"Gave a policy, with bounds that are {found.upper - found.lower:.2g} apart."
 
 
 @dataclass(frozen=True)
@@ -70,3 +77,5 @@ class PolicyValue:
     @property
     def actions(self) -> Indices:
         return self.schedule[0].actions
+
+    outcome = property(describe_bounds)

@@ -12,8 +12,8 @@ import numpy as np
 from mdpopt.core.limits import Constraints
 from mdpopt.core.policy import DecisionRule
 from mdpopt.decomposition.certified import CertifiedPolicy
-from mdpopt.dp.evaluation import Occupation
-from mdpopt.dp.mixtures import MixedOccupation
+from mdpopt.proof.evaluation import Occupation
+from mdpopt.proof.mixtures import MixedOccupation
 
 
 def adjacent_pair(found: CertifiedPolicy, constraints: Constraints) -> MixedOccupation | None:
@@ -27,10 +27,10 @@ def adjacent_pair(found: CertifiedPolicy, constraints: Constraints) -> MixedOccu
         return None
     if not all(rule.is_pure for _, occupation in found.mixed.parts for rule in occupation.schedule):
         return None
-    feature = constraints.rows[int(np.flatnonzero(found.multipliers)[0])].feature
-    target = found.mixed.average(feature)
+    quantity = constraints.rows[int(np.flatnonzero(found.multipliers)[0])].quantity
+    target = found.mixed.average(quantity)
     below, above = sorted(
-        (occupation for _, occupation in found.mixed.parts), key=lambda u: u.average(feature)
+        (occupation for _, occupation in found.mixed.parts), key=lambda u: u.average(quantity)
     )
     first, last = (np.array([rule.actions for rule in each.schedule]) for each in (below, above))
     differing = np.flatnonzero(first != last)
@@ -43,12 +43,14 @@ def adjacent_pair(found: CertifiedPolicy, constraints: Constraints) -> MixedOccu
     low, high = 0, len(differing)
     while high - low > 1:
         middle = (low + high) // 2
-        if (occupation := hybrid(middle)).average(feature) <= target:
+        if (occupation := hybrid(middle)).average(quantity) <= target:
             low, below = middle, occupation
         else:
             high, above = middle, occupation
-    span = above.average(feature) - below.average(feature)
+    span = above.average(quantity) - below.average(quantity)
     share = (
-        float(np.clip((target - below.average(feature)) / span, 0, 1)) if 0 < span < np.inf else 0.0
+        float(np.clip((target - below.average(quantity)) / span, 0, 1))
+        if 0 < span < np.inf
+        else 0.0
     )
     return MixedOccupation(((1 - share, below), (share, above)))

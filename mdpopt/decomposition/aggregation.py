@@ -8,19 +8,19 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import Indices, Sparse, Vector, compact, offsets_of, owners, spans
 from mdpopt.core.criteria import Criterion, FiniteHorizon, Total
-from mdpopt.core.features import AnyFeature, Feature
 from mdpopt.core.heuristics import of_states
 from mdpopt.core.model import Model
 from mdpopt.core.naming import LabelsOf, plain
 from mdpopt.core.policy import DecisionRule, Mixture
 from mdpopt.core.problem import Problem
-from mdpopt.core.results import Result
+from mdpopt.core.quantities import MetricFunction, Quantity
 from mdpopt.core.table_model import TableModel
 from mdpopt.core.transitions import Transitions
 from mdpopt.errors import ModelError
 from mdpopt.monitor import checkpoint, require_memory
+from mdpopt.numerics.arrays import Indices, Sparse, Vector, compact, offsets_of, owners, spans
+from mdpopt.results.result import Result
 
 
 class Aggregation(Protocol):
@@ -55,13 +55,13 @@ def coarse_criterion(problem: Problem, places: Callable[[], Indices], unit: floa
     return criterion
 
 
-class Merged(TableModel):
-    """Every feature is the mean over the merged states, so a chance constraint keeps its sense."""
+class Quotient(TableModel):
+    """Every quantity is the mean over the merged states, so a chance constraint keeps its sense."""
 
     def __init__(self, data: Transitions, full: Model, means: Sparse) -> None:
         super().__init__(data)
         self.metrics, self._full, self._means = full.metrics, full, means
-        self._known: dict[AnyFeature, Vector] = {}
+        self._known: dict[Quantity, Vector] = {}
 
     @property
     def given(self) -> None:
@@ -70,13 +70,13 @@ class Merged(TableModel):
     def describe(self) -> str:
         return "The aggregated model"
 
-    def pair_values(self, feature: AnyFeature) -> Vector:
-        if feature not in self._known:
-            self._known[feature] = self._means @ self._full.pair_values(feature)
-        return self._known[feature]
+    def pair_values(self, quantity: Quantity) -> Vector:
+        if quantity not in self._known:
+            self._known[quantity] = self._means @ self._full.pair_values(quantity)
+        return self._known[quantity]
 
-    def metric_values(self, feature: Feature, states: Indices, actions: Indices) -> Vector:
-        return self.pair_values(feature)[actions]
+    def metric_values(self, quantity: MetricFunction, states: Indices, actions: Indices) -> Vector:
+        return self.pair_values(quantity)[actions]
 
 
 class ByKey:
@@ -146,7 +146,7 @@ class ByKey:
         )
         return replace(
             problem,
-            model=Merged(data, model, self._means),
+            model=Quotient(data, model, self._means),
             criterion=coarse_criterion(problem, self._post_places),
             start=problem.start_distribution @ arrivals,
         )

@@ -17,7 +17,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import Indices, Vector
 from mdpopt.core.criteria import Average, Discounted
 from mdpopt.core.heuristics import of_states
 from mdpopt.core.model import Model
@@ -29,6 +28,8 @@ from mdpopt.errors import ModelError, SolverError
 from mdpopt.lp.program import Program, to_pyomo
 from mdpopt.lp.solver import Solver
 from mdpopt.monitor import caution, dispensable, out_of_time, overtime, progress, require_memory
+from mdpopt.numerics.arrays import Indices, Vector
+from mdpopt.numerics.tolerances import SUM_ROUNDING
 
 ROWS_PER_ROUND = 100
 VIOLATED = 1e-10
@@ -85,7 +86,7 @@ class _RestrictedLP:
     def __init__(self, problem: Problem, features: Vector) -> None:
         model, criterion = self.model, self.criterion = problem.model, problem.criterion
         assert isinstance(criterion, Average | Discounted)
-        self.stage, self.leak = problem.linear_cost().stage(criterion), criterion.leak
+        self.stage, self.exit_prob = problem.linear_cost().stage(criterion), criterion.exit_prob
         self.chooser, self.factor = model.chooser(self.stage), criterion.factor
         # Measured from the start, the features leave all of the objective to the constant.
         weights = model.push(problem.start_distribution)
@@ -142,8 +143,8 @@ class _RestrictedLP:
 
     def values(self, solution: Vector) -> Values:
         own = self.ahead @ solution[1:]
-        if self.leak:
-            return Values(own + solution[0] / self.leak)
+        if self.exit_prob:
+            return Values(own + solution[0] / self.exit_prob)
         return Values(own, np.full(len(own), solution[0]))
 
 
@@ -168,7 +169,7 @@ def approximate(problem: Problem, features: Vector, solver: Solver) -> Approxima
     # The LP often has many optima, with very different policies. Take the highest over all states.
     spread, most = np.append(0, lp.features.mean(axis=0)), FAR * np.abs(lp.bounds).max(initial=0)
     with suppress(SolverError), dispensable():
-        tied = lp.generated(solver, spread, solution[0] - 1e-12 * abs(solution[0]), most)
+        tied = lp.generated(solver, spread, solution[0] - SUM_ROUNDING * abs(solution[0]), most)
         # A solver that writes few digits can spoil a large solution.
         holds = bound_of(tied) >= bound - 1e-5 * abs(bound)
         solution = tied if holds and spread @ tied < most / 2 and not out_of_time() else solution

@@ -6,18 +6,18 @@ from contextlib import suppress
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import Indices, Vector
 from mdpopt.errors import OutOfTimeError, PrecisionError
 from mdpopt.lp.program import Program, to_pyomo
 from mdpopt.lp.solver import Solver
 from mdpopt.monitor import dispensable, out_of_time, progress, within
+from mdpopt.numerics.arrays import Indices, Vector
+from mdpopt.numerics.tolerances import ACCEPTED_GAP
 
 Pricing = Callable[[Vector], tuple[Vector, Vector]]
 """At these multipliers, each block's best plan: its cost, and the share of each resource used."""
 
-CLOSED = 1e-8
 MOST_ROUNDS = 2_000
-STEADINESS = 0.7
+DUAL_SMOOTHING = 0.7
 """The master's prices swing wildly, so pricing stays this near to the best ones so far."""
 IDLE_ROUNDS = 6
 """A column that the master has not used for this long is dropped."""
@@ -27,14 +27,14 @@ def coordinating_prices(priced: Pricing, idle: Vector, n_resources: int, solver:
     """The multipliers with the best Lagrangian bound. `idle` is what each block costs with none."""
     count, best, lower = len(idle), np.zeros(n_resources), -np.inf
     owners, costs, uses = np.arange(count), idle, np.zeros((count, n_resources))
-    ages, duals, upper, steadiness = np.zeros(count), best, float(idle.sum()), STEADINESS
+    ages, duals, upper, smoothing = np.zeros(count), best, float(idle.sum()), DUAL_SMOOTHING
     for number in range(MOST_ROUNDS):
-        trial = steadiness * best + (1 - steadiness) * duals
+        trial = smoothing * best + (1 - smoothing) * duals
         new_costs, new_uses = priced(trial)
         if (bound := new_costs.sum() + trial @ (new_uses.sum(axis=0) - 1)) > lower:
             best, lower = trial, bound
         progress("Bounding the cost", within(lower, upper))
-        if upper - lower <= CLOSED * abs(upper) or out_of_time():
+        if upper - lower <= ACCEPTED_GAP * abs(upper) or out_of_time():
             break
         kept = (ages < IDLE_ROUNDS) | (np.arange(len(ages)) < count)
         owners, costs = np.append(owners[kept], np.arange(count)), np.append(costs[kept], new_costs)
@@ -45,12 +45,12 @@ def coordinating_prices(priced: Pricing, idle: Vector, n_resources: int, solver:
         if solved is None:
             break
         value, weights, duals = solved
-        fell = value + new_costs.sum() < upper - 0.01 * CLOSED * abs(upper)
-        if number and not fell and not steadiness and lower > bound:
+        fell = value + new_costs.sum() < upper - 0.01 * ACCEPTED_GAP * abs(upper)
+        if number and not fell and not smoothing and lower > bound:
             ages[:] = 0  # the master is degenerate, and needs every column to settle its prices
         ages = np.where(weights > 0, 0, ages + fell)
         upper = min(upper, value + float(new_costs.sum()))
-        steadiness = STEADINESS if fell or lower == bound else max(steadiness - 0.25, 0.0)
+        smoothing = DUAL_SMOOTHING if fell or lower == bound else max(smoothing - 0.25, 0.0)
     return best
 
 

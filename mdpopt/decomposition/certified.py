@@ -4,20 +4,18 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mdpopt.core.arrays import Mask, Vector, typical_size
 from mdpopt.core.criteria import Total
-from mdpopt.core.features import Feature, LinearCost
 from mdpopt.core.limits import Constraints
 from mdpopt.core.problem import Problem
-from mdpopt.core.results import OPTIMAL_GAP
-from mdpopt.core.values import Values
-from mdpopt.dp.evaluation import Occupation
-from mdpopt.dp.mixtures import MixedOccupation
+from mdpopt.core.quantities import LinearCost, MetricFunction
+from mdpopt.core.values import Values, describe_bounds
 from mdpopt.errors import PrecisionError, SolverError
 from mdpopt.monitor import notice
+from mdpopt.numerics.arrays import Mask, Vector, typical_size
+from mdpopt.numerics.tolerances import FEASIBLE, OPTIMAL_GAP
+from mdpopt.proof.evaluation import Occupation
+from mdpopt.proof.mixtures import MixedOccupation
 
-FEASIBLE = 1e-9
-"""A search aims to meet a limit within this share of its size."""
 WIDE_SPREAD = 1e7
 QUICK_LP_STATES = 500
 
@@ -37,25 +35,26 @@ class CertifiedPolicy:
     extras: Vector = field(default_factory=lambda: np.zeros(0))
     certified: bool = True
     """False where the bounds do not speak of the problem that was asked."""
+    outcome = property(describe_bounds)
 
 
 def near_zero(mixed: MixedOccupation, linear_cost: LinearCost) -> float:
     """Where terms of both signs cancel to less than this, the gap is relative to it."""
     size = OPTIMAL_GAP * mixed.value(linear_cost.magnitude())
-    for feature, weight in linear_cost.total:
-        if isinstance(feature, Feature) and feature.centre is not None:
-            size += weight * (1e-11 * feature.centre) ** 2  # the centre is rounded too
+    for quantity, weight in linear_cost.total:
+        if isinstance(quantity, MetricFunction) and quantity.centre is not None:
+            size += weight * (1e-11 * quantity.centre) ** 2  # the centre is rounded too
     return size
 
 
 def row_averages(occupation: Occupation | MixedOccupation, constraints: Constraints) -> Vector:
-    return np.array([occupation.average(row.feature) for row in constraints.rows])
+    return np.array([occupation.average(row.quantity) for row in constraints.rows])
 
 
 def row_scales(occupation: Occupation, constraints: Constraints) -> Vector:
     """Units in which a search weighs one row's excess against another's."""
     figures = [
-        occupation.figures(row.feature, len(occupation.schedule) - 1) for row in constraints.rows
+        occupation.figures(row.quantity, len(occupation.schedule) - 1) for row in constraints.rows
     ]
     typical = np.array([typical_size(figure) for figure in figures])
     return np.where(
@@ -73,9 +72,9 @@ def broken_rows(
         constraints.sizes, np.abs(constraints.extras.matrix) @ np.abs(extras)
     )
     for index in np.flatnonzero(broken):
-        feature = constraints.rows[index].feature
-        noise = sum(occupation.noise(feature) for _, occupation in mixed.parts)
-        broken[index] = excess[index] > leeway * mixed.average(feature.unsigned()) + noise
+        quantity = constraints.rows[index].quantity
+        noise = sum(occupation.noise(quantity) for _, occupation in mixed.parts)
+        broken[index] = excess[index] > leeway * mixed.average(quantity.unsigned()) + noise
     return broken | np.isinf(excess) | np.isnan(values)
 
 
@@ -108,7 +107,9 @@ def spread_of(problem: Problem) -> float:
     groups = [
         [model.kernel.ravel() if model.has_chance_step else x.pairs.successors.data for x in stages]
     ]
-    groups += [[each.pair_values(Feature(metric)) for each in stages] for metric in model.metrics]
+    groups += [
+        [each.pair_values(MetricFunction(metric)) for each in stages] for metric in model.metrics
+    ]
     if problem.terminal:
         groups[1].append(problem.terminal.values)
     figures = list(map(np.concatenate, groups))

@@ -5,30 +5,24 @@ from typing import Protocol
 
 import numpy as np
 
-from mdpopt.core.arrays import Vector
-from mdpopt.core.features import LinearCost
 from mdpopt.core.limits import Constraints
 from mdpopt.core.problem import Problem
+from mdpopt.core.quantities import LinearCost
 from mdpopt.core.values import PolicyValue
-from mdpopt.decomposition.certified import (
-    FEASIBLE,
-    CertifiedPolicy,
-    failed_check,
-    row_averages,
-    row_scales,
-)
-from mdpopt.decomposition.rays import FLATTERY, is_among, is_ray, ray_of
-from mdpopt.dp.evaluation import Occupation
-from mdpopt.dp.mixtures import MixedOccupation, occupation_at
+from mdpopt.decomposition.certified import CertifiedPolicy, failed_check, row_averages, row_scales
+from mdpopt.decomposition.rays import SELECTION_BIAS, is_among, is_ray, ray_of
 from mdpopt.dp.policy_iteration import EXACT, Tolerance
-from mdpopt.dp.shortest_path import GainfulCycle
 from mdpopt.errors import EndlessError, OutOfTimeError
 from mdpopt.lp.master import Mix, best_mix
 from mdpopt.lp.solver import Solver
 from mdpopt.monitor import dispensable, out_of_time, overtime, progress, within
+from mdpopt.numerics.arrays import Vector
+from mdpopt.numerics.tolerances import FEASIBLE, TIGHT
+from mdpopt.proof.evaluation import Occupation
+from mdpopt.proof.mixtures import MixedOccupation, occupation_at
+from mdpopt.unconstrained.shortest_path import GainfulCycle
 
 MOST_ROUNDS = 2_000
-CONVERGED = 1e-11
 
 EXCESS = Tolerance(floor=1.0)
 """An excess is measured in units of its limit, and a tiny one needs no digits of its own."""
@@ -64,20 +58,18 @@ class ColumnGeneration:
             return None, self._add(ray_of(self.problem, cycle))
         return optimum, self._add(occupation_at(self.problem, optimum))
 
-    def _flattery(self, occupation: Occupation, linear_cost: LinearCost) -> float:
+    def _selection_bias(self, occupation: Occupation, linear_cost: LinearCost) -> float:
         return (
-            FLATTERY * occupation.value(linear_cost.magnitude())
+            SELECTION_BIAS * occupation.value(linear_cost.magnitude())
             if is_ray(self.problem, occupation)
             else 0.0
         )
 
     def _averages(self, constraints: Constraints) -> Vector:
         inward = np.isfinite(constraints.lower) * 1.0 - np.isfinite(constraints.upper)
-        measures = [LinearCost.of(row.feature) for row in constraints.rows]
-        return np.array([
-            row_averages(each, constraints) + inward * [self._flattery(each, m) for m in measures]
-            for each in self.occupations
-        ]).T  # fmt: skip
+        measures = [LinearCost.of(row.quantity) for row in constraints.rows]
+        biases = [[self._selection_bias(each, m) for m in measures] for each in self.occupations]
+        return ([row_averages(x, constraints) for x in self.occupations] + inward * biases).T
 
     def _master(self, costs: Vector, constraints: Constraints, **leeway: Vector) -> Mix:
         policies = np.array([not is_ray(self.problem, each) for each in self.occupations])
@@ -132,7 +124,10 @@ class ColumnGeneration:
         """The best mixture, and the unlimited optimum at its prices if there was time for it."""
         for number in range(1, MOST_ROUNDS + 1):
             costs = np.array(
-                [x.value(linear_cost) - self._flattery(x, linear_cost) for x in self.occupations]
+                [
+                    x.value(linear_cost) - self._selection_bias(x, linear_cost)
+                    for x in self.occupations
+                ]
             )
             mix = self._master(costs, constraints, allowed=allowed)
             mixed = MixedOccupation(
@@ -148,7 +143,7 @@ class ColumnGeneration:
             except OutOfTimeError:
                 break
             progress("Optimising under the limits", within(mix.objective - gain, mix.objective))
-            if gain <= CONVERGED * abs(mix.objective):
+            if gain <= TIGHT * abs(mix.objective):
                 break
         value = mixed.value(linear_cost) + float(constraints.extras.cost @ mix.extras)
         found = CertifiedPolicy(

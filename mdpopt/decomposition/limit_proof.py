@@ -14,22 +14,22 @@ from fractions import Fraction
 
 import numpy as np
 
-from mdpopt.core.arrays import Vector, rounded_down, rounded_up
-from mdpopt.core.features import LinearCost
+from mdpopt.chains.rational import ALWAYS_STATES, ZERO, Budget, Exact, exactly, nearest
 from mdpopt.core.limits import Constraints
 from mdpopt.core.policy import Schedule
+from mdpopt.core.quantities import LinearCost
 from mdpopt.core.values import PolicyValue
 from mdpopt.decomposition.certified import CertifiedPolicy, row_scales
-from mdpopt.decomposition.rays import FLATTERY, is_among, is_ray, ray_of
-from mdpopt.decomposition.simplex import minimise
-from mdpopt.dp.evaluation import Occupation
-from mdpopt.dp.mixtures import MixedOccupation, occupation_in
-from mdpopt.dp.optimiser import Optimiser
+from mdpopt.decomposition.rays import SELECTION_BIAS, is_among, is_ray, ray_of
 from mdpopt.dp.policy_iteration import EXACT, THOROUGH
-from mdpopt.dp.rational import ALWAYS_STATES, ZERO, Budget, Exact, exactly, nearest
-from mdpopt.dp.shortest_path import GainfulCycle
 from mdpopt.errors import OutOfTimeError, PrecisionError
 from mdpopt.monitor import dispensable, out_of_time, progress
+from mdpopt.numerics.arrays import Vector, rounded_down, rounded_up
+from mdpopt.proof.evaluation import Occupation
+from mdpopt.proof.mixtures import MixedOccupation, occupation_in
+from mdpopt.proof.simplex import minimise
+from mdpopt.unconstrained.optimiser import Optimiser
+from mdpopt.unconstrained.shortest_path import GainfulCycle
 
 CLOSED, NEAR = 1e-9, 1e-7
 MOST_ROUNDS = 200
@@ -78,9 +78,9 @@ class LimitProof:
 
     def run(self) -> None:
         self.first_lower = self.lower
-        for level in (FLOAT, CAREFUL, RATIONAL):
+        for precision in (FLOAT, CAREFUL, RATIONAL):
             with suppress(PrecisionError, OutOfTimeError):
-                self._generate(level)
+                self._generate(precision)
             if self.is_within(NEAR) or out_of_time():
                 return
 
@@ -88,7 +88,7 @@ class LimitProof:
         """Where no mixture surely meets the limits: the most that a policy costs which may meet
         them, and seems further inside one than `mixed` does. The optimum may be that policy."""
         rows, costs = self.constraints.rows, [-math.inf]
-        own = np.array([mixed.average(row.feature) for row in rows])
+        own = np.array([mixed.average(row.quantity) for row in rows])
         inward = np.isfinite(self.constraints.lower) * 1.0 - np.isfinite(self.constraints.upper)
         for column in (each for each in self.columns if each.is_policy):
             low, high = np.array(column.averages, dtype=float).reshape(-1, 2).T
@@ -99,11 +99,11 @@ class LimitProof:
                 costs.append(rounded_up(column.cost))
         return max(costs)
 
-    def _generate(self, level: int) -> None:
+    def _generate(self, precision: int) -> None:
         columns, known = list[Column](), 0
         for number in range(1, MOST_ROUNDS + 1):
             for occupation in self.occupations[known:]:
-                columns += self._enclosed(occupation, level)
+                columns += self._enclosed(occupation, precision)
             known, multipliers, feasible = (
                 len(self.occupations),
                 [ZERO] * len(self.constraints.rows),
@@ -113,13 +113,13 @@ class LimitProof:
                 self.columns = columns = sorted(columns, key=lambda column: not column.is_policy)
                 multipliers, feasible = self._master(columns)
                 if not columns[-1].is_policy:
-                    multipliers, feasible = self._master(list(map(self._flattered, columns)), False)
+                    multipliers, feasible = self._master(list(map(self._biased, columns)), False)
             if self.is_within(CLOSED) or out_of_time():
                 return
             progress("Proving the bounds", f"round {number}")
             try:
                 with dispensable():
-                    schedule, lower = self._price(multipliers, feasible, level)
+                    schedule, lower = self._price(multipliers, feasible, precision)
                 occupation = occupation_in(self.problem, schedule)
             except GainfulCycle as cycle:
                 occupation, lower = ray_of(self.problem, cycle), None
@@ -128,13 +128,13 @@ class LimitProof:
             if not self.add(occupation) or self.is_within(CLOSED):
                 return
 
-    def _enclosed(self, occupation: Occupation, level: int) -> list[Column]:
+    def _enclosed(self, occupation: Occupation, precision: int) -> list[Column]:
         linear_costs = [
             self.linear_cost,
-            *(LinearCost.of(row.feature) for row in self.constraints.rows),
+            *(LinearCost.of(row.quantity) for row in self.constraints.rows),
         ]
         is_policy = not is_ray(self.problem, occupation)
-        if level == RATIONAL and is_policy:
+        if precision == RATIONAL and is_policy:
             if not all(rule.is_pure for rule in occupation.schedule):
                 return []
             bounds = [
@@ -148,26 +148,26 @@ class LimitProof:
             bounds = [(Fraction(low), Fraction(high)) for low, high in floats.tolist()]
         return [Column(occupation, bounds[0][1], bounds[1:], is_policy)]
 
-    def _flattered(self, column: Column) -> Column:
+    def _biased(self, column: Column) -> Column:
         if column.is_policy:
             return column
 
         def margin(linear_cost: LinearCost) -> Fraction:
-            return Fraction(FLATTERY * column.occupation.value(linear_cost.magnitude()))
+            return Fraction(SELECTION_BIAS * column.occupation.value(linear_cost.magnitude()))
 
-        margins = [margin(LinearCost.of(row.feature)) for row in self.constraints.rows]
+        margins = [margin(LinearCost.of(row.quantity)) for row in self.constraints.rows]
         both = zip(column.averages, margins, strict=True)
         averages = [(high + by, low - by) for (low, high), by in both]
         return replace(column, cost=column.cost - margin(self.linear_cost), averages=averages)
 
     def _price(
-        self, multipliers: Exact, feasible: bool, level: int
+        self, multipliers: Exact, feasible: bool, precision: int
     ) -> tuple[Schedule, Fraction | None]:
         linear_cost = self.linear_cost if feasible else LinearCost()
         # Rounding the prices is one of the errors that the optimiser's bounds allow for.
         priced = linear_cost.plus(self.constraints.priced(list(map(nearest, multipliers))))
-        best = self.optimiser(priced, None, THOROUGH if level == CAREFUL else EXACT)
-        if level != RATIONAL:
+        best = self.optimiser(priced, None, THOROUGH if precision == CAREFUL else EXACT)
+        if precision != RATIONAL:
             return best.schedule, Fraction(best.lower) if math.isfinite(best.lower) else None
         exact = self.optimiser.exact.optimise(
             linear_cost.plus(self.constraints.priced(multipliers)), best.schedule

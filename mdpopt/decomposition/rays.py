@@ -10,22 +10,22 @@ from contextlib import suppress
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, sum_by
+from mdpopt.chains.table import Table
 from mdpopt.core.criteria import Average, Total
-from mdpopt.core.features import LinearCost
 from mdpopt.core.limits import Constraints
 from mdpopt.core.policy import DecisionRule, same_schedule
 from mdpopt.core.problem import Problem
+from mdpopt.core.quantities import LinearCost
 from mdpopt.decomposition.stationary import NEGLIGIBLE, measures_of
-from mdpopt.dp.evaluation import Occupation
-from mdpopt.dp.mixtures import MixedOccupation
 from mdpopt.dp.routing import toward
-from mdpopt.dp.shortest_path import GainfulCycle
-from mdpopt.dp.table import Table
-from mdpopt.dp.total_evaluation import TotalOccupation
 from mdpopt.errors import ModelError, PrecisionError
+from mdpopt.numerics.arrays import Indices, sum_by
+from mdpopt.proof.evaluation import Occupation
+from mdpopt.proof.mixtures import MixedOccupation
+from mdpopt.proof.total_evaluation import TotalOccupation
+from mdpopt.unconstrained.shortest_path import GainfulCycle
 
-FLATTERY = 1e-9
+SELECTION_BIAS = 1e-9
 """A ray is priced as if it were better by this share. Its true cost at the multipliers is then
 surely positive, and so the priced problem has a finite optimum that can be proven."""
 DETOUR = 1e-10
@@ -81,11 +81,11 @@ def resting_rule(mixed: MixedOccupation, fallback: Indices) -> DecisionRule:
             resting[rule.states[lasting]] = rule.actions[lasting]
             stops += chance * sum_by(rule.states, first, len(stops))
     stops[stops + sum_by(going.states, going.masses, len(stops)) == 0] = 1  # only seen at rest
-    homes = np.flatnonzero(resting >= 0)
+    end_ids = np.flatnonzero(resting >= 0)
     return DecisionRule.from_masses(
-        np.append(going.states, homes),
-        np.append(going.actions, ~resting[homes]),
-        np.append(going.masses, stops[homes]),
+        np.append(going.states, end_ids),
+        np.append(going.actions, ~resting[end_ids]),
+        np.append(going.masses, stops[end_ids]),
         fallback,
     )
 
@@ -133,7 +133,7 @@ def require_finite_totals(
     )
     tempting = {"the objective": ends.components(seen & ~ends.usable)[1] & (costs < 0)}
     for row in constraints.rows:
-        figures = ends.per_action(model.pair_values(row.feature))
+        figures = ends.per_action(model.pair_values(row.quantity))
         helps = ((figures > 0) & (row.upper == np.inf)) | ((figures < 0) & (row.lower == -np.inf))
         if helps.any():
             tempting[f"the limit {row.name!r}"] = ends.components(seen & (costs == 0))[1] & helps

@@ -10,46 +10,41 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import Indices, Vector, expected, offsets_of, typical_size
+from mdpopt.chains.chain import post_state_moves
 from mdpopt.core.criteria import FiniteHorizon, Total
-from mdpopt.core.features import Feature, LinearCost
 from mdpopt.core.model import Model
 from mdpopt.core.policy import DecisionRule
 from mdpopt.core.problem import Problem
+from mdpopt.core.quantities import LinearCost, MetricFunction
 from mdpopt.core.table_model import TableModel
 from mdpopt.core.transitions import Transitions
 from mdpopt.core.values import PolicyValue, Values
 from mdpopt.dp.bellman import bellman_of
-from mdpopt.dp.chain import post_state_moves
 from mdpopt.dp.policy_iteration import EXACT, Tolerance
-from mdpopt.dp.shortest_path import FreeCyclesMerged, ShortestPath, lifted
 from mdpopt.lp.memory import lp_bytes, require_lp_room, require_room_to_solve
 from mdpopt.lp.solver import Solver
 from mdpopt.lp.unconstrained import FlowSolver, least_totals, optimum_by_lp, periods_at_once
 from mdpopt.monitor import progress
+from mdpopt.numerics.arrays import Indices, Vector, expected, offsets_of, typical_size
+from mdpopt.unconstrained.shortest_path import ShortestPath, ZeroCostQuotient, lifted
 
-WHOLE_LP_ENTRIES = 1_500
 MOST_ROUNDS = 200
-
-
-def generates_rules(model: Model) -> bool:
-    return model.has_chance_step and model.n_entries > WHOLE_LP_ENTRIES
 
 
 class LinearOracle:
     """Optimises by LPs alone: no optimum of policy iteration's enters here."""
 
-    def __init__(self, problem: Problem, solver: Solver) -> None:
-        self.problem, self.solver = problem, solver
+    def __init__(self, problem: Problem, solver: Solver, by_rules: bool) -> None:
+        self.problem, self.solver, self.by_rules = problem, solver, by_rules
         self.last: Indices | None = None
         model = problem.model
         if isinstance(problem.criterion, FiniteHorizon):
             periods = problem.criterion.horizon
-            if generates_rules(model) or not problem.limits:
+            if self.by_rules or not problem.limits:
                 periods = min(periods_at_once(model), periods)
-            by_stage = generates_rules(model) and periods == 1
+            by_stage = self.by_rules and periods == 1
             require_lp_room(model, 1500.0 * model.n_pairs if by_stage else lp_bytes(model, periods))
-        elif generates_rules(model) and not isinstance(problem.criterion, Total):
+        elif self.by_rules and not isinstance(problem.criterion, Total):
             require_lp_room(
                 model, 32.0 * model.n_post_states * model.n_states + 1e3 * model.n_post_states**2
             )
@@ -60,19 +55,19 @@ class LinearOracle:
         problem = self.problem
         if isinstance(problem.criterion, Total):
             return self._shortest_path(linear_cost)
-        if generates_rules(problem.model) and not isinstance(problem.criterion, FiniteHorizon):
+        if self.by_rules and not isinstance(problem.criterion, FiniteHorizon):
             return self._by_pricing(linear_cost)
-        flows = FlowSolver(self.solver, through_pyomo=not generates_rules(problem.model))
+        flows = FlowSolver(self.solver, through_pyomo=not self.by_rules)
         return optimum_by_lp(
             problem.model, problem.criterion, linear_cost, problem.start_distribution, flows
         )
 
     def _shortest_path(self, linear_cost: LinearCost) -> PolicyValue:
         """Both methods start from the same reduced problem, which holds no optimum."""
-        path = ShortestPath(FreeCyclesMerged(self.problem, linear_cost))
+        path = ShortestPath(ZeroCostQuotient(self.problem, linear_cost))
         table, costs = path.bellman.table, path.bellman.costs.values
         rows, duals = least_totals(
-            table.offsets, table.moves, table.leak, costs, FlowSolver(self.solver)
+            table.offsets, table.moves, table.exit_prob, costs, FlowSolver(self.solver)
         )
         schedule = path.schedule(path.ending(rows, path.first))
         values = lifted(path, duals)
@@ -96,12 +91,12 @@ class LinearOracle:
             post_states, costs, moves = post_states[order], costs[order], moves[order]
             restricted = _restricted(post_states, costs, moves)
             found = optimum_by_lp(
-                restricted, criterion, LinearCost(((Feature("cost"), 1),)), start, flows
+                restricted, criterion, LinearCost(((MetricFunction("cost"), 1),)), start, flows
             )
             progress("Solving the LP", f"round {number}", minor=True)
             step, change = pricing.step(found.values, actions), pricing.step(found.values).change
             assert change is not None
-            size = typical_size(found.values.worth) * (criterion.leak or 1.0)
+            size = typical_size(found.values.worth) * (criterion.exit_prob or 1.0)
             noise = (1e-10 if flows.refine else 1e-7) * size + 1e-14 * np.abs(found.values.values)
             improves = (change < -noise) | (found.values.varying_gains is not None)
             # The same rule again means that its columns are in, and the duals are too coarse.

@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import Indices, Vector, sum_by
 from mdpopt.core.criteria import Average, Total
 from mdpopt.core.network import Network
 from mdpopt.core.policy import DecisionRule, Schedule
 from mdpopt.core.problem import Problem
-from mdpopt.core.structure import recurrent_classes
 from mdpopt.decomposition.certified import QUICK_LP_STATES, WIDE_SPREAD, spread_of
-from mdpopt.dp.mixtures import MixedOccupation
+from mdpopt.graphs.components import recurrent_classes
 from mdpopt.lp.program import Program
 from mdpopt.lp.solver import Solver
+from mdpopt.numerics.arrays import Indices, Vector, sum_by
+from mdpopt.proof.mixtures import MixedOccupation
 
 NEGLIGIBLE = 1e-13
 ROUTED_ENTRIES = 300_000
@@ -87,7 +87,7 @@ def _resting(problem: Problem, measure: Measure, fallback: Indices) -> DecisionR
     leaves = (measure.masses > NEGLIGIBLE) & ~ends.resting[
         model.pair_index(measure.states, measure.actions)
     ]
-    stays = (ends.homes >= 0) & ~np.isin(ends.homes, ends.homes[measure.states[leaves]])
+    stays = (ends.end_ids >= 0) & ~np.isin(ends.end_ids, ends.end_ids[measure.states[leaves]])
     columns = np.flatnonzero((ends.resting & stays[ends.origins])[: ends.network.n_pairs])[::-1]
     fallback = fallback.copy()
     fallback[ends.origins[columns]] = model.pairs.actions[columns]

@@ -1,1 +1,1 @@
-"""Dynamic programming: evaluation, policy and value iteration, backward induction."""
+"""Dynamic programming: policy and value iteration, backward induction, topological order."""

@@ -9,15 +9,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mdpopt.core.arrays import EPSILON, Vector, weighted_bounds
 from mdpopt.core.criteria import FiniteHorizon
 from mdpopt.core.dynamics import Dynamics
-from mdpopt.core.features import LinearCost
 from mdpopt.core.policy import DecisionRule, Schedule
+from mdpopt.core.quantities import LinearCost
 from mdpopt.core.values import PolicyValue, Values
 from mdpopt.monitor import checkpoint, progress
-
-CLOSE = 1e-9
+from mdpopt.numerics.arrays import EPSILON, Vector, weighted_bounds
+from mdpopt.numerics.tolerances import CLOSE
 
 
 def rounding_over(model: Dynamics, criterion: FiniteHorizon, schedule: Schedule = ()) -> float:
@@ -62,7 +61,7 @@ def _induction(
     return tuple(reversed(rules)), values, credit
 
 
-def values_last_first(
+def values_backwards(
     model: Dynamics, criterion: FiniteHorizon, schedule: Schedule, linear_cost: LinearCost
 ) -> Iterator[Vector]:
     """A policy's values at the start of each period."""
@@ -77,4 +76,4 @@ def values_last_first(
 def schedule_values(
     model: Dynamics, criterion: FiniteHorizon, schedule: Schedule, linear_cost: LinearCost
 ) -> Vector:
-    return deque(values_last_first(model, criterion, schedule, linear_cost), maxlen=1)[0]
+    return deque(values_backwards(model, criterion, schedule, linear_cost), maxlen=1)[0]

@@ -12,19 +12,19 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mdpopt.core.arrays import EPSILON, Indices, Vector, first_integers
+from mdpopt.chains.chain import Chain, Experience, ProductChain, TableChain, chain_of
+from mdpopt.chains.equations import Equations
+from mdpopt.chains.table import Costs, Step, Table
 from mdpopt.core.criteria import Average, Discounted
 from mdpopt.core.dynamics import Dynamics
-from mdpopt.core.features import Stage, magnitude
 from mdpopt.core.policy import DecisionRule
-from mdpopt.core.structure import least_reachable
+from mdpopt.core.quantities import Stage, magnitude
 from mdpopt.core.values import Values
-from mdpopt.dp.chain import Chain, Experience, ProductChain, TableChain, chain_of
-from mdpopt.dp.equations import Equations
 from mdpopt.dp.routing import into_best_classes
-from mdpopt.dp.table import UNDERFLOW, Costs, Step, Table
+from mdpopt.graphs.reachability import least_reachable
+from mdpopt.numerics.arrays import EPSILON, Indices, Vector, first_integers
+from mdpopt.numerics.tolerances import NOISE, UNDERFLOW
 
-TIE = 1e-13
 MOST_SWEEPS, FEWEST_SWEPT = 24, 50
 
 
@@ -43,16 +43,16 @@ class Bellman(ABC):
 
     @property
     @abstractmethod
-    def leak(self) -> float | Vector: ...
+    def exit_prob(self) -> float | Vector: ...
 
     @property
     def is_average(self) -> bool:
-        return not isinstance(self.leak, np.ndarray) and not self.leak
+        return not isinstance(self.exit_prob, np.ndarray) and not self.exit_prob
 
     @property
     def horizon(self) -> float:
         """What a residual that is the same everywhere adds to the objective."""
-        return np.inf if isinstance(self.leak, np.ndarray) else 1 / (self.leak or 1.0)
+        return np.inf if isinstance(self.exit_prob, np.ndarray) else 1 / (self.exit_prob or 1.0)
 
     @property
     @abstractmethod
@@ -75,7 +75,7 @@ class Bellman(ABC):
     def lowered(self, at: Values, times: float) -> "Bellman":
         """With each cost less some `times` its allowance for rounding at these values."""
 
-    def discounted(self, leak: float) -> "Bellman":
+    def discounted(self, exit_prob: float) -> "Bellman":
         raise NotImplementedError
 
     def chain(self, actions: Indices, is_new: bool = False) -> Chain:
@@ -113,7 +113,7 @@ class TableBellman(Bellman):
 
     table: Table
     costs: Costs
-    homes: Indices | None = None
+    end_ids: Indices | None = None
     """Each state's end component, where no row leaves one."""
     keeps_gains: bool = False
     """Whether the table holds only rows that keep the gain, so that the bias alone decides."""
@@ -126,8 +126,8 @@ class TableBellman(Bellman):
         return self.table.size
 
     @property
-    def leak(self) -> float | Vector:
-        return self.table.leak
+    def exit_prob(self) -> float | Vector:
+        return self.table.exit_prob
 
     @property
     def least_cost(self) -> float:
@@ -140,8 +140,8 @@ class TableBellman(Bellman):
         step = self.table.step(self.costs, self._read(at), policy)
         if policy is None or at.varying_gains is None or self.keeps_gains:
             return step
-        if self.homes is not None:
-            better = into_best_classes(self.table, policy, at.varying_gains, self.homes)
+        if self.end_ids is not None:
+            better = into_best_classes(self.table, policy, at.varying_gains, self.end_ids)
             if better is None:
                 return step
             policy = better
@@ -168,7 +168,7 @@ class TableBellman(Bellman):
     def _chain(self, actions: Indices) -> Chain:
         own = self.table.only(actions, first_integers(self.size + 1))
         return TableChain(
-            Equations(own.moves, own.rounding, own.discount, own.leak), self.memory.experience
+            Equations(own.moves, own.rounding, own.discount, own.exit_prob), self.memory.experience
         )
 
     def post_state_costs(self, actions: Indices) -> Vector:
@@ -181,8 +181,10 @@ class TableBellman(Bellman):
         allowance = self.table.residuals(self.costs, self._read(at))[1]
         return replace(self, costs=self.costs.less(times * allowance))
 
-    def discounted(self, leak: float) -> "TableBellman":
-        return TableBellman(replace(self.table, discount=1 - leak, leak=leak), self.costs)
+    def discounted(self, exit_prob: float) -> "TableBellman":
+        return TableBellman(
+            replace(self.table, discount=1 - exit_prob, exit_prob=exit_prob), self.costs
+        )
 
     def floor(self, at: Values) -> Vector:
         """A residual counts only against the states that can reach it."""
@@ -192,13 +194,13 @@ class TableBellman(Bellman):
         if at.gains is None:
             least = np.where(least < -UNDERFLOW, least, 0.0)
             return self._floor(at, least_reachable(table.states, table.moves, least))
-        assert self.homes is not None
+        assert self.end_ids is not None
         least += at.gains
         cheapest = self.costs.values - table.rounding * self.costs.sizes
-        by_home = np.full((2, self.homes.max() + 1), np.inf)
-        np.minimum.at(by_home[0], self.homes, least - EPSILON * np.abs(least))
-        np.minimum.at(by_home[1], self.homes[table.states], cheapest)
-        return by_home.max(axis=0)[self.homes]
+        by_component = np.full((2, self.end_ids.max() + 1), np.inf)
+        np.minimum.at(by_component[0], self.end_ids, least - EPSILON * np.abs(least))
+        np.minimum.at(by_component[1], self.end_ids[table.states], cheapest)
+        return by_component.max(axis=0)[self.end_ids]
 
 
 class KernelBellman(Bellman):
@@ -210,8 +212,8 @@ class KernelBellman(Bellman):
         self.margins: Vector | float = 0.0
 
     @property
-    def leak(self) -> float:
-        return self.criterion.leak
+    def exit_prob(self) -> float:
+        return self.criterion.exit_prob
 
     @property
     def least_cost(self) -> float:
@@ -219,7 +221,7 @@ class KernelBellman(Bellman):
 
     def _terms(self, at: Values) -> tuple[Vector, float]:
         """The values to search with, and the most by which two terms of a sum can cancel."""
-        values = at.values if self.leak else at.values - at.values.min()
+        values = at.values if self.exit_prob else at.values - at.values.min()
         return values, 2 * (self.chooser.credit - min(values.min(), 0.0))
 
     def _allowance(self, at: Values, following: Vector | float = 0.0) -> Vector:
@@ -242,7 +244,7 @@ class KernelBellman(Bellman):
             moves = model.successors(rivals, policy[rivals])
             held = self.chooser.costs(policy)[rivals] + moves @ (factor * values)
             size = np.abs(best[rivals]) + cancelling + np.abs(at.worth).min()
-            stays = held - best[rivals] <= min(TIE, model.rounding) * size
+            stays = held - best[rivals] <= min(NOISE, model.rounding) * size
             if gains is not None:
                 rise = (moves - model.successors(rivals, first_best[rivals])) @ gains
                 stays &= rise <= at.gain_slack
@@ -269,8 +271,8 @@ class KernelBellman(Bellman):
         other.margins = self.margins + times * self._allowance(at)
         return other
 
-    def discounted(self, leak: float) -> "KernelBellman":
-        return KernelBellman(self.model, self.stage, Discounted(rate=leak))
+    def discounted(self, exit_prob: float) -> "KernelBellman":
+        return KernelBellman(self.model, self.stage, Discounted(rate=exit_prob))
 
 
 @dataclass(frozen=True, eq=False)
@@ -286,8 +288,8 @@ class ProductBellman(Bellman):
         return len(self.costs.values)
 
     @property
-    def leak(self) -> float:
-        return self.fixed.leak
+    def exit_prob(self) -> float:
+        return self.fixed.exit_prob
 
     @property
     def least_cost(self) -> float:
@@ -298,7 +300,7 @@ class ProductBellman(Bellman):
         return self.fixed.rounding * (terms + np.abs(at.worth))
 
     def step(self, at: Values, policy: Indices | None = None) -> Step:
-        change = self.costs.values + (1 - self.leak) * self.fixed.ahead(at.values) - at.values
+        change = self.costs.values + (1 - self.exit_prob) * self.fixed.ahead(at.values) - at.values
         change -= 0.0 if at.gains is None else at.gains
         only, allowance = np.arange(self.size), self._allowance(at)
         return Step(only, (change - allowance).min(), (change + allowance).max(), change)
@@ -320,7 +322,9 @@ def bellman_of(model: Dynamics, stage: Stage, criterion: Average | Discounted) -
     if model.has_chance_step:
         return KernelBellman(model, stage, criterion)
     pairs = model.pairs
-    table = Table(pairs.offsets, pairs.successors, model.rounding, criterion.factor, criterion.leak)
+    table = Table(
+        pairs.offsets, pairs.successors, model.rounding, criterion.factor, criterion.exit_prob
+    )
     single = len(stage) == 1 and model.given and model.given.is_per_pair
     terms = None if single else model.pair_costs(magnitude(stage))
     return TableBellman(table, Costs(model.pair_costs(stage), terms))

@@ -9,33 +9,33 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, Mask, Vector
-from mdpopt.core.compiling import in_place, inlined
-from mdpopt.core.graph_kernels import NEW, search
-from mdpopt.dp.equations import LONGEST_STAY
-from mdpopt.dp.factors.elimination import LOST
-from mdpopt.dp.table import UNDERFLOW
+from mdpopt.chains.equations import LONGEST_STAY
+from mdpopt.chains.factors.elimination import LOST
+from mdpopt.graphs.graph_kernels import NEW, search
+from mdpopt.numerics.arrays import Indices, Mask, Vector
+from mdpopt.numerics.compiling import in_place, inlined
+from mdpopt.numerics.tolerances import UNDERFLOW
 
 unsigned: Any = np.uint64
 VALUE, LOWER, UPPER = 0, 1, 2
 MOST_EVALUATIONS, FIRST_SWEEPS, SWEEPS, MENDING_SWEEPS = 60, 8, 3, 12
 WORK_PER_ENTRY, FILL_PER_STATE = 150, 12
-LEVEL = 1e-10
+SAME_VALUE = 1e-10
 
 
 @inlined
 def _row(table: Any, known: Vector, part: int, state: Any, row: Any) -> tuple[float, float]:
     """What the row would make the state's value, and the allowance for rounding in that."""
-    _, starts, targets, chances, costs, sizes, leaks, leak, discount, rounding = table
+    _, starts, targets, chances, costs, sizes, exit_probs, exit_prob, discount, rounding = table
     total = size = leaving = 0.0
     for entry in range(unsigned(starts[row]), unsigned(starts[row + unsigned(1)])):
         to = unsigned(targets[entry])
         if to != state:
             term = chances[entry] * known[part, to]
             total, size, leaving = total + term, size + abs(term), leaving + chances[entry]
-    cost, own, leaving = costs[row], abs(sizes[row]), discount * leaving + leak
-    if len(leaks):
-        leaving += leaks[row]
+    cost, own, leaving = costs[row], abs(sizes[row]), discount * leaving + exit_prob
+    if len(exit_probs):
+        leaving += exit_probs[row]
     value, allowance = cost, rounding * own
     if leaving > 0:
         share = 1 / leaving
@@ -102,7 +102,7 @@ def _factorise(table: Any, states: Indices, policy: Indices, graph: Any, factors
 
     Row i keeps its multipliers from `spans[i, 0]`, and its moves to later rows from `spans[i, 1]`.
     """
-    _, starts, targets, chances, _, _, leaks, leak, discount, _ = table
+    _, starts, targets, chances, _, _, exit_probs, exit_prob, discount, _ = table
     begins, ends, marks, order, bounds, stack, places = graph
     spans, columns, entries, pivots, lost, row_values, heap, later = factors
     work = 10_000
@@ -120,7 +120,7 @@ def _factorise(table: Any, states: Indices, policy: Indices, graph: Any, factors
             places[order[i]], row_values[i] = i, -1.0
         for i in range(first, last):
             state, queued, ahead = order[i], 0, 0
-            leaving = LOST + (leaks[policy[state]] if len(leaks) else leak)
+            leaving = LOST + (exit_probs[policy[state]] if len(exit_probs) else exit_prob)
             spans[i, 0], k, factor = used, -1, discount
             while True:  # add the state's own moves, and then those of each earlier row that it has
                 begin, end = (begins[state], ends[state]) if k < 0 else (spans[k, 1], spans[k, 2])
@@ -162,7 +162,7 @@ def _evaluate(
     table: Any, known: Vector, part: int, policy: Indices, count: int, graph: Any, factors: Any
 ) -> None:
     """For a bound, each cost is moved by twice its allowance at the policy's values."""
-    _, starts, targets, chances, _, _, leaks, leak, discount, _ = table
+    _, starts, targets, chances, _, _, exit_probs, exit_prob, discount, _ = table
     order, bounds = graph[3], graph[4]
     spans, columns, entries, pivots, _, sums, _, _ = factors
     margin = 0.0 if part == VALUE else -2.0 if part == LOWER else 2.0
@@ -182,7 +182,7 @@ def _evaluate(
             total = _row(table, known, part, state, row)[0]
             if margin:
                 total += margin * _row(table, known, VALUE, state, row)[1]
-            total *= discount * leaving + (leaks[row] if len(leaks) else leak)
+            total *= discount * leaving + (exit_probs[row] if len(exit_probs) else exit_prob)
             for entry in range(spans[i, 0], spans[i, 1]):
                 total += entries[entry] * sums[columns[entry]]
             sums[i] = total
@@ -222,9 +222,9 @@ def _settle(
 
 
 @in_place
-def _fill_if_level(table: Any, known: Vector, states: Indices) -> bool:
+def _fill_if_constant(table: Any, known: Vector, states: Indices) -> bool:
     """Where nothing counts and every exit has one value, each policy that leaves has it too."""
-    offsets, starts, targets, _, costs, sizes, leaks, leak, _, _ = table
+    offsets, starts, targets, _, costs, sizes, exit_probs, exit_prob, _, _ = table
     for state in states:
         known[LOWER, state], known[UPPER, state] = np.inf, -np.inf
     value, lower, upper = 0.0, np.inf, -np.inf
@@ -238,9 +238,9 @@ def _fill_if_level(table: Any, known: Vector, states: Indices) -> bool:
                 if known[LOWER, to] < lower:
                     value, lower = known[VALUE, to], known[LOWER, to]
                 upper, moves = max(upper, known[UPPER, to]), moves or to != unsigned(state)
-            if sizes[row] or (leaks[row] if len(leaks) else leak) or not moves:
+            if sizes[row] or (exit_probs[row] if len(exit_probs) else exit_prob) or not moves:
                 return False
-            if upper - lower > LEVEL * abs(value):
+            if upper - lower > SAME_VALUE * abs(value):
                 return False
     for state in states:
         known[VALUE, state], known[LOWER, state], known[UPPER, state] = value, lower, upper
@@ -275,7 +275,7 @@ def solve(
                 return False
             continue
         states = order[first:last]
-        if _fill_if_level(table, known, states):
+        if _fill_if_constant(table, known, states):
             continue
         for each in states:
             known[VALUE, each] = 0

@@ -8,14 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mdpopt.core.arrays import EPSILON, Indices, Vector, weighted_bounds
+from mdpopt.chains.chain import TableChain
+from mdpopt.chains.table import Step
 from mdpopt.core.values import Values
 from mdpopt.dp.bellman import Bellman, TableBellman
-from mdpopt.dp.chain import TableChain
 from mdpopt.dp.routing import toward
-from mdpopt.dp.table import Step
 from mdpopt.errors import OutOfTimeError, PrecisionError
 from mdpopt.monitor import dispensable, out_of_time, progress, within
+from mdpopt.numerics.arrays import EPSILON, Indices, Vector, weighted_bounds
+from mdpopt.numerics.tolerances import ACCEPTED_GAP
 
 FADING_DISCOUNTS = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
 MOST_TARGETS, NEARBY = 20, 10
@@ -23,8 +24,6 @@ TRAP_DEPTH = 1e22
 MOST_STALLED_STEPS, MOST_ROUGH_STALLS = 300, 5
 FORCING = 0.005
 """An iterative evaluation shrinks the residual by this factor; more would be wasted."""
-ACCEPTED_GAP = 1e-8
-"""Where rounding keeps the bounds apart, this is near enough to try nothing more."""
 
 
 @dataclass(frozen=True)
@@ -123,8 +122,8 @@ def _around_traps(bellman: Bellman, start: Vector, tolerance: Tolerance) -> Iter
             return iterate(bellman, start, None, tolerance, first, wary=True)
         except _Trapped as trap:
             lowest = lowest if trap.values is None else trap.values
-    for leak in FADING_DISCOUNTS[2:]:
-        near = iterate(bellman.discounted(leak), start, near.values, rough)
+    for exit_prob in FADING_DISCOUNTS[2:]:
+        near = iterate(bellman.discounted(exit_prob), start, near.values, rough)
     return iterate(bellman, start, near.values, tolerance, near.actions)
 
 

@@ -3,9 +3,10 @@
 import numpy as np
 from scipy.sparse import csgraph
 
-from mdpopt.core.arrays import Indices, Mask, Vector, first_of_each, segment_argmin
-from mdpopt.core.structure import reachable, recurrent_classes, state_graph
-from mdpopt.dp.table import Table
+from mdpopt.chains.table import Table
+from mdpopt.graphs.components import recurrent_classes
+from mdpopt.graphs.reachability import reachable, state_graph
+from mdpopt.numerics.arrays import Indices, Mask, Vector, first_of_each, segment_argmin
 
 
 def toward(table: Table, targets: Mask, among: Mask | None = None) -> tuple[Indices, Vector]:
@@ -25,14 +26,14 @@ def toward(table: Table, targets: Mask, among: Mask | None = None) -> tuple[Indi
 
 
 def into_best_classes(
-    table: Table, policy: Indices, gains: Vector, homes: Indices
+    table: Table, policy: Indices, gains: Vector, end_ids: Indices
 ) -> Indices | None:
     """Leave each end component one recurrent class, its best; None if it is so already."""
     moves = table.moves[policy]
     classes = recurrent_classes(moves)
-    if classes.max() == homes.max():
+    if classes.max() == end_ids.max():
         return None
     best = np.zeros(table.size, dtype=bool)
-    best[first_of_each(np.where(classes >= 0, homes, -1), gains)] = True
+    best[first_of_each(np.where(classes >= 0, end_ids, -1), gains)] = True
     arrives = reachable(moves.T, best)
     return np.where(arrives, policy, toward(table, arrives)[0])

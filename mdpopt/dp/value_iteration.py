@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, Vector
 from mdpopt.core.values import Values
 from mdpopt.dp.bellman import Bellman
 from mdpopt.dp.policy_iteration import Tolerance, span_bounds
 from mdpopt.monitor import out_of_time, progress, within
+from mdpopt.numerics.arrays import Indices, Vector
+from mdpopt.numerics.tolerances import OPTIMAL_GAP
 
 MOST_SWEEPS = 20_000
 REVIEW_EVERY = 200
@@ -39,4 +40,4 @@ def value_iteration(
             values = values + DAMPING * (step.change - step.change[0])
         else:
             values = values + step.change
-    return at, None if upper - lower <= 1e-6 * max(abs(lower), abs(upper)) else step.actions
+    return at, None if upper - lower <= OPTIMAL_GAP * max(abs(lower), abs(upper)) else step.actions

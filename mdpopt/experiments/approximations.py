@@ -8,13 +8,13 @@ from mdpopt.core.criteria import Average, Discounted
 from mdpopt.core.model import Model
 from mdpopt.core.policy import DecisionRule
 from mdpopt.core.problem import Problem
-from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
 from mdpopt.decomposition.aggregation import ByKey, lifted
 from mdpopt.errors import EndlessError, InfeasibleError, ModelError
 from mdpopt.experiments.rules import Rule, with_parameters
 from mdpopt.monitor import collect_notices, notice
 from mdpopt.report.summary import figure
+from mdpopt.results.result import Result
 from mdpopt.solving.durations import in_even_steps
 from mdpopt.solving.labelling import stepped
 from mdpopt.solving.run import evaluate_mixture, make_solver, require_room, solve_problem

@@ -12,7 +12,7 @@ from mdpopt.errors import CallError
 P = ParamSpec("P")
 T = TypeVar("T")
 
-HOMES = {
+PLACES = {
     **{each.name: "is a setting, as in study.solve({}=...)" for each in fields(Settings)},
     **dict.fromkeys(
         ("criterion", "limits", "start", "variance_weight", "deterministic", "prices", "policies"),
@@ -33,8 +33,8 @@ def explaining_misuse(function: Callable[P, T]) -> Callable[P, T]:
             name = function.__qualname__.removesuffix(".__init__")
             own = [each for each in signature.parameters.values() if each.name != "self"]
             shown = ", ".join(x.name + "=..." * (x.kind is x.KEYWORD_ONLY) for x in own)
-            strays = [key for key in kwargs if key in HOMES and key not in signature.parameters]
-            hints = "".join(f" {key} {HOMES[key].format(key)}." for key in strays)
+            strays = [key for key in kwargs if key in PLACES and key not in signature.parameters]
+            hints = "".join(f" {key} {PLACES[key].format(key)}." for key in strays)
             raise CallError(f"{name}: {error}.{hints} The call is {name}({shown}).") from None
         return function(*args, **kwargs)
 

@@ -4,18 +4,19 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from mdpopt.core.base_result import BaseResult, document_of, one_chunk
-from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
 from mdpopt.errors import EndlessError, InfeasibleError, OutOfTimeError, TooLargeError
 from mdpopt.experiments.kind import Kind
 from mdpopt.experiments.rules import further_keys
 from mdpopt.experiments.study import Study
 from mdpopt.monitor import Caution, caution, checkpoint, notice, progress, writing
+from mdpopt.numerics.tolerances import TIGHT
 from mdpopt.report.bills import bill_figures
 from mdpopt.report.canvas import COLOURS, label, new_figure
 from mdpopt.report.results import draw, parameter_text, summarise
 from mdpopt.report.summary import Grid, Summary, figure
+from mdpopt.results.base import BaseResult, document_of, one_chunk
+from mdpopt.results.result import Result
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -26,13 +27,17 @@ class Comparison(BaseResult):
     results: Mapping[str, Any]
     """Each policy's whole result, by name."""
 
+    @property
+    def status(self) -> str:
+        return self.optimal.status if self.optimal else "feasible"
+
     def gist(self) -> dict[str, Any]:
         objectives = {row["name"]: row["objective"] for row in self.policies}
         return {"optimal": self.optimal and self.optimal.objective, "policies": objectives}
 
     def document(self) -> dict[str, Any]:
         return {
-            "status": self.optimal.status if self.optimal else "feasible",
+            "status": self.status,
             "optimal": self.optimal and document_of(self.optimal),
             "policies": self.policies,
         }
@@ -44,7 +49,7 @@ class Comparison(BaseResult):
 
 
 def compare(study: Study, settings: Settings) -> Comparison:
-    Kind.of(study.model).require_policies()
+    Kind.of(study.model).require("compare")
     total, optimal, results = len(study.policies) + 1, None, {}
     progress("Comparing", "the optimum", 0, total)
     try:
@@ -78,7 +83,7 @@ def _entry(name: str, result: Any, optimal: Any) -> dict[str, Any]:
     if optimal is not None and not violations:
         loss = optimal.sense * (result.objective - optimal.objective)
         size = abs(optimal.objective)
-        gap = 0.0 if abs(loss) <= 1e-11 * size else loss / size if size else None
+        gap = 0.0 if abs(loss) <= TIGHT * size else loss / size if size else None
     return {
         "name": name,
         "objective": result.objective,

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
-from mdpopt.core.base_result import BaseResult, one_chunk
 from mdpopt.core.limits import Limit
 from mdpopt.core.problem import Problem
 from mdpopt.core.settings import Settings
@@ -13,6 +12,7 @@ from mdpopt.monitor import caution, notice, out_of_time
 from mdpopt.report.canvas import COLOURS, label, new_figure
 from mdpopt.report.results import draw, summarise
 from mdpopt.report.summary import Grid, Summary, figure, spread
+from mdpopt.results.base import BaseResult, one_chunk
 from mdpopt.solving.trade_off import PROMISED, TradeOff
 
 

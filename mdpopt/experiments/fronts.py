@@ -5,9 +5,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
-from mdpopt.core.base_result import BaseResult, one_chunk
 from mdpopt.core.problem import Problem
-from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
 from mdpopt.experiments.rules import further_keys
@@ -16,6 +14,8 @@ from mdpopt.report.bills import bill_figures
 from mdpopt.report.canvas import COLOURS, log_scale, new_figure
 from mdpopt.report.results import draw, summarise
 from mdpopt.report.summary import Grid, Summary, cut, figure
+from mdpopt.results.base import BaseResult, one_chunk
+from mdpopt.results.result import Result
 
 MOST_WEIGHTS = 1_000
 ODDS = (0.03, 0.1, 0.3, 1, 3, 10, 100)
@@ -38,9 +38,13 @@ class Frontier(BaseResult):
     def gist(self) -> dict[str, Any]:
         return {name: len(front) for name, front in self._fronts().items()}
 
-    def document(self) -> dict[str, Any]:
+    @property
+    def status(self) -> str:
         proven = self.points and all(point["status"] == "optimal" for point in self.points)
-        return {"status": "optimal" if proven else "feasible", **self._fronts()}
+        return "optimal" if proven else "feasible"
+
+    def document(self) -> dict[str, Any]:
+        return {"status": self.status, **self._fronts()}
 
     def _fronts(self) -> dict[str, tuple[Point, ...]]:
         fronts = {"points": self.points, "rule": self.rule, "aggregated": self.aggregated}
@@ -70,9 +74,7 @@ def moments_of(points: Sequence[Point], prefix: str = "") -> list[tuple[float, f
     return sorted(pair for pair in pairs if None not in pair)
 
 
-def require_weights(problem: object, kind: str, weights: Sequence[float] | None) -> None:
-    if not isinstance(problem, Problem):
-        raise ModelError(f"frontier needs a model with finitely many states, not {kind!r}.")
+def require_weights(problem: Problem, weights: Sequence[float] | None) -> None:
     if weights is not None and not 0 < len(weights) <= MOST_WEIGHTS:
         raise ModelError(f"Give from 1 to {MOST_WEIGHTS:,} weights.")
     for weight in (1.0,) if weights is None else weights:

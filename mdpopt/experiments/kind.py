@@ -4,11 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
-import numpy as np
-
 from mdpopt.core.criteria import Average, Criterion
 from mdpopt.core.model import Model
-from mdpopt.core.policy_forms import mixture_in
 from mdpopt.core.problem import Problem
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
@@ -16,9 +13,19 @@ from mdpopt.experiments.curves import TradeOffCurve, trade_off_curve, with_axis
 from mdpopt.experiments.fronts import Frontier, exact_front
 from mdpopt.experiments.planning import Plan
 from mdpopt.experiments.rules import Rule
+from mdpopt.simulation.listed import table_walks
+from mdpopt.simulation.paths import Walks
 from mdpopt.solving.editable_lp import LinearProgram
-from mdpopt.solving.paths import Paths, sample_paths
+from mdpopt.solving.policy_forms import mixture_in
 from mdpopt.solving.run import evaluate_mixture, over_the_horizon, require_room, solve_problem
+
+CRITERIA = ("Average", "Discounted", "FiniteHorizon", "Total")
+OBJECTIVES = ("variance_weight", "deterministic", "prices", "frontier by weight")
+ABILITIES = (
+    *CRITERIA, "start", "limits", "frontier by metric", *OBJECTIVES, "evaluate", "compare",
+    "simulate", "result.action", "plan", "year", "build_lp", "lp.solve",
+)  # fmt: skip
+NO_PLAN = dict.fromkeys(("plan", "year"), "It needs graded assets, as in a bridge or a fleet.")
 
 
 class Kind:
@@ -29,7 +36,11 @@ class Kind:
 
     name: ClassVar[str] = "model"
     model_type: ClassVar[type | tuple[type, ...]] = Model
+    lacks: ClassVar[Mapping[str, str]] = NO_PLAN
+    """The `ABILITIES` that it does not have, each with why not and what to use."""
     default_policies: ClassVar[Mapping[str, Rule]] = {}
+    stored_policy: ClassVar[Any] = staticmethod(lambda name: None)
+    """Gives the policy in the file of that name, if there is one."""
     _by_type: ClassVar[dict[type, "Kind"]] = {}
 
     def __init_subclass__(cls) -> None:
@@ -39,6 +50,11 @@ class Kind:
     @classmethod
     def of(cls, model: object) -> "Kind":
         return next((cls._by_type[t] for t in type(model).__mro__ if t in cls._by_type), Kind())
+
+    def require(self, *abilities: str) -> None:
+        for ability in abilities:
+            if why := self.lacks.get(ability):
+                raise ModelError(f"The kind {self.name!r} takes no {ability}. {why}")
 
     def problem(self, model: Any, criterion: Criterion | None, **asked: Any) -> Any:
         """The checked question, with `notices` and `inputs`, which the methods below are given.
@@ -55,15 +71,13 @@ class Kind:
         require_room(problem)
         return evaluate_mixture(problem, mixture_in(problem, policy))
 
-    def stored_policy(self, name: str) -> Rule | None:
-        """The policy in the file of that name, if there is one."""
-        return None
+    def walks(self, problem: Any, policy: object) -> Walks:
+        """How to simulate a result's policy, or any other that is given as a value."""
+        require_room(problem)
+        return table_walks(problem, over_the_horizon(problem, mixture_in(problem, policy)))
 
     def build_lp(self, problem: Any, max_memory: float | None) -> Any:
         return LinearProgram(problem, max_memory)
-
-    def require_policies(self) -> None:
-        """Raise if the kind's answer is not a policy."""
 
     def frontier(
         self,
@@ -75,36 +89,10 @@ class Kind:
         return exact_front(self.solve, problem, weights, settings)
 
     def curve(self, problem: Any, metric: str, settings: Settings) -> TradeOffCurve:
-        if not isinstance(problem, Problem):
-            raise ModelError(f"A {self.name} takes no limits on metrics. Sweep its budget instead.")
         return trade_off_curve(replace(problem, limits=with_axis(problem.limits, metric)), settings)
 
-    def simulate(
-        self, problem: Any, policy: object, periods: int, runs: int, rng: np.random.Generator
-    ) -> Paths:
-        """`policy` is a result, or any other policy that is given as a value."""
-        if not isinstance(problem, Problem):
-            raise ModelError(f"simulate needs a model that goes by periods, not {self.name!r}.")
-        require_room(problem)
-        mixture = over_the_horizon(problem, mixture_in(problem, policy))
-        return sample_paths(problem, mixture, periods, runs, rng)
-
-    def plan_in_year(
+    def plan(
         self, problem: Any, survey: Any, basis: Callable[[], Any], seed: int, year: int
     ) -> Plan:
-        if year != 1:
-            raise ModelError(
-                f"A {self.name} is planned for its first period only, so give no year."
-            )
-        return self.plan(problem, survey, basis, seed)
-
-    def plan(self, problem: Any, survey: Any, basis: Callable[[], Any], seed: int) -> Plan:
         """`basis` gives the result whose policy is to be followed."""
-        raise ModelError(
-            f"plan needs a model of graded assets, such as a group, not {self.name!r}."
-        )
-
-
-def refuse_arguments(kind: str, why: str, **given: object) -> None:
-    if names := [name for name, value in given.items() if value]:
-        raise ModelError(f"A study of {kind} takes no {names[0]}. {why}")
+        raise NotImplementedError

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from mdpopt.core.base_result import BaseResult, one_chunk
 from mdpopt.report.canvas import label, new_figure
 from mdpopt.report.results import check_words, draw, summarise
 from mdpopt.report.summary import Grid, Summary, cut, figure
+from mdpopt.results.base import BaseResult, one_chunk
 
 PLAN_ROWS = 200
 """A plan is a work order, so far more of it is shown than of a policy."""
@@ -17,15 +17,18 @@ class Plan(BaseResult):
     bill: float
     work: tuple[dict[str, Any], ...]
     """A row for each section, grade or component."""
-    details: dict[str, Any]
     basis: Any
     """The policy that the plan follows."""
 
+    @property
+    def status(self) -> str:
+        return self.basis.status
+
     def gist(self) -> dict[str, Any]:
-        return {"bill": self.bill, "rows_of_work": len(self.work), "status": self.basis.status}
+        return {"bill": self.bill, "rows_of_work": len(self.work), "status": self.status}
 
     def document(self) -> dict[str, Any]:
-        return {"status": self.basis.status, "bill": self.bill, **self.details, "work": self.work}
+        return {"status": self.status, "bill": self.bill, **self.details, "work": self.work}
 
     def tables(self) -> dict[str, Any]:
         return {"plan": one_chunk(self.work)}

@@ -5,11 +5,11 @@ from collections.abc import Iterable, Mapping
 from dataclasses import asdict, replace
 from typing import Any, ClassVar
 
-from mdpopt.core.arrays import Indices
 from mdpopt.core.policy import DecisionRule
 from mdpopt.core.problem import Problem
-from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
+from mdpopt.numerics.arrays import Indices
+from mdpopt.results.result import Result
 from mdpopt.solving.run import evaluate_mixture
 
 

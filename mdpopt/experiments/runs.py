@@ -7,11 +7,19 @@ from dataclasses import asdict, dataclass, replace
 from importlib import import_module
 from typing import Any
 
-from mdpopt.core.base_result import scalars_of
 from mdpopt.core.settings import Settings
 from mdpopt.errors import InfeasibleError, MdpoptError, ModelError
 from mdpopt.experiments.study import Study
-from mdpopt.monitor import Caution, allowance, collect_notices, now, watch_progress, writing
+from mdpopt.monitor import (
+    Caution,
+    allowance,
+    collect_notices,
+    if_time_allows,
+    now,
+    watch_progress,
+    writing,
+)
+from mdpopt.results.base import plain_json, scalars_of
 
 SETTING_KEYS = ("solver", "method", "seed")
 
@@ -103,6 +111,8 @@ def run_one(job: Job, changes: Changes) -> Row:
             result = study.solve(**vars(settings))
             with writing():
                 row = scalars_of(result) | {"seconds": now() - began}
+                with if_time_allows("the metrics"):
+                    row["metrics"] = plain_json(result.document()["metrics"])
         if overrun := getattr(result, "cap_overrun", None):
             row["cap_overrun"] = asdict(overrun)
         notices = list(dict.fromkeys([*result.notices, *(t for t in told if type(t) is Caution)]))

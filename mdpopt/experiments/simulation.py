@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mdpopt.core.base_result import BaseResult, one_chunk
 from mdpopt.core.naming import label_of, own_columns
-from mdpopt.core.parts import Chunks
 from mdpopt.core.policy import CHUNK
 from mdpopt.report.canvas import COLOURS, label, new_figure
 from mdpopt.report.results import draw, summarise
 from mdpopt.report.summary import Grid, Summary, figure, spread
-from mdpopt.solving.paths import Paths
+from mdpopt.results.base import BaseResult, Chunks, one_chunk
+from mdpopt.simulation.estimates import standard_error
+from mdpopt.simulation.paths import Paths
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,10 +27,10 @@ MOST_BANDS = 10_000
 class Simulation(BaseResult):
     paths: Paths
     title: str
+    runs: int
+    periods: int
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        return next(iter(self.paths.metrics.values())).shape
+    status, method = "feasible", "simulation"
 
     @cached_property
     def _metrics(self) -> dict[str, Any]:
@@ -48,7 +48,7 @@ class Simulation(BaseResult):
         }
 
     def columns(self) -> dict[str, Any]:
-        runs, periods = np.indices(self.shape) + 1
+        runs, periods = np.indices((self.runs, self.periods)) + 1
         own = {"run": runs, "period": periods, **self.paths.columns}
         metrics = self.paths.metrics
         own |= dict(zip(own_columns(metrics, *own), metrics.values(), strict=True))
@@ -60,6 +60,7 @@ class Simulation(BaseResult):
 
         return pd.DataFrame(self.columns()).infer_objects()
 
+    @cached_property
     def means(self) -> list[dict[str, Any]]:
         """Per period, with the standard error that the spread between runs gives."""
         by_run = {name: each.mean(axis=1) for name, each in self._metrics.items()}
@@ -67,23 +68,20 @@ class Simulation(BaseResult):
             {
                 "metric": name,
                 "mean": float(each.mean()),
-                "standard_error": float(each.std(ddof=1) / len(each) ** 0.5)
-                if each[1:].size
-                else None,
+                "standard_error": standard_error(each) if len(each) > 1 else None,
             }
             for name, each in by_run.items()
         ]
 
     def gist(self) -> dict[str, Any]:
-        return dict(zip(("runs", "periods"), self.shape, strict=True))
+        return self._fields("runs", "periods")
 
     def document(self) -> dict[str, Any]:
         bands = {k: {key: x.tolist() for key, x in each.items()} for k, each in self.bands.items()}
-        own = {"status": "feasible", "method": "simulation", **self.gist()}
-        return own | {"means": self.means(), "bands": bands}
+        return self._fields("status", "method", "runs", "periods", "means") | {"bands": bands}
 
     def _band_chunks(self) -> Chunks:
-        periods = list(range(1, self.shape[1] + 1))
+        periods = list(range(1, self.periods + 1))
         for name, band in self.bands.items():
             figures = {key: each.tolist() for key, each in band.items()}
             yield {"metric": [name] * len(periods), "period": periods, **figures}
@@ -99,14 +97,14 @@ class Simulation(BaseResult):
     def tables(self) -> dict[str, Any]:
         return {
             "bands": self._band_chunks,
-            "means": one_chunk(self.means()),
+            "means": one_chunk(self.means),
             "paths": self._path_chunks,
         }
 
 
 @summarise.register
 def _summarise(simulation: Simulation, most_rows: int) -> Summary:
-    (runs, periods), means = simulation.shape, simulation.means()
+    runs, periods, means = simulation.runs, simulation.periods, simulation.means
     name, band = next(iter(simulation.bands.items()))
     finding = (
         f"Simulated {name} per period: mean {figure(means[0]['mean'], 6)}, over {runs:,} "
@@ -127,11 +125,11 @@ def _summarise(simulation: Simulation, most_rows: int) -> Summary:
 
 @draw.register
 def _draw(simulation: Simulation) -> dict[str, Any]:
-    bands, (runs, count) = list(simulation.bands.items())[:MOST_PANELS], simulation.shape
+    bands, runs = list(simulation.bands.items())[:MOST_PANELS], simulation.runs
     chart, panels = new_figure(
         len(bands), size=(7.5, 1.6 + 1.5 * len(bands)), sharex=True, squeeze=False
     )
-    periods = np.arange(min(count, MOST_BANDS))
+    periods = np.arange(min(simulation.periods, MOST_BANDS))
     for axes, (name, band) in zip(panels[:, 0], bands, strict=True):
         for low, high, words in (("q05", "q95", "90% of runs"), ("q25", "q75", "half of them")):
             ends = band[low][periods], band[high][periods]

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import whole_number
 from mdpopt.core.axes import unwrapped
 from mdpopt.core.criteria import Criterion
 from mdpopt.core.limits import Limit, as_limits
@@ -20,6 +19,8 @@ from mdpopt.experiments.kind import Kind
 from mdpopt.experiments.rules import Rule
 from mdpopt.experiments.simulation import Simulation
 from mdpopt.monitor import require_memory
+from mdpopt.numerics.arrays import whole_number
+from mdpopt.simulation.paths import sample_paths
 from mdpopt.solving.run import A, monitored
 
 MOST_STEPS, BYTES_PER_STEP = 10**10, 250.0
@@ -107,6 +108,13 @@ class Study:
             "deterministic": deterministic,
             "prices": dict(prices) if isinstance(prices, Mapping) else prices,
         }  # fmt: skip
+        given = [key for key, x in asked.items() if (x is not None if key == "start" else x)]
+        kind.require(type(criterion).__name__, *given)
+        if not isinstance(criterion, Criterion | None):
+            raise ModelError(
+                "The criterion must be Average(), Discounted(...), FiniteHorizon(...) or Total(), "
+                f"not {criterion!r}."
+            )
         problem = kind.problem(model, criterion, **asked)
         criterion = getattr(problem, "criterion", criterion)
         vars(self).update(asked, model=model, criterion=criterion, problem=problem, origin=Origin())
@@ -224,16 +232,16 @@ class Study:
         steps = periods * whole_number(runs, "runs", 1, MOST_STEPS)
 
         def run() -> Simulation:
-            kind.require_policies()
+            kind.require("simulate")
             require_memory(BYTES_PER_STEP * steps, f"{steps:,} steps", "Use fewer runs or periods.")
             followed: Any = self.rules.get(policy, policy) if isinstance(policy, str) else policy
             if policy is None:
                 followed = kind.solve(self.problem, settings)
             elif isinstance(followed, Rule | str | os.PathLike | type):
                 followed = self._evaluate(followed, settings)
-            rng = np.random.default_rng(settings.seed)
-            paths = kind.simulate(self.problem, followed, periods, runs, rng)
-            return Simulation(paths=paths, title=self.problem.model.describe())
+            paths = sample_paths(kind.walks(self.problem, followed), periods, runs, settings.seed)
+            title = self.problem.model.describe()
+            return Simulation(paths=paths, title=title, runs=runs, periods=periods)
 
         return self._run(settings, run, runs=runs, periods=periods)
 
@@ -242,7 +250,7 @@ class Study:
 
     def _evaluate(self, policy: object, settings: Settings) -> Any:
         kind = Kind.of(self.model)
-        kind.require_policies()
+        kind.require("evaluate")
         if isinstance(policy, str | os.PathLike):
             if (stored := kind.stored_policy(str(policy))) is None:
                 raise ModelError(

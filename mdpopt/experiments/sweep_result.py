@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.base_result import BaseResult, flattened, one_chunk
 from mdpopt.experiments.runs import Row, as_json
 from mdpopt.report.canvas import COLOURS, label, new_figure
 from mdpopt.report.results import draw, summarise
 from mdpopt.report.summary import Summary, cut, figure
+from mdpopt.results.base import BaseResult, flattened, one_chunk
 
 SHOWN = (
     "status",

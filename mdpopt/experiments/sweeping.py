@@ -8,12 +8,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from mdpopt.core.results import OPTIMAL_GAP
 from mdpopt.errors import ModelError
 from mdpopt.experiments import workers as where
 from mdpopt.experiments.runs import Changes, Job, Row, without_settings
 from mdpopt.experiments.sweep_result import Sweep
 from mdpopt.monitor import caution, collect_notices, notice, progress
+from mdpopt.numerics.tolerances import OPTIMAL_GAP
 
 MAX_RUNS = 100_000
 

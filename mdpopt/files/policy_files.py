@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, Vector
-from mdpopt.core.base_result import RESULT_FORMAT
 from mdpopt.core.model import Model
 from mdpopt.core.policy import DecisionRule, Mixture, find_entry
-from mdpopt.core.policy_forms import as_mixture, normalised, rule_from_entries
 from mdpopt.core.problem import Problem
-from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
 from mdpopt.experiments.rules import Rule
 from mdpopt.files.documents import Folder
+from mdpopt.numerics.arrays import Indices, Vector
+from mdpopt.results.base import RESULT_FORMAT
+from mdpopt.results.result import Result
+from mdpopt.solving.policy_forms import as_mixture, normalised, rule_from_entries
 from mdpopt.solving.run import evaluate_mixture, require_room
 from mdpopt.tables.decoding import FileContent, as_utf8
 from mdpopt.tables.writer import unguard_formula

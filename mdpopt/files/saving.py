@@ -11,19 +11,19 @@ from contextlib import closing
 from pathlib import Path
 from typing import IO, Any, TypeVar
 
-from mdpopt.core.base_result import (
-    BaseResult,
-    LazyMapping,
-    closing_keys,
-    document_of,
-    require_result,
-)
-from mdpopt.core.parts import Chunks
 from mdpopt.errors import OutOfTimeError
 from mdpopt.files.out_folder import RESULT_FILE, OutFolder, stamp_of
 from mdpopt.monitor import checkpoint, if_time_allows, left_out, progress
 from mdpopt.report.canvas import png_of
 from mdpopt.report.results import plots
+from mdpopt.results.base import (
+    BaseResult,
+    Chunks,
+    LazyMapping,
+    closing_keys,
+    document_of,
+    require_result,
+)
 from mdpopt.tables.writer import whole_file, write_csv, write_text
 
 SMALL_BYTES, SMALL_ROWS = 1 << 20, 20_000

@@ -13,13 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import whole_number
 from mdpopt.errors import ModelError
 from mdpopt.experiments.runs import Changes, Job, Row, as_json
 from mdpopt.experiments.study import Study
 from mdpopt.experiments.sweeping import MAX_RUNS
 from mdpopt.files.documents import Document, Folder, overridden, parse_setting, parse_value
 from mdpopt.files.origin import FileOrigin
+from mdpopt.numerics.arrays import whole_number
 from mdpopt.tables.writer import cannot_write
 
 LOG = "runs.jsonl"

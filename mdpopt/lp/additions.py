@@ -8,12 +8,12 @@ import pyomo.core as pyo
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
-from mdpopt.core.arrays import Vector
-from mdpopt.core.features import LinearCost, PairFeature
 from mdpopt.core.limits import Constraints, Extras, Row
+from mdpopt.core.quantities import LinearCost, PairFunction
 from mdpopt.errors import ModelError
 from mdpopt.lp.linearised import Linearised, require_plain_domain
 from mdpopt.lp.occupation import OccupationLP
+from mdpopt.numerics.arrays import Vector
 
 CORE = ("flow_balance", "total_share", "settling")
 
@@ -66,10 +66,10 @@ class Snapshot:
                 rows.append(side)
                 entries.append({})
                 continue
-            feature, entry, constant = self._split(row.body, name := form.name_of(row), own)
+            quantity, entry, constant = self._split(row.body, name := form.name_of(row), own)
             lower = -np.inf if row.lb is None else row.lb - constant
             upper = np.inf if row.ub is None else row.ub - constant
-            rows.append(Row(name, feature, lower, upper))
+            rows.append(Row(name, quantity, lower, upper))
             entries.append(entry)
         for row in self._bounds_as_rows():
             rows.append(row)
@@ -92,16 +92,16 @@ class Snapshot:
             constraints, list(active.values()), columns, linear_cost, sign, constant, form
         )
 
-    def _feature(self, positions: list[int], coefficients: list[float] | Vector) -> PairFeature:
+    def _quantity(self, positions: list[int], coefficients: list[float] | Vector) -> PairFunction:
         periods, n_pairs = self.lp.criterion.periods, self.lp.network.n_pairs
         where = np.divmod(np.array(positions, dtype=np.int64), n_pairs)
-        # A feature is averaged over the periods, where a row sums over them.
+        # A quantity is averaged over the periods, where a row sums over them.
         entries = (periods * np.array(coefficients, dtype=float), where)
-        return PairFeature(sparse.csr_array(entries, shape=(periods, n_pairs)))
+        return PairFunction(sparse.csr_array(entries, shape=(periods, n_pairs)))
 
     def _split(
         self, expression: Any, name: str, own: dict[int, Any], sign: float = 1.0
-    ) -> tuple[PairFeature, dict[int, float], float]:
+    ) -> tuple[PairFunction, dict[int, float], float]:
         """The part over pairs, the part over the user's own variables, and the constant."""
         try:
             form = generate_standard_repn(expression, quadratic=False)
@@ -120,17 +120,15 @@ class Snapshot:
                 positions.append(self.position[id(column)])
                 coefficients.append(sign * coefficient)
             else:
-                home = column.model()
-                if home is not self.lp.pyomo and column.parent_component() is getattr(
-                    home, "occupancy", None
-                ):
+                theirs = getattr(column.model(), "occupancy", None)
+                if column.parent_component() is theirs:
                     raise ModelError(
                         f"{name} uses {column.name} of another LP. Write it with this LP's own "
                         "metric() or occupancy()."
                     )
                 require_plain_domain(column)
                 own[id(column)], entry[id(column)] = column, sign * coefficient
-        return self._feature(positions, coefficients), entry, float(form.constant)
+        return self._quantity(positions, coefficients), entry, float(form.constant)
 
     def _bounds_as_rows(self) -> list[Row]:
         rows = []
@@ -141,9 +139,9 @@ class Snapshot:
                 raise ModelError(f"{column.name} is fixed, and has no value.")
             lower, upper = (column.value,) * 2 if column.fixed else column.bounds
             if lower or (upper is not None and not self.lp.unusable[position]):
-                feature = self._feature([position], [1.0])
+                quantity = self._quantity([position], [1.0])
                 rows.append(
-                    Row(column.name, feature, lower or -np.inf, np.inf if upper is None else upper)
+                    Row(column.name, quantity, lower or -np.inf, np.inf if upper is None else upper)
                 )
         return rows
 
@@ -158,5 +156,5 @@ class Snapshot:
         built, expr, sense = self.objective
         if self._form.original(objective) is built and built.expr is expr and built.sense == sense:
             return None, {}, sign, 0.0
-        feature, cost, constant = self._split(objective.expr, objective.name, own, sign)
-        return LinearCost(average=((feature, 1.0),)), cost, sign, constant
+        quantity, cost, constant = self._split(objective.expr, objective.name, own, sign)
+        return LinearCost(average=((quantity, 1.0),)), cost, sign, constant

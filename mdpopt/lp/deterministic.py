@@ -4,11 +4,12 @@ import numpy as np
 import pyomo.core as pyo
 from scipy import sparse
 
-from mdpopt.core.arrays import Indices, owners
 from mdpopt.errors import TooLargeError
 from mdpopt.lp.occupation import OccupationLP
 from mdpopt.lp.program import linear, rows
 from mdpopt.lp.solver import Solver
+from mdpopt.numerics.arrays import Indices, owners
+from mdpopt.numerics.tolerances import OPTIMAL_GAP
 
 MOST_COUNTED = 1e5
 """Beyond this, a solver's tolerance on a binary would let a pair be used that is not chosen."""
@@ -23,7 +24,7 @@ def _most_steps(lp: OccupationLP, solver: Solver, cutoff: float) -> float:
         lp.unusable[pair] = True
     own = model.objective.expr
     if cutoff < np.inf:
-        model.cutoff = pyo.Constraint(expr=own <= cutoff + 1e-6 * abs(cutoff))
+        model.cutoff = pyo.Constraint(expr=own <= cutoff + OPTIMAL_GAP * abs(cutoff))
     model.objective.set_value(
         linear(-model.objective.sense * np.ones(len(lp.occupancy)), lp.occupancy)
     )
@@ -59,7 +60,7 @@ def add_stops_at_rest(lp: OccupationLP) -> None:
     if lp.ends is None or lp.network.model.has_chance_step:
         return
     model, stops = lp.pyomo, list(lp.pyomo.stop.values())
-    rests = lp.network.outflow[lp.ends.homes >= 0] @ sparse.diags_array(1.0 * lp.ends.resting)
+    rests = lp.network.outflow[lp.ends.end_ids >= 0] @ sparse.diags_array(1.0 * lp.ends.resting)
     matrix, zeros = sparse.hstack([sparse.eye_array(len(stops)), -rests]), np.zeros(len(stops))
     model.only_at_rest = rows(matrix, [*stops, *model.chosen.values()], zeros - np.inf, zeros)
 

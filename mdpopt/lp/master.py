@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pyomo.core as pyo
 
-from mdpopt.core.arrays import Mask, Vector
 from mdpopt.core.limits import Constraints
 from mdpopt.errors import EndlessError, SolverError
 from mdpopt.lp.occupation import add_extras
 from mdpopt.lp.program import linear, non_negative_variables, rows
 from mdpopt.lp.solver import Solver
+from mdpopt.numerics.arrays import Mask, Vector
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from mdpopt.core.arrays import Sparse
 from mdpopt.core.model import BYTES_PER_PAIR, Model
-from mdpopt.core.structure import state_graph, strong_components
+from mdpopt.graphs.components import strong_components
+from mdpopt.graphs.reachability import state_graph
 from mdpopt.monitor import fits_memory, require_memory
+from mdpopt.numerics.arrays import Sparse
 
 BYTES_PER_ENTRY, BYTES_PER_COLUMN, BYTES_PER_ROW, BYTES_PER_FILL = 400, 1200, 10_000, 36
 LIBRARIES = 170e6

@@ -13,14 +13,15 @@ import numpy as np
 import pyomo.core as pyo
 from scipy import sparse
 
-from mdpopt.core.arrays import Mask, Vector
 from mdpopt.core.criteria import Average, Criterion, FiniteHorizon, Total
 from mdpopt.core.ends import Ends
-from mdpopt.core.features import AnyFeature, LinearCost
 from mdpopt.core.limits import Constraints
 from mdpopt.core.network import Network
+from mdpopt.core.quantities import LinearCost, Quantity
 from mdpopt.lp.linearised import Linearised
 from mdpopt.lp.program import linear, non_negative_variables, rows, variables
+from mdpopt.numerics.arrays import Mask, Vector
+from mdpopt.numerics.tolerances import NOISE
 
 
 class OccupationLP:
@@ -51,9 +52,9 @@ class OccupationLP:
                 self._columns += arrival[t * n_arrivals : (t + 1) * n_arrivals]
         self.ends = None
         if isinstance(criterion, Total):
-            limited = tuple((row.feature, 1) for row in constraints.rows)
-            features = (feature for feature, _ in linear_cost.plus(limited).stage(criterion))
-            self.ends = Ends(network.model, criterion, features)
+            limited = tuple((row.quantity, 1) for row in constraints.rows)
+            quantities = (quantity for quantity, _ in linear_cost.plus(limited).stage(criterion))
+            self.ends = Ends(network.model, criterion, quantities)
             self.unusable = self._add_ending_flow(self.ends, start)
         else:
             self.unusable = self._repeats()
@@ -78,17 +79,17 @@ class OccupationLP:
         """With whatever a user has added. Under a total the columns are counts, and no shares."""
         return Linearised(self.pyomo, () if self.ends else self.occupancy)
 
-    def average_coefficients(self, feature: AnyFeature) -> Vector:
-        """Over `occupancy`, the coefficients of a feature as a limit measures it."""
-        return self.linear_cost_coefficients(LinearCost.of(feature))
+    def average_coefficients(self, quantity: Quantity) -> Vector:
+        """Over `occupancy`, the coefficients of a quantity as a limit measures it."""
+        return self.linear_cost_coefficients(LinearCost.of(quantity))
 
     def linear_cost_coefficients(self, linear_cost: LinearCost) -> Vector:
         criterion, periods = self.criterion, self.criterion.periods
         models = list(map(self.network.model.at, range(periods)))
         totals = {model: model.pair_costs(linear_cost.total) for model in set(models)}
         costs = criterion.weights[:, None] * np.array([totals[model] for model in models])
-        for feature, weight in linear_cost.average:
-            figures = [model.pair_values(feature.at(t)) for t, model in enumerate(models)]
+        for quantity, weight in linear_cost.average:
+            figures = [model.pair_values(quantity.at(t)) for t, model in enumerate(models)]
             costs += weight * (np.array(figures) / periods)
         for terminal, weight in linear_cost.terminal:
             left = models[-1].pairs.successors @ terminal.values
@@ -106,7 +107,7 @@ class OccupationLP:
     def spread_over_optima(self, optimum: float) -> None:
         """Hold the objective at its minimum, and give a small share to as many pairs as can be."""
         model, count = self.pyomo, len(self.occupancy)
-        model.optimal = pyo.Constraint(expr=model.objective.expr <= optimum + 1e-13 * abs(optimum))
+        model.optimal = pyo.Constraint(expr=model.objective.expr <= optimum + NOISE * abs(optimum))
         model.use = variables(np.zeros(count), np.full(count, 1e-2 / count))
         use = list(model.use.values())
         within = sparse.hstack([sparse.eye_array(count), -sparse.eye_array(count)])
@@ -125,7 +126,7 @@ class OccupationLP:
             matrix = network.balance_over(range(criterion.horizon), 1.0)
             supply = np.concatenate([supply, np.zeros(matrix.shape[0] - len(supply))])
         else:
-            matrix, supply = network.balance(criterion.leak), criterion.leak * supply
+            matrix, supply = network.balance(criterion.exit_prob), criterion.exit_prob * supply
         if isinstance(criterion, Average) and network.has_one_gain and network.n_rows > 1:
             kept = np.arange(network.n_rows) != network.redundant_rows[0]
             matrix, supply = matrix[kept], supply[kept]
@@ -138,10 +139,10 @@ class OccupationLP:
         can use, in which a flow could otherwise go round by itself.
         """
         network, supply = self.network, self.network.supply(start)
-        homes = np.flatnonzero(ends.homes >= 0)
-        self.pyomo.stop = non_negative_variables(len(homes))
+        end_ids = np.flatnonzero(ends.end_ids >= 0)
+        self.pyomo.stop = non_negative_variables(len(end_ids))
         matrix = sparse.hstack(
-            [network.balance(), sparse.eye_array(network.n_rows, format="csc")[:, homes]]
+            [network.balance(), sparse.eye_array(network.n_rows, format="csc")[:, end_ids]]
         )
         columns = self._columns + list(self.pyomo.stop.values())
         self.pyomo.flow_balance = rows(matrix, columns, supply, supply)
@@ -165,10 +166,10 @@ class OccupationLP:
         self.pyomo.settling = rows(matrix, columns, supply, supply)
 
     def _add_limits(self, constraints: Constraints) -> list[Any]:
-        """For each limit: lower <= the feature's average per period <= upper."""
+        """For each limit: lower <= the quantity's average per period <= upper."""
         extras = add_extras(self.pyomo, constraints)
         if constraints.rows:
-            averages = [self.average_coefficients(row.feature) for row in constraints.rows]
+            averages = [self.average_coefficients(row.quantity) for row in constraints.rows]
             add_limit_rows(self.pyomo, np.array(averages), self.occupancy + extras, constraints)
         return extras
 

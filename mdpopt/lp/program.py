@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import Mask, Sparse, Vector
 from mdpopt.errors import ModelError
 from mdpopt.monitor import checkpoint
+from mdpopt.numerics.arrays import Mask, Sparse, Vector
 
 SECONDS_PER_VARIABLE, SECONDS_TO_COMPILE_A_VARIABLE = 2e-6, 8e-6
 """About what the two steps of Pyomo's take that cannot be interrupted."""

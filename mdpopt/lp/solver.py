@@ -13,10 +13,11 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import Sparse, Vector, typical_size
 from mdpopt.errors import OutOfTimeError, PrecisionError, SolverError
 from mdpopt.lp.program import Program, Solution, from_pyomo
 from mdpopt.monitor import out_of_time
+from mdpopt.numerics.arrays import Sparse, Vector, typical_size
+from mdpopt.numerics.tolerances import UNDERFLOW
 
 PRECISION = 1e-12
 MOST_REFINEMENTS = 5
@@ -128,8 +129,8 @@ class Solver:
         for _ in range(MOST_REFINEMENTS):
             if best.worst <= PRECISION or out_of_time():
                 break
-            primal = min(1 / max(errors.primal_size, 1e-300), MAGNIFY_AT_MOST)
-            dual = min(1 / max(errors.dual_size, 1e-300), MAGNIFY_AT_MOST * 1e3)
+            primal = min(1 / max(errors.primal_size, UNDERFLOW), MAGNIFY_AT_MOST)
+            dual = min(1 / max(errors.dual_size, UNDERFLOW), MAGNIFY_AT_MOST * 1e3)
             if errors.primal <= PRECISION:
                 primal = 1.0
             if errors.dual <= PRECISION:
@@ -194,7 +195,7 @@ class _Errors:
 
 def _power_of_two(sizes: Vector) -> Vector:
     """Scaling by powers of two rounds nothing."""
-    return np.exp2(np.round(np.log2(np.where(sizes > 1e-300, sizes, 1.0))))
+    return np.exp2(np.round(np.log2(np.where(sizes > UNDERFLOW, sizes, 1.0))))
 
 
 def _largest(matrix: Sparse, axis: int) -> Vector:

@@ -8,7 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import (
+from mdpopt.core.criteria import Average, Criterion, FiniteHorizon
+from mdpopt.core.dynamics import Dynamics
+from mdpopt.core.network import Network, drift, outflow_minus_inflow
+from mdpopt.core.policy import DecisionRule
+from mdpopt.core.quantities import LinearCost
+from mdpopt.core.values import PolicyValue, Values
+from mdpopt.lp.program import Program, to_pyomo
+from mdpopt.lp.solver import Solver
+from mdpopt.monitor import progress
+from mdpopt.numerics.arrays import (
     Indices,
     Mask,
     Sparse,
@@ -18,16 +27,6 @@ from mdpopt.core.arrays import (
     sum_by,
     typical_size,
 )
-from mdpopt.core.criteria import Average, Criterion, FiniteHorizon
-from mdpopt.core.dynamics import Dynamics
-from mdpopt.core.features import LinearCost
-from mdpopt.core.network import Network
-from mdpopt.core.policy import DecisionRule
-from mdpopt.core.structure import drift, outflow_minus_inflow
-from mdpopt.core.values import PolicyValue, Values
-from mdpopt.lp.program import Program, to_pyomo
-from mdpopt.lp.solver import Solver
-from mdpopt.monitor import progress
 
 ENTRIES_AT_ONCE = 100_000
 """A longer finite horizon is solved in blocks of periods, from the last block back."""
@@ -68,7 +67,9 @@ def optimum_by_lp(
         if isinstance(criterion, Average):
             columns, values = _average(network, costs, flows)
         else:
-            program = Program.flows(costs, network.balance(criterion.leak), np.ones(network.n_rows))
+            program = Program.flows(
+                costs, network.balance(criterion.exit_prob), np.ones(network.n_rows)
+            )
             x, duals = flows.solve(program)
             columns, values = network.busiest(x), Values(duals[network.post_state_rows])
         actions = [network.actions(columns)]
@@ -158,10 +159,10 @@ def _cheapest_way(
 
 
 def least_totals(
-    offsets: Indices, moves: Sparse, leak: float | Vector, costs: Vector, flows: FlowSolver
+    offsets: Indices, moves: Sparse, exit_prob: float | Vector, costs: Vector, flows: FlowSolver
 ) -> tuple[Indices, Vector]:
-    """A shortest path problem: each state's row, and its value. `leak` is the chance of ending."""
-    net = outflow_minus_inflow(owners(offsets), moves, leak)
+    """A shortest path problem: each state's row, and its value."""
+    net = outflow_minus_inflow(owners(offsets), moves, exit_prob)
     leaving = net.multiply(net > 0).sum(axis=1)
     # Counting departures rather than periods keeps rarely left states in scale.
     usable = np.flatnonzero(leaving)

@@ -6,7 +6,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import (
+from mdpopt.core.axes import Axis, aligned, as_pandas, is_plain_range, label_keys
+from mdpopt.core.naming import plain
+from mdpopt.core.probabilities import ROW_TOLERANCE
+from mdpopt.core.transitions import Transitions
+from mdpopt.errors import ModelError
+from mdpopt.mdp.checks import checked
+from mdpopt.monitor import notice
+from mdpopt.numerics.arrays import (
     Indices,
     Sparse,
     Vector,
@@ -15,13 +22,6 @@ from mdpopt.core.arrays import (
     offsets_of,
     owners,
 )
-from mdpopt.core.axes import Axis, aligned, as_pandas, is_plain_range, label_keys
-from mdpopt.core.naming import plain
-from mdpopt.core.probabilities import ROW_TOLERANCE
-from mdpopt.core.transitions import Transitions
-from mdpopt.errors import ModelError
-from mdpopt.mdp.checks import checked
-from mdpopt.monitor import notice
 
 
 def as_sparse(matrix: Any, name: str) -> Sparse:

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import LARGEST_METRIC, Sparse, Vector, compact, offsets_of, owners
 from mdpopt.core.probabilities import rescale_rows
 from mdpopt.core.transitions import Transitions
 from mdpopt.errors import ModelError
+from mdpopt.numerics.arrays import LARGEST_METRIC, Sparse, Vector, compact, offsets_of, owners
 
 KEPT_AS_GIVEN = 100_000
 """Up to this many probabilities are also kept unscaled, for exact arithmetic."""

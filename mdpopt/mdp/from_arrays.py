@@ -7,7 +7,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import (
+from mdpopt.core.axes import Axis, aligned, as_pandas
+from mdpopt.core.transitions import Transitions
+from mdpopt.errors import ModelError
+from mdpopt.mdp.arrays import as_sparse, forbidding, named
+from mdpopt.mdp.checks import checked, checked_rates
+from mdpopt.monitor import notice
+from mdpopt.numerics.arrays import (
     Indices,
     Mask,
     Sparse,
@@ -17,12 +23,6 @@ from mdpopt.core.arrays import (
     offsets_of,
     owners,
 )
-from mdpopt.core.axes import Axis, aligned, as_pandas
-from mdpopt.core.transitions import Transitions
-from mdpopt.errors import ModelError
-from mdpopt.mdp.arrays import as_sparse, forbidding, named
-from mdpopt.mdp.checks import checked, checked_rates
-from mdpopt.monitor import notice
 
 Labels = tuple[Sequence[object] | None, Sequence[object] | None]
 """Of the states and of the actions."""

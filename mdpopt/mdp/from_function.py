@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import EPSILON, Vector, compact, start_weights, whole_number
 from mdpopt.core.axes import as_pandas, is_plain_range, unwrapped
 from mdpopt.core.naming import LabelsOf, plain
 from mdpopt.core.table_model import STAY
@@ -20,6 +19,7 @@ from mdpopt.core.transitions import Transitions
 from mdpopt.errors import MdpoptError, ModelError, TooLargeError
 from mdpopt.mdp.checks import checked, checked_rates
 from mdpopt.monitor import caution, checkpoint, notice, progress
+from mdpopt.numerics.arrays import EPSILON, Vector, compact, start_weights, whole_number
 
 RIGHT_CALL = "MDP.from_function([start], actions, outcomes)"
 BATCH = 2_048

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mdpopt.core.arrays import Indices, Vector, compact, offsets_of
 from mdpopt.core.probabilities import ROW_TOLERANCE
 from mdpopt.core.transitions import Transitions
 from mdpopt.errors import ModelError
 from mdpopt.mdp.checks import checked
 from mdpopt.monitor import notice
+from mdpopt.numerics.arrays import Indices, Vector, compact, offsets_of
 from mdpopt.tables.coding import Integers, run_starts
 from mdpopt.tables.headers import Layout, nearest, without_unit
 from mdpopt.tables.reader import Source, read_table

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import Vector, owners, start_weights
 from mdpopt.core.axes import unwrapped
-from mdpopt.core.chain_graph import as_nodes
 from mdpopt.core.naming import own_columns
 from mdpopt.core.table_model import TableModel
 from mdpopt.core.transitions import Transitions
 from mdpopt.errors import ModelError
 from mdpopt.mdp.from_function import from_function
 from mdpopt.monitor import caution, notice
+from mdpopt.numerics.arrays import Vector, owners, start_weights
+from mdpopt.results.chain_graph import as_nodes
 
 STRUCTURE = ("action", "probability", "rate", "running")
 RENAMED = "renamed_metrics"

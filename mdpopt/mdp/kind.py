@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 from mdpopt.core.criteria import Criterion, FiniteHorizon
 from mdpopt.errors import ModelError
 from mdpopt.experiments.kind import Kind
-from mdpopt.experiments.rules import Rule
 from mdpopt.files.policy_files import StoredPolicy
 from mdpopt.mdp.model import MDP
 from mdpopt.mdp.stages import Stages
@@ -14,9 +13,7 @@ from mdpopt.mdp.stages import Stages
 class MDPKind(Kind):
     name = "mdp"
     model_type: ClassVar[Any] = MDP
-
-    def stored_policy(self, name: str) -> Rule | None:
-        return StoredPolicy.at(name)
+    stored_policy = StoredPolicy.at
 
 
 class StagesKind(MDPKind):

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from mdpopt.errors import ModelError
+from mdpopt.numerics.tolerances import SUM_ROUNDING
 
 
 def quantecon_pairs(ddp: Any) -> tuple[Any, Any, Any, Any]:
@@ -23,4 +24,4 @@ def beta_notice(beta: float, problem: Any) -> list[str]:
         f"The DiscreteDP has beta = {beta:g}, and the criterion is {problem.criterion!r}. For "
         "QuantEcon's answer, give that factor, as in Discounted(factor=ddp.beta)."
     )
-    return [text] * bool(abs(problem.criterion.factor - beta) > 1e-12)
+    return [text] * bool(abs(problem.criterion.factor - beta) > SUM_ROUNDING)

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import Indices, Sparse, Vector, compact, offsets_of, owners, spans
-from mdpopt.core.features import AnyFeature, Feature
+from mdpopt.core.quantities import MetricFunction, Quantity
 from mdpopt.core.table_model import TableModel
 from mdpopt.errors import ModelError
 from mdpopt.mdp.model import MDP
+from mdpopt.numerics.arrays import Indices, Sparse, Vector, compact, offsets_of, owners, spans
 
 
 class Period(TableModel):
@@ -53,9 +53,9 @@ class Period(TableModel):
     def pair_index(self, states: Indices, actions: Indices) -> Indices:
         return self._originals[actions]
 
-    def pair_values(self, feature: AnyFeature) -> Vector:
-        values = super().pair_values(feature)
-        return values if isinstance(feature, Feature) else values[self._originals]
+    def pair_values(self, quantity: Quantity) -> Vector:
+        values = super().pair_values(quantity)
+        return values if isinstance(quantity, MetricFunction) else values[self._originals]
 
     def find_action(self, state: int, label: str) -> int:
         return int(self._originals[super().find_action(state, label)])

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import Indices, Mask, Sparse, Vector, compact, offsets_of, owners
 from mdpopt.core.criteria import Average, Total
 from mdpopt.core.ends import Ends
 from mdpopt.core.problem import Problem
@@ -15,6 +14,7 @@ from mdpopt.core.transitions import Transitions
 from mdpopt.errors import ModelError
 from mdpopt.mdp.checks import checked, checked_rates
 from mdpopt.monitor import Caution, notice
+from mdpopt.numerics.arrays import Indices, Mask, Sparse, Vector, compact, offsets_of, owners
 
 
 def _value(entry: Any) -> float:

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mdpopt.core.arrays import Vector
-from mdpopt.core.results import Result
+from mdpopt.numerics.arrays import Vector
 from mdpopt.report.canvas import COLOURS, label, new_figure
 from mdpopt.report.summary import figure as number
+from mdpopt.results.result import Result
 from mdpopt.solving.labelling import occupation_of
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ def _distribution(result: Result) -> tuple[Vector, Vector] | None:
         bills, masses = sample, np.ones(len(sample))
     elif mixed is not None and problem.model.has_chance_step and result.mean is not None:
         parts = [
-            (problem.model.feature_values(problem.bill, rule.states, rule.actions), chance * mass)
+            (problem.model.quantity_values(problem.bill, rule.states, rule.actions), chance * mass)
             for chance, occupation in mixed.parts
             for rule, mass in zip(occupation.schedule, occupation.masses, strict=True)
         ]

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.chain_graph import jumps_of
 from mdpopt.core.model import Model
-from mdpopt.core.policy import DecisionRule, Policy
+from mdpopt.core.policy import DecisionRule, PolicyTable
 from mdpopt.report.canvas import COLOURS, label, new_figure
+from mdpopt.results.chain_graph import jumps_of
 
 NODE_SIZE, BEND = 3_000, "arc3,rad=0.16"
 MOST_LABELLED_EDGES = 30
@@ -16,7 +16,7 @@ MOST_LABELLED_EDGES = 30
 def draw_chain(model: Model, rule: DecisionRule) -> Any:
     import networkx as nx
 
-    policy, names = Policy(model, rule), model.state_labels(np.arange(model.n_states))
+    policy, names = PolicyTable(model, rule), model.state_labels(np.arange(model.n_states))
     moves = jumps_of(model, rule).toarray()
     moves /= moves.sum(axis=1, keepdims=True)
     graph = nx.from_numpy_array(moves - np.diag(moves.diagonal()), create_using=nx.DiGraph)

@@ -8,10 +8,10 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from mdpopt.core.base_result import BaseResult, require_result, scalars_of
 from mdpopt.report.canvas import png_of
 from mdpopt.report.results import plots, summarise
 from mdpopt.report.summary import Grid, cut, figure, printable
+from mdpopt.results.base import BaseResult, require_result, scalars_of
 from mdpopt.tables.writer import write_text
 
 PAGE_ROWS = 2_000

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, Vector, first_of_each, sum_by
 from mdpopt.core.model import Model
 from mdpopt.core.naming import label_of
 from mdpopt.core.policy import DecisionRule
-from mdpopt.core.results import Result
+from mdpopt.numerics.arrays import Indices, Vector, first_of_each, sum_by
 from mdpopt.report.canvas import COLOURS, label, new_figure
 from mdpopt.report.graphs import draw_chain
+from mdpopt.results.result import Result
 from mdpopt.solving.labelling import occupation_of
 
 MOST_DRAWN_STATES, MOST_ACTIONS, MOST_ROWS = 12, 20, 40
@@ -36,7 +36,7 @@ def policy_figures(result: Result) -> dict[str, Any]:
         return {}
     part = int(np.argmax([chance for chance, _ in result.schedules]))
     chance, rules = result.schedules[part]
-    chart = draw_policy((result.shown or result.problem).model, result, rules, part)
+    chart = draw_policy((result.reduced or result.problem).model, result, rules, part)
     if result.mixture:
         chart.suptitle(f"The policy that is drawn with chance {chance:.3g}", size=10)
     return {"policy": chart}

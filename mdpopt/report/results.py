@@ -6,15 +6,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mdpopt.core.base_result import BaseResult, require_result
 from mdpopt.core.criteria import Average, FiniteHorizon, Total
-from mdpopt.core.policy import Policy, entry_columns
-from mdpopt.core.results import Certificate, LimitResult, Result
+from mdpopt.core.policy import PolicyTable, entry_columns
 from mdpopt.monitor import checkpoint, progress
 from mdpopt.report.bills import bill_figures
 from mdpopt.report.canvas import house_style, label, new_figure
 from mdpopt.report.policies import policy_figures, visits
 from mdpopt.report.summary import Grid, Summary, cut, figure, listing
+from mdpopt.results.base import BaseResult, require_result
+from mdpopt.results.result import Result
+from mdpopt.results.solution import LimitResult, Solution
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -170,7 +171,9 @@ def _policy_grids(result: Result, most_rows: int) -> list[Grid]:
     return [_policy_grid(result, result.policy, title, 0, most_rows)]
 
 
-def _policy_grid(result: Result, policy: Policy, title: str, part: int, most_rows: int) -> Grid:
+def _policy_grid(
+    result: Result, policy: PolicyTable, title: str, part: int, most_rows: int
+) -> Grid:
     model, rule, note = policy.model, policy.rule, ""
     states = model.listed_states()
     if len(states) > most_rows and (seen := visits(result, part)) is not None:
@@ -190,7 +193,7 @@ def _policy_grid(result: Result, policy: Policy, title: str, part: int, most_row
         del columns["probability"]
     shown = rule.states[entries]
     if model.has_chance_step and model is result.problem.model:
-        columns["bill"] = model.feature_values(
+        columns["bill"] = model.quantity_values(
             result.problem.bill, shown, rule.actions[entries]
         ).tolist()
     if result.values is not None and not result.mixture:
@@ -200,13 +203,6 @@ def _policy_grid(result: Result, policy: Policy, title: str, part: int, most_row
         if not model.has_chance_step and result.gains is not None and np.ptp(result.gains):
             columns["gain"] = result.gains[shown].tolist()
     return Grid(title, list(columns), list(zip(*columns.values(), strict=True)), note)
-
-
-def bounds_words(certificate: Certificate) -> str:
-    return (
-        f"The optimum lies between {figure(certificate.lower, 10)} and "
-        f"{figure(certificate.upper, 10)} (relative gap {certificate.gap:.2g})."
-    )
 
 
 def solver_name(name: str | None) -> str:
@@ -227,12 +223,19 @@ def check_words(result: Result) -> list[str]:
         "evaluation": "Evaluated exactly",
         "simulation": "Evaluated by simulation",
     }.get(result.method, f"Solved by {result.method}")
-    how = result.how or how
+    how = result.method_summary or how
     if certificate and certificate.reference is not None and result.method == "lp":
         how += f" and confirmed by {reference}"
+    return status_words(result, how)
+
+
+def status_words(result: Solution, how: str) -> list[str]:
     words = [f"{how}, in {result.seconds:.2f} s."]
-    if certificate:
-        words.append(f"Status: {result.status}. {bounds_words(certificate)}")
+    if bounds := result.certificate:
+        words.append(
+            f"Status: {result.status}. The optimum lies between {figure(bounds.lower, 10)} and "
+            f"{figure(bounds.upper, 10)} (relative gap {bounds.gap:.2g})."
+        )
     elif result.violations is None:
         words.append(f"Status: {result.status}. There is no proof that this policy is optimal.")
     return words

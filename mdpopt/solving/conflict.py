@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdpopt.core.features import LinearCost
 from mdpopt.core.limits import Constraints
+from mdpopt.core.quantities import LinearCost
 from mdpopt.decomposition.columns import ColumnGeneration
 from mdpopt.errors import EndlessError, InfeasibleError, SolverError
 
@@ -50,7 +50,7 @@ def _remedy(
     for direction, bound in ((1.0, row.upper), (-1.0, row.lower)):
         if not np.isfinite(bound):
             continue
-        linear_cost = LinearCost.of(row.feature, direction)
+        linear_cost = LinearCost.of(row.quantity, direction)
         extras = replace(rest.extras, cost=direction * constraints.extras.matrix[index])
         if (allowed := columns.meet(linear_cost, rest)) is None:
             break

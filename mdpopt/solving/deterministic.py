@@ -14,16 +14,14 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices
 from mdpopt.core.criteria import Average, Total
 from mdpopt.core.dynamics import Pairs
-from mdpopt.core.features import LinearCost
 from mdpopt.core.model import Model
 from mdpopt.core.network import Network
 from mdpopt.core.policy import DecisionRule, Schedule
+from mdpopt.core.quantities import LinearCost
 from mdpopt.core.values import Values
 from mdpopt.decomposition.certified import (
-    FEASIBLE,
     WIDE_SPREAD,
     CertifiedPolicy,
     broken_rows,
@@ -45,6 +43,8 @@ from mdpopt.monitor import (
     progress,
     seconds_left,
 )
+from mdpopt.numerics.arrays import Indices
+from mdpopt.numerics.tolerances import CLOSE, FEASIBLE
 from mdpopt.solving.engine import Engine
 
 MOST_ROUNDINGS = 64
@@ -63,7 +63,7 @@ def note_any_rounding(engine: Engine, found: CertifiedPolicy) -> None:
     """A mixture can step back from a limit at next to no cost, and one action cannot."""
     occupation = found.mixed.parts[0][1]
     for row in engine.constraints.rows:
-        linear_cost = LinearCost.of(row.feature)
+        linear_cost = LinearCost.of(row.quantity)
         ends: tuple[Any, Any] = occupation.bounds(linear_cost)
         if not row.lower <= ends[0] <= ends[1] <= row.upper:
             with suppress(SolverError):
@@ -170,7 +170,7 @@ class _Search:
             self.consider(tuple(map(DecisionRule.pure, np.reshape(way, (periods, -1)))))
         self.lower = math.inf
         if self.best:  # the others were only estimated, to far better than this
-            self.lower = self.best.objective - 1e-9 * self.best.mixed.value(
+            self.lower = self.best.objective - CLOSE * self.best.mixed.value(
                 self.best.linear_cost.magnitude()
             )
 

@@ -5,18 +5,22 @@ States, actions, gains and discounted values are unchanged.
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import EPSILON, Indices, Sparse, Vector, compact, owners, sum_by
 from mdpopt.core.criteria import Average, Criterion, Discounted, FiniteHorizon, Total
-from mdpopt.core.features import AnyFeature, Feature
 from mdpopt.core.policy import DecisionRule
 from mdpopt.core.problem import Problem
+from mdpopt.core.quantities import MetricFunction, Quantity
 from mdpopt.core.table_model import TableModel
 from mdpopt.core.transitions import Transitions
 from mdpopt.errors import ModelError
+from mdpopt.numerics.arrays import EPSILON, Indices, Sparse, Vector, compact, owners, sum_by
+from mdpopt.numerics.tolerances import UNDERFLOW
+from mdpopt.solving import route
+from mdpopt.steps import step
 
 
 class Steps(TableModel):
@@ -32,8 +36,8 @@ class Steps(TableModel):
     def durations(self) -> None:  # type: ignore[override]
         return None
 
-    def metric_values(self, feature: Feature, states: Indices, actions: Indices) -> Vector:
-        return self.pair_values(feature)[actions]
+    def metric_values(self, quantity: MetricFunction, states: Indices, actions: Indices) -> Vector:
+        return self.pair_values(quantity)[actions]
 
     def to_steps(self, rule: DecisionRule) -> DecisionRule:
         return rule
@@ -82,19 +86,19 @@ class Uniformised(Steps):
     def given(self) -> None:
         return None
 
-    def pair_values(self, feature: AnyFeature) -> Vector:
-        if not isinstance(feature, Feature):
-            return feature.dense
+    def pair_values(self, quantity: Quantity) -> Vector:
+        if not isinstance(quantity, MetricFunction):
+            return quantity.dense
         data = self._timed
-        paid, rate = data.figures[feature.metric], feature.of(data.running[feature.metric])
-        if feature.threshold is None:
-            rate = rate + self._jump_rates * data.pair_mean(feature.of(paid))
+        paid, rate = data.figures[quantity.metric], quantity.of(data.running[quantity.metric])
+        if quantity.threshold is None:
+            rate = rate + self._jump_rates * data.pair_mean(quantity.of(paid))
         elif paid.any():
             raise ModelError(
-                f"In continuous time a threshold is on a running metric, and {feature.metric!r} is "
-                "paid at jumps. Count the jumps in a metric of their own, and limit that."
+                f"In continuous time a threshold is on a running metric, and {quantity.metric!r} "
+                "is paid at jumps. Count the jumps in a metric of their own, and limit that."
             )
-        return rate if feature.per_period else rate * self._tick
+        return rate if quantity.per_period else rate * self._tick
 
 
 class EvenSteps(Steps):
@@ -117,10 +121,10 @@ class EvenSteps(Steps):
         elif isinstance(criterion, FiniteHorizon):
             if criterion.factor:
                 logs = durations * _log_factor(criterion)
-                moves.data *= np.maximum(np.exp(logs), 1e-300)
+                moves.data *= np.maximum(np.exp(logs), UNDERFLOW)
                 self._exponent = min(float(-logs.min()), 700)
             else:
-                moves.data *= np.where(durations > 0, 1e-300, 1)
+                moves.data *= np.where(durations > 0, UNDERFLOW, 1)
             self._time = np.ones(len(durations))
             self.pace = self._rate = np.ones(source.n_pairs)
             self.criterion = FiniteHorizon(criterion.horizon)
@@ -128,7 +132,7 @@ class EvenSteps(Steps):
             if criterion.factor == 0:
                 raise ModelError("With durations the discount factor must be above 0.")
             logs = durations * _log_factor(criterion)
-            self._time = -np.expm1(logs) / criterion.leak
+            self._time = -np.expm1(logs) / criterion.exit_prob
             lost = data.pair_mean(-np.expm1(logs))
             least = min(float(lost.min()), 0.5)
             if least < 2 * EPSILON:
@@ -137,9 +141,9 @@ class EvenSteps(Steps):
                     'Use the criterion "average", or a smaller discount factor.'
                 )
             self.criterion = Discounted(rate=least / (1 - least))
-            self.pace = self._rate = np.minimum(self.criterion.leak / lost, 1)
+            self.pace = self._rate = np.minimum(self.criterion.exit_prob / lost, 1)
             moves.data *= np.exp(logs) / self.criterion.factor
-            self._per_period = criterion.leak / self.criterion.leak
+            self._per_period = criterion.exit_prob / self.criterion.exit_prob
             self._exponent = min(float(-logs.min()), 700)
         stay, self.n_steps = (1 - self.pace) / self.criterion.factor, 1 / self.pace
         super().__init__(
@@ -169,14 +173,14 @@ class EvenSteps(Steps):
         matrix.eliminate_zeros()
         return matrix
 
-    def pair_values(self, feature: AnyFeature) -> Vector:
-        if not isinstance(feature, Feature):
-            return feature.dense
+    def pair_values(self, quantity: Quantity) -> Vector:
+        if not isinstance(quantity, MetricFunction):
+            return quantity.dense
         data = self._timed
-        figure = feature.of(data.per_entry(data.figures[feature.metric]))
-        if feature.threshold is not None:
+        figure = quantity.of(data.per_entry(data.figures[quantity.metric]))
+        if quantity.threshold is not None:
             figure = figure * self._time  # a share of periods is a share of time
-        scale = self._per_period if feature.per_period else 1.0
+        scale = self._per_period if quantity.per_period else 1.0
         return data.pair_mean(figure) * self._rate * scale
 
     def to_steps(self, rule: DecisionRule) -> DecisionRule:
@@ -203,14 +207,14 @@ def in_even_steps(problem: Problem) -> Problem:
     model, criterion = problem.model, problem.criterion
     if isinstance(criterion, Total):
         criterion = problem.ending
-    if isinstance(model, TableModel) and model.jump_rates is not None:
-        criterion = (model := Uniformised(model, criterion)).criterion
-    elif isinstance(model, TableModel) and model.durations is not None:
-        if isinstance(criterion, Total):  # a sum does not depend on how long its steps take
-            figures = {name: model.data.figures[name] for name in model.metrics}
-            model = TableModel(replace(model.data, figures=figures))
-        else:
-            criterion = (model := EvenSteps(model, criterion)).criterion
+    for name in route.equal_steps(problem):
+        rewrite: Any = Uniformised if name == "uniformisation" else EvenSteps
+        with step(name, "Gave a model whose steps all have one length."):
+            criterion = (model := rewrite(model, criterion)).criterion
+    if isinstance(model, TableModel) and model.durations is not None:
+        # A total does not depend on how long its steps take.
+        figures = {name: model.data.figures[name] for name in model.metrics}
+        model = TableModel(replace(model.data, figures=figures))
     if model is problem.model and criterion is problem.criterion:
         return problem
     return replace(problem, model=model, criterion=criterion)

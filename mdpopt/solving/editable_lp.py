@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import whole_number
 from mdpopt.core.criteria import Total
 from mdpopt.core.limits import Limit
 from mdpopt.core.problem import Problem
-from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
-from mdpopt.dp.shortest_path import require_an_end
 from mdpopt.errors import ModelError
 from mdpopt.monitor import allowance
+from mdpopt.numerics.arrays import whole_number
+from mdpopt.results.result import Result
 from mdpopt.solving.durations import in_even_steps
 from mdpopt.solving.labelling import solved_result
 from mdpopt.solving.run import make_solver, monitored
+from mdpopt.unconstrained.shortest_path import require_an_end
 
 
 class LinearProgram:
@@ -80,7 +80,7 @@ class LinearProgram:
 
         limit = Limit(name, at_most=0, threshold=threshold, total=total)
         (row,) = replace(self.problem, limits=(limit,)).constraints.rows
-        return linear(self._lp.average_coefficients(row.feature), self._lp.occupancy)
+        return linear(self._lp.average_coefficients(row.quantity), self._lp.occupancy)
 
     def occupancy(self, state: object, action: object, period: int = 1) -> Any:
         """Give the Pyomo variable for the share of periods in which an action is taken in a state.

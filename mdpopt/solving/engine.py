@@ -6,23 +6,22 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mdpopt.core.arrays import expected
-from mdpopt.core.criteria import Total
-from mdpopt.core.features import LinearCost
 from mdpopt.core.limits import Constraints
 from mdpopt.core.policy import Schedule, same_schedule
 from mdpopt.core.problem import Problem
-from mdpopt.core.results import OPTIMAL_GAP
+from mdpopt.core.quantities import LinearCost
 from mdpopt.core.values import PolicyValue, Values
 from mdpopt.decomposition.certified import CertifiedPolicy, disagree, failed_check
-from mdpopt.dp.mixtures import MixedOccupation
-from mdpopt.dp.optimiser import Optimiser
 from mdpopt.dp.policy_iteration import EXACT, Tolerance
-from mdpopt.dp.total import TotalOptimiser
 from mdpopt.monitor import overtime
+from mdpopt.numerics.arrays import expected
+from mdpopt.numerics.tolerances import ACCEPTED_GAP, OPTIMAL_GAP
+from mdpopt.proof.mixtures import MixedOccupation
+from mdpopt.solving import route
+from mdpopt.steps import step
+from mdpopt.unconstrained.optimiser import Optimiser
 
 if TYPE_CHECKING:  # these load Pyomo, which dynamic programming does without
-    from mdpopt.decomposition.rule_generation import LinearOracle
     from mdpopt.lp.solver import Solver
     from mdpopt.solving.limited import LimitedSolver
 
@@ -31,20 +30,15 @@ class Engine:
     def __init__(
         self, problem: Problem, constraints: Constraints, method: str, solver: "Solver | None"
     ):
-        self.problem, self.constraints, self.method, self.solver = (
-            problem,
-            constraints,
-            method,
-            solver,
-        )
-        optimiser = TotalOptimiser if isinstance(problem.criterion, Total) else Optimiser
-        self.dynamic = optimiser(problem, by_values=method == "vi")
-        self._linear: LinearOracle | None = None
+        self.problem, self.constraints = problem, constraints
+        self.method, self.solver = method, solver
+        self.dynamic = Optimiser(problem, route.unconstrained(problem, method))
+        self._linear = None
         if method == "lp":
-            from mdpopt.decomposition import rule_generation
+            from mdpopt.decomposition.rule_generation import LinearOracle
 
             assert solver is not None
-            self._linear = rule_generation.LinearOracle(problem, solver)
+            self._linear = LinearOracle(problem, solver, not route.lp_is_whole(problem.model))
 
     def mixed(self, schedule: Schedule) -> MixedOccupation:
         problem = self.problem
@@ -59,7 +53,9 @@ class Engine:
         if self.constraints:
             return self._limited.solve(linear_cost)
         if self._linear:
-            return self._checked(linear_cost, self._linear(linear_cost))
+            with step("linear program", "Gave a policy, for dynamic programming to check."):
+                claimed = self._linear(linear_cost)
+            return self._checked(linear_cost, claimed)
         best = self.dynamic(linear_cost, guess, tolerance)
         mixed = self.mixed(best.schedule)
         return CertifiedPolicy(
@@ -93,7 +89,7 @@ class Engine:
         occupation = mixed.parts[0][1]
         values, theirs = occupation.values(linear_cost), best.values.worth
         objective = expected(start, values.worth)
-        if best.lower < objective < best.objective - 1e-8 * abs(best.objective):
+        if best.lower < objective < best.objective - ACCEPTED_GAP * abs(best.objective):
             upper = min(occupation.bounds(linear_cost)[1], best.upper)
             return replace(confirmed, mixed=mixed, objective=objective, upper=upper, values=values)
         worse = (values.worth > theirs) & disagree(values.worth, theirs, 0.0)

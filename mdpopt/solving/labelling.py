@@ -7,21 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import EPSILON, Vector, expected
 from mdpopt.core.criteria import Average, FiniteHorizon, Total
-from mdpopt.core.features import LinearCost
 from mdpopt.core.limits import Constraints
 from mdpopt.core.model import Model
-from mdpopt.core.policy import AND_REST, Mixture, Policy
+from mdpopt.core.policy import AND_REST, Mixture, PolicyTable
 from mdpopt.core.problem import Problem
-from mdpopt.core.results import CapOverrun, Certificate, LimitResult, MixtureEntry, Result
+from mdpopt.core.quantities import LinearCost
 from mdpopt.core.values import Values
 from mdpopt.decomposition.certified import CertifiedPolicy, broken_rows, near_zero
-from mdpopt.dp.evaluation import Occupation
-from mdpopt.dp.mixtures import MixedOccupation
-from mdpopt.dp.total_evaluation import TotalOccupation
 from mdpopt.errors import EndlessError, ModelError, OutOfTimeError, SolverError
 from mdpopt.monitor import caution, left_out, notice, out_of_time
+from mdpopt.numerics.arrays import EPSILON, Vector, expected
+from mdpopt.proof.evaluation import Occupation
+from mdpopt.proof.mixtures import MixedOccupation
+from mdpopt.proof.total_evaluation import TotalOccupation
+from mdpopt.results.result import CapOverrun, MixtureEntry, Result
+from mdpopt.results.solution import Certificate, LimitResult
 from mdpopt.solving.durations import Steps, in_even_steps
 from mdpopt.solving.parts import ExactParts
 
@@ -93,10 +94,10 @@ def _values(
 
 
 def _cap_overrun(mixed: MixedOccupation, cap: float) -> CapOverrun:
-    whether, by = CapOverrun.features(cap)
+    whether, by = CapOverrun.quantities(cap)
     for _, occupation in mixed.parts:
         for period, rule in enumerate(occupation.schedule):
-            over = occupation.model.feature_values(whether, rule.states, rule.actions) > 0
+            over = occupation.model.quantity_values(whether, rule.states, rule.actions) > 0
             if over.any() and (over & occupation.reached[period]).any():
                 periods = 1.0
                 if isinstance(occupation.criterion, Total):
@@ -118,14 +119,15 @@ def _described(
     model, mixture = problem.model, stepped(mixed.mixture, even, back=True)
     fields: dict[str, Any] = {"problem": problem, "moments": Moments(problem, mixed, mixture)}
     if len(mixture) > 1:
-        entries = [MixtureEntry(float(p), Policy(model, rules[0])) for p, rules in mixture]
+        entries = [MixtureEntry(float(p), PolicyTable(model, rules[0])) for p, rules in mixture]
         fields["mixture"] = tuple(entries)
     else:
-        policies = tuple(Policy(model.at(t), rule) for t, rule in enumerate(mixture[0][1]))
+        policies = tuple(PolicyTable(model.at(t), rule) for t, rule in enumerate(mixture[0][1]))
         fields["policy"] = policies[0]
         if isinstance(problem.criterion, FiniteHorizon):
             fields["policy_by_period"] = policies
-    fields["parts"] = ExactParts(problem, mixed, linear_cost, values, sign)
+    parts = ExactParts(problem, mixed, linear_cost, values, sign)
+    fields |= {"parts": parts, "averages": parts.metrics}
     if model.budget_cap is not None:
         overrun = _cap_overrun(mixed, model.budget_cap)
         fields |= {"cap_overrun": overrun, "notices": overrun.notices}
@@ -145,7 +147,7 @@ def _limit_results(
     constraints: Constraints, mixed: MixedOccupation, extras: Vector, multipliers: Vector | None
 ) -> tuple[LimitResult, ...]:
     averages = [
-        mixed.checked_average(row.feature) for row in constraints.rows
+        mixed.checked_average(row.quantity) for row in constraints.rows
     ] + constraints.extras.matrix @ extras
     return tuple(
         LimitResult(

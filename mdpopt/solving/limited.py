@@ -7,15 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from mdpopt.core.criteria import Average, Total
-from mdpopt.core.features import LinearCost
 from mdpopt.core.limits import Constraints
 from mdpopt.core.network import Network
 from mdpopt.core.policy import Schedule
 from mdpopt.core.problem import Problem
+from mdpopt.core.quantities import LinearCost
 from mdpopt.core.values import PolicyValue
 from mdpopt.decomposition.adjacent import adjacent_pair
 from mdpopt.decomposition.certified import (
-    FEASIBLE,
     QUICK_LP_STATES,
     CertifiedPolicy,
     broken_rows,
@@ -33,7 +32,7 @@ from mdpopt.decomposition.rays import (
     stationary_rule,
     with_detours,
 )
-from mdpopt.decomposition.rule_generation import LinearOracle, generates_rules
+from mdpopt.decomposition.rule_generation import LinearOracle
 from mdpopt.decomposition.stationary import (
     ROUTED_ENTRIES,
     Measure,
@@ -41,17 +40,20 @@ from mdpopt.decomposition.stationary import (
     measures_of,
     with_transients,
 )
-from mdpopt.dp.evaluation import Occupation
-from mdpopt.dp.mixtures import MixedOccupation, occupation_in
-from mdpopt.dp.optimiser import Optimiser
-from mdpopt.dp.shortest_path import GainfulCycle
 from mdpopt.errors import OutOfTimeError, PrecisionError, SolverError, TooLargeError
 from mdpopt.lp.memory import lp_bytes, require_lp_room
 from mdpopt.lp.occupation import OccupationLP
 from mdpopt.lp.solver import ModelSolution, Solver
 from mdpopt.monitor import caution, checkpoint, dispensable, out_of_time, overtime
+from mdpopt.numerics.tolerances import ACCEPTED_GAP, FEASIBLE
+from mdpopt.proof.evaluation import Occupation
+from mdpopt.proof.mixtures import MixedOccupation, occupation_in
+from mdpopt.solving import route
 from mdpopt.solving.conflict import explain_conflict
 from mdpopt.solving.durations import Uniformised
+from mdpopt.steps import first_answer
+from mdpopt.unconstrained.optimiser import Optimiser
+from mdpopt.unconstrained.shortest_path import GainfulCycle
 
 
 class LimitedSolver:
@@ -71,21 +73,28 @@ class LimitedSolver:
     def solve(self, linear_cost: LinearCost) -> CertifiedPolicy:
         if isinstance(self.problem.criterion, Total):
             require_finite_totals(self.problem, linear_cost, self.constraints)
-        if self.linear is None:
-            try:
-                found, proof = self._by_columns(linear_cost)
-            except PrecisionError:  # the exact master goes on from the policies found so far
-                found, proof = None, LimitProof(self.dynamic, linear_cost, self.constraints)
-                for occupation in self.columns.occupations:
-                    proof.add(occupation)
-            return self._proven(found, proof)
-        if not generates_rules(self.problem.model):
-            # If this fails, smaller and better scaled LPs may succeed; they are checked in turn.
-            found = self._by_occupation(linear_cost)
-            with suppress(SolverError):
-                if found is not None:
-                    return self._proven(found, self._checked(found))
-        return self._proven(*self._by_columns(linear_cost))
+        steps = route.constrained(self.problem, "lp" if self.linear else "decomposition")
+        return first_answer(steps, self, linear_cost)
+
+    def linear_program(self, linear_cost: LinearCost) -> CertifiedPolicy | str:
+        """If this fails, the smaller and better scaled LPs of the next step may succeed."""
+        if (found := self._by_occupation(linear_cost)) is None:
+            return "Left: no single policy was found that has the LP's frequencies."
+        try:
+            return self._proven(found, self._checked(found))
+        except SolverError as error:
+            return f"Left: {error.cause}"
+
+    def column_generation(self, linear_cost: LinearCost) -> CertifiedPolicy:
+        try:
+            found, proof = self._by_columns(linear_cost)
+        except PrecisionError:  # the exact master goes on from the policies found so far
+            if self.linear:
+                raise
+            found, proof = None, LimitProof(self.dynamic, linear_cost, self.constraints)
+            for occupation in self.columns.occupations:
+                proof.add(occupation)
+        return self._proven(found, proof)
 
     def _checked(self, found: CertifiedPolicy) -> LimitProof:
         """Begin a proof with policy iteration at the LP's prices."""
@@ -177,16 +186,8 @@ class LimitedSolver:
             if not isinstance(self.problem.criterion, Total):
                 raise
             return None  # the optimum goes round a cycle, which at its multipliers is free
-        value = solved.objective
-        claim = CertifiedPolicy(
-            linear_cost,
-            MixedOccupation(()),
-            value,
-            value,
-            value,
-            multipliers=multipliers,
-            extras=extras,
-        )
+        claim = CertifiedPolicy(linear_cost, MixedOccupation(()), solved.objective, -np.inf, np.inf)
+        claim = replace(claim, multipliers=multipliers, extras=extras)
         return self._as_one_policy(claim, self._measures(lp, solved), priced)
 
     def _require_feasible(self, linear_cost: LinearCost) -> None:
@@ -289,7 +290,7 @@ class LimitedSolver:
         size = max(abs(found.objective), near_zero(mixed, linear_cost))
         return (
             replace(found, mixed=mixed, objective=value)
-            if abs(value - found.objective) <= 1e-8 * size
+            if abs(value - found.objective) <= ACCEPTED_GAP * size
             else None
         )
 

@@ -9,10 +9,9 @@ import pyomo.core as pyo
 from pyomo.common.collections import ComponentMap
 from pyomo.repn import generate_standard_repn
 
-from mdpopt.core.arrays import Vector
-from mdpopt.core.features import LinearCost
 from mdpopt.core.limits import Constraints
 from mdpopt.core.problem import Problem
+from mdpopt.core.quantities import LinearCost
 from mdpopt.decomposition.certified import CertifiedPolicy, disagree, near_zero
 from mdpopt.decomposition.stationary import measures_of
 from mdpopt.errors import InfeasibleError, PrecisionError, SolverError
@@ -21,6 +20,7 @@ from mdpopt.lp.linearised import Linearised
 from mdpopt.lp.occupation import OccupationLP
 from mdpopt.lp.solver import Solver
 from mdpopt.monitor import caution, if_time_allows, notice
+from mdpopt.numerics.arrays import Vector
 from mdpopt.solving.engine import Engine
 
 FLOW_DUALS_UP_TO = 100_000
@@ -34,7 +34,7 @@ def solve_with_constraints(
     constraints: Constraints,
     solver: Solver,
 ) -> CertifiedPolicy:
-    extras, rows = constraints.extras, tuple((row.feature, 1) for row in constraints.rows)
+    extras, rows = constraints.extras, tuple((row.quantity, 1) for row in constraints.rows)
     if constraints or linear_cost != problem.linear_cost():
         problem = replace(problem, edited=linear_cost.plus(rows))
     relaxed = replace(extras, integer=np.zeros(len(extras.cost), dtype=bool))

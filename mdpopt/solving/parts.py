@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, Vector
 from mdpopt.core.criteria import FiniteHorizon, Total
-from mdpopt.core.features import LinearCost
 from mdpopt.core.naming import own_columns
-from mdpopt.core.parts import Chunks
 from mdpopt.core.policy import CHUNK
 from mdpopt.core.problem import Problem
+from mdpopt.core.quantities import LinearCost
 from mdpopt.core.values import Values
-from mdpopt.dp.backward import values_last_first
-from mdpopt.dp.mixtures import MixedOccupation
+from mdpopt.dp.backward import values_backwards
+from mdpopt.numerics.arrays import Indices, Vector
+from mdpopt.proof.mixtures import MixedOccupation
+from mdpopt.results.base import Chunks
 from mdpopt.solving.durations import Steps
 
 
@@ -34,8 +34,8 @@ class ExactParts:
         return first.model, first.criterion
 
     def metrics(self) -> dict[str, float]:
-        features = self.problem.metric_features.items()
-        return {name: float(self.mixed.checked_average(each)) + 0.0 for name, each in features}
+        quantities = self.problem.metric_quantities.items()
+        return {name: float(self.mixed.checked_average(each)) + 0.0 for name, each in quantities}
 
     def values_by_period(self) -> Vector | None:
         model, criterion = self._steps
@@ -43,7 +43,7 @@ class ExactParts:
             return None
         found = np.zeros((criterion.horizon, model.n_post_states))
         for chance, schedule in self.mixed.mixture:
-            each = values_last_first(model, criterion, schedule, self.linear_cost)
+            each = values_backwards(model, criterion, schedule, self.linear_cost)
             for row, values in zip(found[::-1], each, strict=True):
                 row += chance * self.scale * values
         found.flags.writeable = False
@@ -64,9 +64,9 @@ class ExactParts:
     def occupancy(self) -> Chunks:
         """Its frequencies times a metric's column sum to that metric's figure."""
         model, criterion = self._steps
-        features = self.problem.metric_features
-        periods = 1 if next(iter(features.values())).total else criterion.periods
-        names = own_columns(features, "period", "state", "action", "frequency")
+        quantities = self.problem.metric_quantities
+        periods = 1 if next(iter(quantities.values())).total else criterion.periods
+        names = own_columns(quantities, "period", "state", "action", "frequency")
         for period in range(criterion.periods):
             pairs, masses = list[Indices](), list[Vector]()
             for chance, occupation in self.mixed.parts:
@@ -76,8 +76,8 @@ class ExactParts:
                 masses.append(chance * mass[seen] / periods)
             (states, actions), places = np.unique(np.hstack(pairs), axis=1, return_inverse=True)
             columns = {"frequency": np.bincount(places.ravel(), np.concatenate(masses))}
-            for name, feature in zip(names, features.values(), strict=True):
-                columns[name] = model.at(period).feature_values(feature, states, actions)
+            for name, quantity in zip(names, quantities.values(), strict=True):
+                columns[name] = model.at(period).quantity_values(quantity, states, actions)
             yield from self._labelled(period, states, actions, **columns)
 
     def q_values(self) -> Chunks:

@@ -4,15 +4,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from mdpopt.core.base_result import BaseResult
-from mdpopt.core.blas import one_blas_thread
 from mdpopt.core.criteria import FiniteHorizon, Total
 from mdpopt.core.model import BYTES_PER_PAIR
 from mdpopt.core.policy import Mixture
 from mdpopt.core.problem import Problem
-from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
-from mdpopt.decomposition.certified import QUICK_LP_STATES, CertifiedPolicy
+from mdpopt.decomposition.certified import CertifiedPolicy
 from mdpopt.dp.policy_iteration import EXACT, Tolerance
 from mdpopt.errors import ModelError, OutOfTimeError, PrecisionError, SolverError, TooLargeError
 from mdpopt.monitor import (
@@ -32,18 +29,24 @@ from mdpopt.monitor import (
     warn_of_cautions,
     without_readings,
 )
+from mdpopt.numerics.blas import one_blas_thread
+from mdpopt.numerics.tolerances import ACCEPTED_GAP
+from mdpopt.results.base import BaseResult
+from mdpopt.results.result import Result
+from mdpopt.solving import route
 from mdpopt.solving.durations import in_even_steps
 from mdpopt.solving.engine import Engine
 from mdpopt.solving.labelling import evaluated_result, solved_result
-from mdpopt.solving.variance import level
+from mdpopt.solving.variance import least_mean_and_variance
+from mdpopt.steps import recording, step
 
 if TYPE_CHECKING:
     from mdpopt.lp.solver import Solver
 
 A = TypeVar("A", bound=BaseResult)
-FINAL = Tolerance(gap=1e-8)
+FINAL = Tolerance(gap=ACCEPTED_GAP)
 """For a large table, whose every further digit costs sweeps."""
-SMALL_TABLE, LARGE_TABLE = 49, 5_000
+LARGE_TABLE = 5_000
 
 
 def monitored(
@@ -52,8 +55,8 @@ def monitored(
     """Run within the settings' allowance; stamp the answer with its time, notices and inputs."""
     began = now()
     limited = allowance(settings.time_limit, settings.max_memory)
-    with collect_notices(*notices) as told, limited, one_blas_thread():
-        if settings.solver or settings.solver_options:
+    with collect_notices(*notices) as told, limited, one_blas_thread(), recording() as ran:
+        if settings.names_a_solver:
             make_solver(settings)  # a wrong name or option is an error even where no LP is solved
         answer = run()
     told = list(dict.fromkeys([*told, *answer.notices]))
@@ -63,7 +66,9 @@ def monitored(
     for text in readings:  # for an enclosing run, such as a comparison
         reading(text)
     stamps: dict[str, Any] = {"notices": without_readings(told), "readings": readings}
-    return replace(answer, seconds=now() - began, inputs=inputs, **stamps)
+    return replace(
+        answer, seconds=now() - began, inputs=inputs, route=tuple(ran.values()), **stamps
+    )
 
 
 def make_solver(settings: Settings) -> "Solver":
@@ -99,28 +104,9 @@ def fits(problem: Problem) -> bool:
     return True
 
 
-def _lp_is_quick(problem: Problem) -> bool:
-    model, periods = problem.model, problem.criterion.periods
-    size = periods * (model.n_entries + model.n_pairs)
-    if problem.variance_weight:  # that takes dozens of solves
-        return size <= 1_500
-    if model.has_chance_step and not isinstance(problem.criterion, FiniteHorizon | Total):
-        return model.n_post_states <= 260 and model.n_states <= 7_000 and len(problem.limits) <= 2
-    most = QUICK_LP_STATES if model.has_chance_step else SMALL_TABLE
-    return size <= 50_000 and model.n_states <= most
-
-
-def _method(problem: Problem, settings: Settings) -> str:
-    if settings.method == "auto":
-        if settings.solver or settings.solver_options or _lp_is_quick(problem):
-            return "lp"
-        return "decomposition" if problem.limits else "pi"
-    return settings.method
-
-
 def solve_problem(problem: Problem, settings: Settings) -> Result:
     require_room(problem)
-    method = _method(problem, settings)
+    method = route.method(problem, settings)
     writing = seconds_to_write(problem.model.n_states * problem.criterion.periods)
     with keeping_back(writing), holding(_working_bytes(problem)):
         return _solve_with_fallback(method, problem, settings)
@@ -132,25 +118,25 @@ def _solve_with_fallback(method: str, problem: Problem, settings: Settings) -> R
     except (SolverError, TooLargeError) as error:
         if method != "lp":
             raise
-        unasked = settings.method == "auto" and not (settings.solver or settings.solver_options)
+        unasked = settings.method == "auto" and not settings.names_a_solver
         if not (unasked or isinstance(error, PrecisionError)):
             if isinstance(error, SolverError):
-                other = "decomposition" if problem.limits else "pi"
                 late = isinstance(error, OutOfTimeError)
                 advice = "Allow more time, or try" if late else "Try another solver, or"
-                raise type(error)(
-                    f"{error.cause if late else error} {advice} --method {other}."
-                ) from error
+                other, cause = route.without_lp(problem), error.cause if late else error
+                raise type(error)(f"{cause} {advice} --method {other}.") from error
             raise
         cause = error.cause if isinstance(error, TooLargeError) else error
         notice(f"The LP was set aside, and policy iteration answers alone. {cause}")
-    return _solve_by("decomposition" if problem.limits else "pi", problem, settings)
+    return _solve_by(route.without_lp(problem), problem, settings)
 
 
 def _optimised(engine: Engine) -> CertifiedPolicy:
     problem = engine.problem
-    if problem.variance_weight:
-        return level(engine, problem)
+    if "mean-variance search" in route.listed(problem, engine.method):
+        with step("mean-variance search") as ran:
+            ran["outcome"] = (found := least_mean_and_variance(engine, problem)).outcome
+        return found
     large = problem.model.n_states >= LARGE_TABLE and not problem.model.has_chance_step
     return engine.solve(problem.linear_cost(), None, FINAL if large else EXACT)
 
@@ -167,17 +153,17 @@ def _solve_by(method: str, problem: Problem, settings: Settings) -> Result:
         notice(f"Limits need an LP, so {method} priced the policies of a decomposition.")
         method = "decomposition"
     sign, randomised = problem.model.sign, found.objective
-    if problem.deterministic and constraints:
-        from mdpopt.solving.deterministic import (
-            DeterministicEngine,
-            is_deterministic,
-            note_any_rounding,
-        )
+    if "integer program" in route.listed(problem, method):
+        from mdpopt.solving import deterministic  # loads Pyomo
 
-        if not is_deterministic(found):
-            found = _optimised(DeterministicEngine(even, constraints, engine.method, solver))
-            method = "milp"
-        note_any_rounding(engine, found)
+        if not deterministic.is_deterministic(found):
+            with step("integer program") as ran:
+                integer = deterministic.DeterministicEngine(
+                    even, constraints, engine.method, solver
+                )
+                found, method = _optimised(integer), "milp"
+                ran["outcome"] = found.outcome
+        deterministic.note_any_rounding(engine, found)
     progress("Working out the policy's figures", minor=True)
     result = solved_result(
         problem, even, constraints, found, method, solver.name if solver else None, sign
@@ -204,4 +190,5 @@ def over_the_horizon(problem: Problem, mixture: Mixture) -> Mixture:
 
 def evaluate_mixture(problem: Problem, mixture: Mixture) -> Result:
     progress("Evaluating the policy", f"in {problem.model.n_states:,} states", minor=True)
-    return evaluated_result(problem, over_the_horizon(problem, mixture))
+    with step("evaluation", "Gave the policy's figures, exactly."):
+        return evaluated_result(problem, over_the_horizon(problem, mixture))

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mdpopt.core.features import LinearCost
 from mdpopt.core.problem import Problem
+from mdpopt.core.quantities import LinearCost
 from mdpopt.core.settings import Settings
 from mdpopt.errors import OutOfTimeError, TooLargeError
 from mdpopt.monitor import (
@@ -22,14 +22,15 @@ from mdpopt.monitor import (
     progress,
     watch_progress,
 )
+from mdpopt.numerics.tolerances import OPTIMAL_GAP, TIGHT, UNDERFLOW
+from mdpopt.solving import route
 from mdpopt.solving.durations import in_even_steps
 from mdpopt.solving.engine import Engine
 from mdpopt.solving.run import make_solver, require_room
+from mdpopt.steps import step
 
 PROMISED, AIMED = 1e-4, 2e-5
 """The relative error of the lines between corners."""
-SAME = 1e-11
-"""Figures that differ by less than this share are one."""
 
 
 @dataclass(frozen=True, order=True)
@@ -49,16 +50,14 @@ class TradeOff:
         problem.model.require_feasible(problem.start_distribution)
         even, rows = in_even_steps(problem), problem.constraints.rows
         others = problem.constraints.only(range(len(rows) - 1))
-        self.method = "decomposition" if others else settings.method.replace("auto", "pi")
-        asked = settings.method == "auto" and (settings.solver or settings.solver_options)
-        self.method = "lp" if asked or settings.method == "lp" else self.method
+        self.method = route.method_of_a_curve(bool(others), settings)
         self.solver = make_solver(settings) if others or self.method == "lp" else None
         self.engine = Engine(even, others, self.method, self.solver)
-        self.feature, self.objective = rows[-1].feature, even.linear_cost()
+        self.quantity, self.objective = rows[-1].quantity, even.linear_cost()
         self.corners: list[Corner] = []
         self.error = 0.0
         """The most that the true curve is below the lines, as a share of the objective."""
-        with collect_notices() as told:
+        with collect_notices() as told, step("curve tracing", "Gave the corners."):
             self._trace()
         for text in told:
             notice(text)
@@ -66,16 +65,16 @@ class TradeOff:
     def _solved(self, linear_cost: LinearCost) -> tuple[Corner, float]:
         with watch_progress(lambda *_: None):
             found = self.engine.solve(linear_cost)
-        value = found.mixed.checked_average(self.feature)
+        value = found.mixed.checked_average(self.quantity)
         return Corner(float(value) + 0.0, float(found.mixed.value(self.objective))), found.lower
 
     def _trace(self) -> None:
         progress("Tracing the curve", "its two ends")
         (free, lowest), (least, _) = map(
-            self._solved, (self.objective, LinearCost.of(self.feature))
+            self._solved, (self.objective, LinearCost.of(self.quantity))
         )
-        self._floor = max(1e-3 * (least.cost - free.cost), 1e-6 * abs(free.cost), 1e-300)
-        self._same_value = SAME * max(abs(least.value), abs(free.value))
+        self._floor = max(1e-3 * (least.cost - free.cost), OPTIMAL_GAP * abs(free.cost), UNDERFLOW)
+        self._same_value = TIGHT * max(abs(least.value), abs(free.value))
         self.error = (free.cost - lowest) / max(abs(free.cost), self._floor)
         found, waiting = [least, free], deque([(least, free)])
         with suppress(OutOfTimeError), dispensable():
@@ -100,13 +99,13 @@ class TradeOff:
     def _below(self, left: Corner, right: Corner) -> tuple[Corner | None, bool]:
         """A corner below the line if there is one, and whether the line is good enough already."""
         run, fall, size = right.value - left.value, left.cost - right.cost, self._size(left, right)
-        if run <= self._same_value or fall <= SAME * size:
+        if run <= self._same_value or fall <= TIGHT * size:
             return None, True
         price = fall / run
-        corner, lower = self._solved(self.objective.plus(((self.feature, price),)))
+        corner, lower = self._solved(self.objective.plus(((self.quantity, price),)))
         line = left.cost + price * left.value
         depth = left.cost - corner.cost - price * (corner.value - left.value)
-        is_new = depth > SAME * (size + price * abs(left.value))
+        is_new = depth > TIGHT * (size + price * abs(left.value))
         error = min(line - lower, fall) / size
         if error <= AIMED or not is_new:
             self.error = max(self.error, error)
@@ -116,7 +115,7 @@ class TradeOff:
         """Without the points that another beats, or that lie on a line between two."""
         kept: list[Corner] = []
         for corner in sorted(found):
-            if kept and corner.cost >= kept[-1].cost - SAME * self._size(kept[-1], corner):
+            if kept and corner.cost >= kept[-1].cost - TIGHT * self._size(kept[-1], corner):
                 continue
             if kept and corner.value - kept[-1].value <= self._same_value:
                 corner = replace(corner, value=max(corner.value, kept.pop().value))
@@ -127,4 +126,4 @@ class TradeOff:
 
     def _is_straight(self, left: Corner, middle: Corner, right: Corner) -> bool:
         line = np.interp(middle.value, [left.value, right.value], [left.cost, right.cost])
-        return bool(middle.cost >= line - SAME * self._size(left, right))
+        return bool(middle.cost >= line - TIGHT * self._size(left, right))

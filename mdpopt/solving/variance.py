@@ -14,17 +14,17 @@ from itertools import pairwise
 
 import numpy as np
 
-from mdpopt.core.arrays import EPSILON, rounded_down
 from mdpopt.core.criteria import Average
-from mdpopt.core.features import LinearCost
 from mdpopt.core.policy import same_schedule
 from mdpopt.core.problem import Problem
-from mdpopt.core.results import OPTIMAL_GAP
+from mdpopt.core.quantities import LinearCost
 from mdpopt.core.values import Values
 from mdpopt.decomposition.certified import CertifiedPolicy
 from mdpopt.dp.policy_iteration import Tolerance
 from mdpopt.errors import OutOfTimeError
 from mdpopt.monitor import dispensable, notice, out_of_time, progress, within
+from mdpopt.numerics.arrays import EPSILON, rounded_down
+from mdpopt.numerics.tolerances import CLOSE, OPTIMAL_GAP, SUM_ROUNDING
 from mdpopt.solving.engine import Engine
 
 ROUGH, ROUGHLY = 0.05, Tolerance(gap=1e-3)
@@ -32,7 +32,7 @@ MOST_TARGETS = 2_000
 MOST_FIXED_POINT_ROUNDS = 300
 
 
-def level(engine: Engine, problem: Problem) -> CertifiedPolicy:
+def least_mean_and_variance(engine: Engine, problem: Problem) -> CertifiedPolicy:
     if isinstance(problem.criterion, Average):
         return _GlobalSearch(engine, problem).run()
     return _fixed_point(engine, problem)
@@ -85,7 +85,7 @@ class _GlobalSearch:
         self.engine, self.problem, self.weight = engine, problem, problem.variance_weight
         self.best: CertifiedPolicy | None = None
         # Each further digit costs a few solves, which only large models notice.
-        self.gap = 1e-9 if problem.model.n_states < 20_000 else 5e-7
+        self.gap = CLOSE if problem.model.n_states < 20_000 else 5e-7
         self.lower = -np.inf
         self._chords: dict[tuple[float, ...], tuple[float, float]] = {}
 
@@ -190,7 +190,7 @@ class _GlobalSearch:
                     found = replace(found, mixed=best.mixed)  # its measure is known already
                 own, guess = _long_run_mean(found, self.problem), found.values
                 value, upper = found.mixed.value(linear_cost(own)), min(upper, found.upper)
-                if value > best.objective + 1e-9 * abs(best.objective):
+                if value > best.objective + CLOSE * abs(best.objective):
                     break
                 settled = _is_same_mean(own, mean, self.weight, value)
                 values = found.values if settled else None
@@ -207,8 +207,8 @@ class _GlobalSearch:
 
 
 def _is_same_mean(one: float, other: float, weight: float, value: float) -> bool:
-    near = abs(one - other) <= 1e-9 * abs(other)
-    return one == other or (near and weight * (one - other) ** 2 <= 1e-12 * abs(value))
+    near = abs(one - other) <= CLOSE * abs(other)
+    return one == other or (near and weight * (one - other) ** 2 <= SUM_ROUNDING * abs(value))
 
 
 def _between(left: Values | None, right: Values | None, share: float) -> Values | None:

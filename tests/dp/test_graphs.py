@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from mdpopt.core.structure import end_components, surely_reaching
+from mdpopt.graphs.components import end_components, surely_reaching
 
 
 def random_table(rng, size):
@@ -32,12 +32,12 @@ def by_every_subset(origins, moves, among):
 def test_both_searches_find_the_end_components(size, monkeypatch):
     for seed in range(40):
         origins, moves, among = random_table(np.random.default_rng(seed), size)
-        homes, inside = end_components(origins, sparse.csr_array(moves), among)
+        end_ids, inside = end_components(origins, sparse.csr_array(moves), among)
         with monkeypatch.context() as patch:
-            patch.setattr("mdpopt.core.structure.COMPILED_STATES", 0)
+            patch.setattr("mdpopt.numerics.arrays.COMPILED_STATES", 0)
             others, also = end_components(origins, sparse.csr_array(moves), among)
-        assert (also == inside).all() and ((others < 0) == (homes < 0)).all(), seed
-        assert ((homes[:, None] == homes) == (others[:, None] == others)).all(), seed
+        assert (also == inside).all() and ((others < 0) == (end_ids < 0)).all(), seed
+        assert ((end_ids[:, None] == end_ids) == (others[:, None] == others)).all(), seed
         assert size > 7 or (inside == by_every_subset(origins, moves, among)).all(), seed
 
 
@@ -51,9 +51,9 @@ def test_a_long_row_of_end_components_that_come_apart_one_by_one():
     moves = sparse.csr_array(
         (np.full(len(targets), 0.5), targets, np.arange(0, len(targets) + 1, 2))
     )
-    homes, inside = end_components(origins, moves)
+    end_ids, inside = end_components(origins, moves)
     assert inside.tolist() == [True, False, True] * pairs + [True]
-    assert (homes[first] == homes[first + 1]).all() and homes.max() == pairs
+    assert (end_ids[first] == end_ids[first + 1]).all() and end_ids.max() == pairs
 
 
 @pytest.mark.parametrize("size", [12, 450])

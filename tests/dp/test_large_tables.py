@@ -7,7 +7,7 @@ from scipy import sparse
 
 from benchmarks import sparse_models
 from mdpopt import MDP, Average, Discounted, solve
-from mdpopt.dp import compiled
+from mdpopt.chains import compiled
 
 
 @pytest.mark.parametrize("family", sparse_models.FAMILIES)

@@ -169,7 +169,7 @@ def test_a_policy_keeps_its_smallest_chances():
 @pytest.mark.parametrize("stay", [0.0001, 0.7, 0.9])
 def test_a_long_road_with_many_grades(stay, monkeypatch):
     """Where the first failure is hundreds of years away, its cost is below the solver's noise."""
-    monkeypatch.setattr("mdpopt.maintenance.assets.tally.MOST_WARM_UP", 50)
+    monkeypatch.setattr("mdpopt.maintenance.assets.simulation.MOST_WARM_UP", 50)
     matrix = stay * np.eye(200) + (1 - stay) * np.eye(200, k=1)
     matrix[-1, -1] = 1
     result = example("pavement-100", deterioration__matrix=matrix.tolist(), risk_limit=1).solve()

@@ -39,7 +39,7 @@ def test_each_step_is_one_of_the_models_own():
     ],
 )  # fmt: skip
 def test_means_over_a_horizon_are_the_exact_ones(name, keys, kernel, monkeypatch):
-    monkeypatch.setattr("mdpopt.solving.paths.KERNEL_ENTRIES", kernel)
+    monkeypatch.setattr("mdpopt.simulation.listed.KERNEL_ENTRIES", kernel)
     study = Study(example(name, **keys).model, FiniteHorizon(12))
     exact, paths = study.solve(), simulate(study, runs=3_000)
     assert len(paths) == 36_000 and paths["period"].max() == 12
@@ -86,7 +86,7 @@ def test_the_command_gives_bands(cli, tmp_path):
     assert bands["mean"] == pytest.approx(by_period.mean().tolist())
     assert bands["q95"] == pytest.approx(by_period.quantile(0.95).tolist())
     assert {"bands.csv", "bands.png", "paths.csv"} <= {x.name for x in (tmp_path / "out").iterdir()}
-    with pytest.raises(ModelError, match="goes by periods"):
-        simulate(MODELS / "impulse.toml")
+    with pytest.raises(ModelError, match="takes no simulate"):
+        simulate(MODELS / "portfolio.toml")
     with pytest.raises(ModelError, match="fewer runs"):
         simulate(MODELS / "machine.toml", periods=10**6, runs=10**4)

@@ -33,10 +33,10 @@ def test_the_lp_does_not_lean_on_policy_iteration(monkeypatch):
     from mdpopt.decomposition.rule_generation import LinearOracle
     from mdpopt.lp.solver import Solver
 
-    monkeypatch.setattr("mdpopt.dp.optimiser.Optimiser.__call__", pytest.fail)
-    monkeypatch.setattr("mdpopt.dp.chain.TableChain.values", pytest.fail)
+    monkeypatch.setattr("mdpopt.unconstrained.optimiser.Optimiser.__call__", pytest.fail)
+    monkeypatch.setattr("mdpopt.chains.chain.TableChain.values", pytest.fail)
     problem = example("group", facilities=8).problem
-    optimum = LinearOracle(problem, Solver())(problem.linear_cost())
+    optimum = LinearOracle(problem, Solver(), by_rules=True)(problem.linear_cost())
     assert optimum.objective == pytest.approx(1915.099188 * 8 / 20)
 
 

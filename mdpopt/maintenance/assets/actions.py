@@ -10,7 +10,11 @@ from functools import cached_property
 
 import numpy as np
 
-from mdpopt.core.arrays import (
+from mdpopt.core.model import BYTES_PER_PAIR, Model
+from mdpopt.errors import ModelError
+from mdpopt.maintenance.assets.deterioration import Deterioration
+from mdpopt.monitor import require_memory
+from mdpopt.numerics.arrays import (
     EPSILON,
     Indices,
     Vector,
@@ -18,10 +22,6 @@ from mdpopt.core.arrays import (
     owners,
     segment_argmin,
 )
-from mdpopt.core.model import BYTES_PER_PAIR, Model
-from mdpopt.errors import ModelError
-from mdpopt.maintenance.assets.deterioration import Deterioration
-from mdpopt.monitor import require_memory
 
 LISTED_PAIRS = 1_000_000
 """Beyond this, searching the actions in compiled code repays its start-up."""
@@ -29,15 +29,15 @@ LISTED_PAIRS = 1_000_000
 
 @dataclass(frozen=True)
 class Ceilings:
-    """An action competes if its bill, and the level that it leads to, are within these."""
+    """An action competes if its bill, and the gain that it leads to, are within these."""
 
     bills: Vector | None = None
-    post_state_levels: Vector | None = None
-    levels: Vector | None = None
+    post_state_gains: Vector | None = None
+    gain_ceilings: Vector | None = None
 
     def as_arrays(self) -> list[Vector]:
         """For compiled code, in which an empty array stands for none."""
-        parts = (self.bills, self.post_state_levels, self.levels)
+        parts = (self.bills, self.post_state_gains, self.gain_ceilings)
         return [np.zeros(0) if part is None else part for part in parts]
 
 
@@ -122,8 +122,8 @@ class AssetActions(Model):
         totals = action_costs[actions] + post_state_costs[post_states]
         if ceilings.bills is not None:
             totals[self.action_bills[actions] > ceilings.bills[states]] = np.inf
-        if ceilings.post_state_levels is not None and ceilings.levels is not None:
-            totals[ceilings.post_state_levels[post_states] > ceilings.levels[states]] = np.inf
+        if ceilings.post_state_gains is not None and ceilings.gain_ceilings is not None:
+            totals[ceilings.post_state_gains[post_states] > ceilings.gain_ceilings[states]] = np.inf
         least, where = segment_argmin(totals, offsets)
         return least, actions[where]
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.linalg import expm
 
-from mdpopt.core.arrays import Vector, finite_number, float_array
 from mdpopt.core.axes import by_grade
 from mdpopt.core.probabilities import rescale_rows
 from mdpopt.errors import ModelError
 from mdpopt.monitor import collect_notices
+from mdpopt.numerics.arrays import Vector, finite_number, float_array
 
 MAX_GRADES = 1_000
 

@@ -1,13 +1,16 @@
 """What the kinds of graded asset add to any kind."""
 
 from collections.abc import Collection
+from typing import ClassVar
 
 from mdpopt.core.problem import Problem
-from mdpopt.core.results import Result
 from mdpopt.experiments.kind import Kind
+from mdpopt.results.result import Result
 
 
 class AssetKind(Kind):
+    lacks: ClassVar = {"year": "It is planned for its first period only, so give no year."}
+
     def simulate_grades(
         self, problem: Problem, grades: Collection[int], seed: int
     ) -> Result | None:

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import (
+from mdpopt.core.naming import label_of
+from mdpopt.core.problem import Problem
+from mdpopt.errors import ModelError
+from mdpopt.numerics.arrays import (
     Indices,
     Vector,
     start_weights,
 )
-from mdpopt.core.naming import label_of
-from mdpopt.core.problem import Problem
-from mdpopt.errors import ModelError
 
 
 def parse_counts(label: str, length: int, what: str) -> list[int]:

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import (
+from mdpopt.core.dynamics import Chooser, Pairs
+from mdpopt.core.quantities import MetricFunction, Stage
+from mdpopt.maintenance.assets.actions import AssetActions, Ceilings
+from mdpopt.maintenance.assets.period_limits import PeriodLimits
+from mdpopt.numerics.arrays import (
     Indices,
     Mask,
     Sparse,
     Vector,
     offsets_of,
 )
-from mdpopt.core.dynamics import Chooser, Pairs
-from mdpopt.core.features import Feature, Stage
-from mdpopt.maintenance.assets.actions import AssetActions, Ceilings
-from mdpopt.maintenance.assets.period_limits import PeriodLimits
 
 
 class AssetModel(AssetActions):
@@ -74,10 +74,10 @@ class AssetModel(AssetActions):
     def successors(self, states: Indices, actions: Indices) -> Sparse:
         return self._one_hot(self.post_states_after(states, actions))
 
-    def metric_values(self, feature: Feature, states: Indices, actions: Indices) -> Vector:
-        if feature.metric == "cost":
-            return feature.of(self.bills(actions))
-        return feature.of(self.post_state_metric(feature.metric))[
+    def metric_values(self, quantity: MetricFunction, states: Indices, actions: Indices) -> Vector:
+        if quantity.metric == "cost":
+            return quantity.of(self.bills(actions))
+        return quantity.of(self.post_state_metric(quantity.metric))[
             self.post_states_after(states, actions)
         ]
 
@@ -94,26 +94,28 @@ class AssetModel(AssetActions):
         return self.period_limits.breaches(states, actions)
 
     def chooser(self, stage: Stage) -> Chooser:
-        features = [(f, weight) for f, weight in stage if isinstance(f, Feature)]
+        quantities = [(f, weight) for f, weight in stage if isinstance(f, MetricFunction)]
         return (
-            SplitChooser(self, features) if len(features) == len(stage) else super().chooser(stage)
+            SplitChooser(self, quantities)
+            if len(quantities) == len(stage)
+            else super().chooser(stage)
         )
 
 
 class SplitChooser:
-    def __init__(self, model: AssetModel, stage: list[tuple[Feature, float]]) -> None:
+    def __init__(self, model: AssetModel, stage: list[tuple[MetricFunction, float]]) -> None:
         self.model = model
         self.action_costs, self.post_state_costs = (
             np.zeros(model.n_actions),
             np.zeros(model.n_post_states),
         )
         self.credit = 0.0
-        for feature, weight in stage:
-            if feature.metric == "cost":
-                self.action_costs += (term := weight * feature.of(model.action_bills))
+        for quantity, weight in stage:
+            if quantity.metric == "cost":
+                self.action_costs += (term := weight * quantity.of(model.action_bills))
             else:
                 self.post_state_costs += (
-                    term := weight * feature.of(model.post_state_metric(feature.metric))
+                    term := weight * quantity.of(model.post_state_metric(quantity.metric))
                 )
             self.credit -= float(term.min(initial=0))
 

@@ -5,15 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, Mask, Vector
 from mdpopt.errors import InfeasibleError
 from mdpopt.maintenance.assets.actions import AssetActions
 from mdpopt.monitor import notice
+from mdpopt.numerics.arrays import Indices, Mask, Vector
+from mdpopt.numerics.tolerances import CLOSE, SUM_ROUNDING
 
 
 def with_leeway(limit: float) -> float:
     """So that a limit which is met exactly, or was copied from a message, counts as met."""
-    return limit * (1 + 1e-9)
+    return limit * (1 + CLOSE)
 
 
 def risk_out_of_reach(limit: float, least: float) -> InfeasibleError:
@@ -65,7 +66,7 @@ class PeriodLimits:
         if model.budget_cap is None:
             return None
         least = model.search(model.action_bills, self.barred(np.zeros(model.n_post_states)))[0]
-        return np.maximum(least, model.budget_cap) * (1 + 1e-12)
+        return np.maximum(least, model.budget_cap) * (1 + SUM_ROUNDING)
 
     def allows(self, states: Indices, actions: Indices, post_states: Indices) -> Mask:
         allowed = (

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
-from mdpopt.core.arrays import LARGEST_METRIC, non_negative, whole_number
 from mdpopt.errors import ModelError
+from mdpopt.numerics.arrays import LARGEST_METRIC, non_negative, whole_number
 
 NO_REPAIR = "none"
 

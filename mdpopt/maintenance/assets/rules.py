@@ -4,15 +4,15 @@ import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from mdpopt.core.arrays import whole_number
 from mdpopt.core.problem import Problem
-from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
 from mdpopt.experiments.kind import Kind
 from mdpopt.experiments.rules import Rule, best_of, evaluate_actions, with_parameters
 from mdpopt.maintenance.assets.kind import AssetKind
 from mdpopt.maintenance.assets.model import AssetModel
+from mdpopt.numerics.arrays import whole_number
+from mdpopt.results.result import Result
 from mdpopt.solving.run import fits
 
 MOST_CANDIDATES = 5_000

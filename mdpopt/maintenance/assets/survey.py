@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from mdpopt.core.arrays import Indices, Vector
-from mdpopt.core.results import Result
 from mdpopt.errors import ModelError
 from mdpopt.monitor import notice
+from mdpopt.numerics.arrays import Indices, Vector
+from mdpopt.results.result import Result
 from mdpopt.tables.headers import Layout
 from mdpopt.tables.reader import Source, read_table
 from mdpopt.tables.table import Table, some
@@ -112,8 +112,6 @@ class Draws:
         if result.mixture:
             chances = [entry.probability for entry in result.mixture]
             self.policy = result.mixture[self._draw(np.array(chances), 1).argmax()].policy
-        if self.policy is None and self.function is None:
-            raise ModelError("This policy was only simulated, so it has no table to plan from.")
 
     def _draw(self, chances: np.ndarray, count: int) -> np.ndarray:
         if len(chances) > 1:

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, Vector, offsets_of
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.assets.deterioration import as_deterioration
 from mdpopt.maintenance.assets.labels import refuse_worst_grade
 from mdpopt.maintenance.assets.model import AssetModel
 from mdpopt.maintenance.assets.repairs import NO_REPAIR, Repair, checked_repairs
+from mdpopt.numerics.arrays import Indices, Vector, offsets_of
 from mdpopt.report.summary import listing
 
 

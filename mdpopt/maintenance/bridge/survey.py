@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.results import Result
 from mdpopt.experiments.planning import Plan
 from mdpopt.maintenance.assets.survey import Draws, read_survey
 from mdpopt.maintenance.bridge.model import Bridge
 from mdpopt.monitor import notice
+from mdpopt.results.result import Result
 from mdpopt.tables.reader import Source
 
 

@@ -9,6 +9,7 @@ from mdpopt.maintenance.fitting.inspections import read_inspections
 from mdpopt.maintenance.fitting.nbi import read_nbi
 from mdpopt.maintenance.fitting.scales import Scale
 from mdpopt.solving.run import monitored
+from mdpopt.steps import step
 from mdpopt.tables.reader import Source, source_name
 
 
@@ -73,6 +74,7 @@ def fit(
     scale = Scale(best, worst, ratings)
     columns = {"id": id, "time": time, "grade": grade, "by": by, "quantity": quantity}
 
+    @step("maximum likelihood", "Gave the rates.")
     def run() -> Fit:
         if nbi:
             return fit_inspections(read_nbi(sources, component, by, scale, date_format))

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import Vector
-from mdpopt.core.base_result import BaseResult, one_chunk, own_fields
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.fitting.likelihood import Evidence, chances_with_limits, estimate
 from mdpopt.maintenance.fitting.records import Inspections, Records, counted, pair_up
 from mdpopt.maintenance.fitting.starter_files import fleet_file, starter_files
 from mdpopt.monitor import notice, reading
+from mdpopt.numerics.arrays import Vector
+from mdpopt.results.base import BaseResult, one_chunk, own_fields
 
 ONE_CLASS = "all"
 
@@ -42,6 +42,8 @@ class Fit(BaseResult):
     """Today's stock, as the columns of a fleet's table."""
     assets_left_out: Mapping[str, int] = field(default_factory=dict)
 
+    status = "optimal"
+
     @property
     def expected_years(self) -> Figures:
         return tuple(rate and 1 / rate for rate in self.rates)
@@ -56,7 +58,7 @@ class Fit(BaseResult):
             if key not in ("classes", "limiting_rates", "assets")
         }
         classes = {name: each.document() for name, each in (self.classes or {}).items()}
-        whole = {"status": "optimal", **keys, "expected_years": self.expected_years}
+        whole = {"status": self.status, **keys, "expected_years": self.expected_years}
         return whole | ({"classes": classes} if classes else {})
 
     def tables(self) -> dict[str, Any]:

@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mdpopt.core.arrays import Mask, offsets_of
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.fitting.records import Inspections, Records, counted, pair_up
 from mdpopt.maintenance.fitting.scales import Scale
 from mdpopt.monitor import notice
+from mdpopt.numerics.arrays import Mask, offsets_of
 from mdpopt.tables.dates import is_time, read_times
 from mdpopt.tables.headers import Layout, NoHeader, column_key, without_unit
 from mdpopt.tables.reader import Source, read_table

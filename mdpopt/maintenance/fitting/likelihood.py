@@ -6,9 +6,9 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import factorial
 
-from mdpopt.core.arrays import Indices, Mask, Vector
 from mdpopt.errors import SolverError
 from mdpopt.monitor import progress
+from mdpopt.numerics.arrays import Indices, Mask, Vector
 
 MOST_DISTINCT_INTERVALS = 300
 PANEL_WIDTH, PANEL_POINTS = 0.4, 8

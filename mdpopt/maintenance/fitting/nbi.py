@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mdpopt.core.arrays import Indices, Mask, Vector
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.fitting.inspections import class_names, drop_in_turn
 from mdpopt.maintenance.fitting.records import Inspections, Records, counted
 from mdpopt.maintenance.fitting.scales import Scale
 from mdpopt.monitor import collect_notices, notice, reading
+from mdpopt.numerics.arrays import Indices, Mask, Vector
 from mdpopt.tables.dates import read_times
 from mdpopt.tables.headers import Layout, column_key
 from mdpopt.tables.numbers import parse_number

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, Mask, Vector
+from mdpopt.numerics.arrays import Indices, Mask, Vector
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, whole_number
 from mdpopt.errors import ModelError
 from mdpopt.monitor import notice, reading
+from mdpopt.numerics.arrays import Indices, whole_number
 from mdpopt.tables.numbers import is_number, parse_number
 from mdpopt.tables.table import Table, some
 

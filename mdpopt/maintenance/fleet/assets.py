@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mdpopt.core.arrays import Indices
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.fleet.classes import Catalogue, class_numbers, graded_states
 from mdpopt.monitor import caution
+from mdpopt.numerics.arrays import Indices
 from mdpopt.tables.headers import Layout
 from mdpopt.tables.reader import read_table
 from mdpopt.tables.table import Table

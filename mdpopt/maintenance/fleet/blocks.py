@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from mdpopt.core.arrays import EPSILON, Indices, Vector, offsets_of, sum_by
-from mdpopt.core.compiling import in_threads
 from mdpopt.maintenance.fleet.kernels import price_blocks
 from mdpopt.maintenance.fleet.model import FleetProblem
 from mdpopt.monitor import checkpoint, require_memory
+from mdpopt.numerics.arrays import EPSILON, Indices, Vector, offsets_of, sum_by
+from mdpopt.numerics.compiling import in_threads
 
 ENTRIES_AT_ONCE = 2_000_000
 

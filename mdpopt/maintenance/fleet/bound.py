@@ -8,15 +8,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mdpopt.core.arrays import Vector
 from mdpopt.decomposition.blocks import coordinating_prices
 from mdpopt.errors import SolverError
 from mdpopt.lp.solver import Solver
 from mdpopt.maintenance.fleet.blocks import Blocks
 from mdpopt.maintenance.fleet.program import FleetLP, n_columns, row_bounds
 from mdpopt.monitor import notice, out_of_time, progress
+from mdpopt.numerics.arrays import Vector
+from mdpopt.numerics.tolerances import CLOSE, OPTIMAL_GAP
+from mdpopt.solving import route
+from mdpopt.steps import first_answer
 
-WHOLE_LP_COLUMNS = 12_000
 GROUPS = 24
 
 
@@ -27,31 +29,45 @@ class Bound:
     lower: float
     method: str
 
+    outcome = "Gave the prices, and the lower bound at those prices."
+
 
 def lower_bound(blocks: Blocks, solver: Solver, cuts: int = 0) -> Bound:
-    problem = blocks.problem
-    bounds, present = row_bounds(problem.budgets, cuts), problem.criterion.weights[:, None]
-    current = np.divide(1, present, out=np.zeros_like(present), where=present > 1e-200)
-    claimed, method = None, "decomposition"
-    if n_columns(blocks) <= WHOLE_LP_COLUMNS:
+    return first_answer(route.block_prices(n_columns(blocks)), _Prices(blocks, solver, cuts))
+
+
+class _Prices:
+    def __init__(self, blocks: Blocks, solver: Solver, cuts: int) -> None:
+        self.blocks, self.solver, self.cuts = blocks, solver, cuts
+        self.bounds = row_bounds(blocks.problem.budgets, cuts)
+        present = self.present = blocks.problem.criterion.weights[:, None]
+        self.current = np.divide(1, present, out=np.zeros_like(present), where=present > 1e-200)
+
+    def weakly_coupled_lp(self) -> Bound | str:
         progress("Bounding the cost", "by an LP")
-        lp = FleetLP(blocks, cuts).model
-        if (solved := solver.solve_model(lp)).status == "optimal":
-            prices = current * np.maximum(-solved.duals(lp.budget), 0).reshape(bounds.shape)
-            claimed, method = solved.objective, "lp"
-        elif "limit" in solved.status and not out_of_time():
-            raise solver.failure(solved.status)
-    if claimed is None:
-        prices = _by_columns(blocks, solver, bounds, current)
-    total = float(blocks.priced(prices, np.arange(blocks.count) // 512)[0].sum())
-    credit = float((present * prices * bounds).sum())
-    lower = max(total - credit - blocks.rounding * (total + credit), 0.0)
-    if claimed is not None and abs(claimed - lower) > 1e-6 * max(total, 1e-9 * blocks.supply.sum()):
-        text = f"{solver.name} gives {claimed:.10g}, and backward induction {lower:.10g}"
-        if claimed < lower:
-            raise SolverError(f"The answer failed the check: {text}. Try another solver.")
-        notice(f"The bound is not the LP's best: {text}.")
-    return Bound(prices, lower, method)
+        lp, solver = FleetLP(self.blocks, self.cuts).model, self.solver
+        if (solved := solver.solve_model(lp)).status != "optimal":
+            if "limit" in solved.status and not out_of_time():
+                raise solver.failure(solved.status)
+            return f"Left: the solver's status was {solved.status}."
+        prices = self.current * np.maximum(-solved.duals(lp.budget), 0).reshape(self.bounds.shape)
+        (lower, total), claimed = self._at(prices), solved.objective
+        if abs(claimed - lower) > OPTIMAL_GAP * max(total, CLOSE * self.blocks.supply.sum()):
+            text = f"{solver.name} gives {claimed:.10g}, and backward induction {lower:.10g}"
+            if claimed < lower:
+                raise SolverError(f"The answer failed the check: {text}. Try another solver.")
+            notice(f"The bound is not the LP's best: {text}.")
+        return Bound(prices, lower, "lp")
+
+    def price_decomposition(self) -> Bound:
+        prices = _by_columns(self.blocks, self.solver, self.bounds, self.current)
+        return Bound(prices, self._at(prices)[0], "decomposition")
+
+    def _at(self, prices: Vector) -> tuple[float, float]:
+        """The Lagrangian bound, and the priced cost that it comes from."""
+        total = float(self.blocks.priced(prices, np.arange(self.blocks.count) // 512)[0].sum())
+        credit = float((self.present * prices * self.bounds).sum())
+        return max(total - credit - self.blocks.rounding * (total + credit), 0.0), total
 
 
 def _by_columns(blocks: Blocks, solver: Solver, bounds: Vector, current: Vector) -> Vector:

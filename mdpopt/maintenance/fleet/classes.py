@@ -8,11 +8,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from mdpopt.core.arrays import Indices, Vector, float_array, offsets_of, owners, whole_number
 from mdpopt.core.axes import by_grade
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.assets.deterioration import as_deterioration
 from mdpopt.maintenance.assets.repairs import Repair, checked_cost, checked_name
+from mdpopt.numerics.arrays import Indices, Vector, float_array, offsets_of, owners, whole_number
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,25 +12,33 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import EPSILON, Indices, Sparse, Vector, offsets_of, owners, segment_argmin
 from mdpopt.core.dynamics import Chooser, Dynamics, Pairs
-from mdpopt.core.features import Feature, LinearCost, Stage, Terminal
+from mdpopt.core.quantities import LinearCost, MetricFunction, Stage, Terminal
 from mdpopt.maintenance.fleet.blocks import Blocks
 from mdpopt.maintenance.fleet.model import FleetProblem
 from mdpopt.monitor import checkpoint, fits_memory
+from mdpopt.numerics.arrays import (
+    EPSILON,
+    Indices,
+    Sparse,
+    Vector,
+    offsets_of,
+    owners,
+    segment_argmin,
+)
+from mdpopt.solving import route
 
-MOST_STATES, MOST_PAIRS = 25_000, 30_000_000
 BYTES_PER_PAIR = 100
 
 
 def is_small(problem: FleetProblem) -> bool:
     fleet, catalogue = problem.model, problem.model.catalogue
-    if 2 ** min(len(fleet.ids), 64) > MOST_STATES:
+    if not route.joint_is_small(2 ** min(len(fleet.ids), 64), 0):
         return False
     own = list(map(catalogue.reachable, fleet.states))
     pairs = math.prod(int(np.diff(catalogue.offsets)[each].sum()) for each in own)
-    listed = pairs <= MOST_PAIRS and fits_memory(BYTES_PER_PAIR * pairs)
-    return math.prod(map(len, own)) <= MOST_STATES and listed
+    is_few = route.joint_is_small(math.prod(map(len, own)), pairs)
+    return is_few and fits_memory(BYTES_PER_PAIR * pairs)
 
 
 class JointFleet(Dynamics):
@@ -81,7 +89,7 @@ class JointFleet(Dynamics):
     def linear_cost(self, blocks: Blocks) -> LinearCost:
         final = blocks.final[blocks.bases[blocks.of_assets] + self.states] @ self.fleet.sizes
         return LinearCost(
-            ((Feature("cost"), 1.0),), terminal=((Terminal(self.expect(final)), 1.0),)
+            ((MetricFunction("cost"), 1.0),), terminal=((Terminal(self.expect(final)), 1.0),)
         )
 
     @property
@@ -113,9 +121,9 @@ class JointFleet(Dynamics):
         parts = (np.ones(len(states)), self._after(states, actions)[0], np.arange(len(states) + 1))
         return sparse.csr_array(parts, shape=(len(states), self.n_post_states))
 
-    def metric_values(self, feature: Feature, states: Indices, actions: Indices) -> Vector:
+    def metric_values(self, quantity: MetricFunction, states: Indices, actions: Indices) -> Vector:
         after, bills = self._after(states, actions)
-        return feature.of(bills + self.worn[after] * (feature.metric == "cost"))
+        return quantity.of(bills + self.worn[after] * (quantity.metric == "cost"))
 
     @property
     def listed(self) -> tuple[Indices, Indices, Indices, Vector]:
@@ -178,5 +186,5 @@ class _WithinBudget:
 
     def costs(self, actions: Indices) -> Vector:
         return self.weight * self.joint.metric_values(
-            Feature("cost"), np.arange(len(actions)), actions
+            MetricFunction("cost"), np.arange(len(actions)), actions
         )

@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, Vector
-from mdpopt.core.compiling import compiled, inlined
+from mdpopt.numerics.arrays import Indices, Vector
+from mdpopt.numerics.compiling import compiled, inlined
+from mdpopt.numerics.tolerances import CLOSE
 
 
 @inlined
 def _cut_use(share: float, cut: int) -> float:
-    return max(np.ceil((cut + 1) * share - 1e-9) - 1, 0.0) / cut
+    return max(np.ceil((cut + 1) * share - CLOSE) - 1, 0.0) / cut
 
 
 @compiled
@@ -83,7 +84,7 @@ def price_blocks(
 @compiled
 def pass_a_year(
     catalogue: Any, bases: Indices, sizes: Vector, weights: Vector, found: Vector, repaired: Vector,
-    states: Indices, options: Indices, luck: Vector, figures: Vector, stock: Vector,
+    states: Indices, options: Indices, uniforms: Vector, figures: Vector, stock: Vector,
 ) -> None:  # fmt: skip
     """Move `states` on, a row per run, and add the sizes after repair to `stock`.
 
@@ -99,7 +100,7 @@ def pass_a_year(
             worn += size * weights[asset] * condition[target]
             rise += size * (repaired[base + target] - found[base + states[run, asset]])
             stock[target] += size
-            entry, left = starts[target], luck[run, asset]
+            entry, left = starts[target], uniforms[run, asset]
             while entry + 1 < starts[target + 1] and left >= chances[entry]:
                 left -= chances[entry]
                 entry += 1

@@ -3,28 +3,35 @@
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import numpy as np
-
 from mdpopt.core.settings import Settings
-from mdpopt.errors import ModelError
-from mdpopt.experiments.kind import Kind, refuse_arguments
+from mdpopt.errors import UNCHECKED_LP, ModelError
+from mdpopt.experiments.kind import OBJECTIVES, Kind
 from mdpopt.experiments.planning import Plan
-from mdpopt.experiments.rules import Rule
 from mdpopt.maintenance.fleet import report  # noqa: F401  (it registers the summary and plots)
 from mdpopt.maintenance.fleet.model import Fleet, FleetProblem
 from mdpopt.maintenance.fleet.result import FleetResult
 from mdpopt.maintenance.fleet.rules import DoNothing, StoredFleetPolicy, WorstFirst
 from mdpopt.monitor import allowance
-from mdpopt.solving.paths import Paths
+from mdpopt.simulation.paths import Walks
 
 
 class FleetKind(Kind):
     name, model_type = "fleet", Fleet
+    stored_policy = StoredFleetPolicy.at
     default_policies: ClassVar = {"worst_first": WorstFirst(), "none": DoNothing()}
+    lacks: ClassVar = {
+        **dict.fromkeys(
+            ("Average", "Discounted", "Total"),
+            'It is planned year by year, as in FiniteHorizon(30, rate=0.04, terminal="ongoing").',
+        ),
+        **dict.fromkeys(
+            (*OBJECTIVES, "start", "limits", "frontier by metric"),
+            "The fleet has the budget, the costs and today's grades. Sweep its budget instead.",
+        ),
+        "lp.solve": UNCHECKED_LP,
+    }
 
     def problem(self, model: Fleet, criterion: Any, **asked: Any) -> FleetProblem:
-        why = "The fleet has the budget, the costs and today's grades."
-        refuse_arguments("a Fleet", why, **asked | {"start": asked["start"] is not None})
         return FleetProblem(model, criterion)
 
     def solve(self, problem: FleetProblem, settings: Settings) -> FleetResult:
@@ -53,9 +60,6 @@ class FleetKind(Kind):
 
         return evaluate_policy(self._policy(problem, policy), settings.seed)
 
-    def stored_policy(self, name: str) -> Rule | None:
-        return StoredFleetPolicy.at(name)
-
     def build_lp(self, problem: FleetProblem, max_memory: float | None) -> Any:
         from mdpopt.maintenance.fleet.blocks import Blocks
         from mdpopt.maintenance.fleet.program import FleetLP
@@ -63,19 +67,12 @@ class FleetKind(Kind):
         with allowance(max_memory=max_memory):
             return FleetLP(Blocks(problem))
 
-    def simulate(
-        self,
-        problem: FleetProblem,
-        policy: object,
-        periods: int,
-        runs: int,
-        rng: np.random.Generator,
-    ) -> Paths:
-        from mdpopt.maintenance.fleet.paths import fleet_paths
+    def walks(self, problem: FleetProblem, policy: object) -> Walks:
+        from mdpopt.maintenance.fleet.evaluation import fleet_walks
 
-        return fleet_paths(self._policy(problem, policy), periods, runs, rng)
+        return fleet_walks(self._policy(problem, policy))
 
-    def plan_in_year(
+    def plan(
         self, problem: FleetProblem, survey: Any, basis: Callable[[], Any], seed: int, year: int
     ) -> Plan:
         from mdpopt.maintenance.fleet.survey import plan_for

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, Vector
-from mdpopt.core.compiling import compiled
+from mdpopt.numerics.arrays import Indices, Vector
+from mdpopt.numerics.compiling import compiled
+from mdpopt.numerics.tolerances import SUM_ROUNDING
 
 CORE, WIDTH = 40, 256
 """The most assets that the dynamic programme reconsiders, and the most states that it keeps."""
@@ -107,7 +108,7 @@ def _improve(
                 continue
             new[0, kept], new[1, kept] = spent, gained
             parents[depth, kept], picks[depth, kept] = heads[pick - first] - 1, pick
-            if spent <= slack and gained > best + 1e-12 * total:
+            if spent <= slack and gained > best + SUM_ROUNDING * total:
                 best, depth_found, state_found = gained, depth, kept
             kept += 1
         size = kept

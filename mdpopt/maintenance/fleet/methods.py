@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.results import Certificate
 from mdpopt.core.settings import Settings
 from mdpopt.dp.backward import backward_induction
 from mdpopt.errors import OutOfTimeError, SolverError
 from mdpopt.lp.solver import Solver
 from mdpopt.maintenance.fleet.blocks import Blocks
 from mdpopt.maintenance.fleet.bound import Bound, lower_bound
-from mdpopt.maintenance.fleet.evaluation import Forecast, exact, simulated
+from mdpopt.maintenance.fleet.evaluation import METRICS, Forecast, exact, simulated
 from mdpopt.maintenance.fleet.joint import JointFleet, is_small
 from mdpopt.maintenance.fleet.model import FleetProblem
-from mdpopt.maintenance.fleet.policies import Called, FleetPolicy, Priced, Tabled, WorstGradeFirst
+from mdpopt.maintenance.fleet.policies import ByWorstGrade, Called, FleetPolicy, Priced, Tabled
+from mdpopt.maintenance.fleet.program import n_columns
 from mdpopt.maintenance.fleet.result import FleetResult, projects_of
 from mdpopt.monitor import (
     collect_notices,
@@ -29,12 +29,16 @@ from mdpopt.monitor import (
     progress,
     seconds_left,
 )
+from mdpopt.numerics.tolerances import CLOSE
+from mdpopt.results.solution import Certificate
+from mdpopt.simulation.estimates import ERRORS_OF_MARGIN
+from mdpopt.solving import route
 from mdpopt.solving.run import make_solver
+from mdpopt.steps import step
 
-ERRORS_OF_MARGIN = 3
 FEW_ASSETS, CUTS = 150, 6
 """Up to here single repairs are a large part of a budget, and so cuts can raise the bound."""
-TUNED_ASSETS, TUNED_GAP = 1_500, 2e-4
+TUNED_GAP = 2e-4
 TUNING_SHARE, TUNING_STEPS = 0.1, 12
 FUNCTION_SHARE = 0.05
 """Of the runs, for a policy that is Python code."""
@@ -42,13 +46,17 @@ FUNCTION_SHARE = 0.05
 
 def result_of(policy: FleetPolicy, forecast: Forecast, **fields: Any) -> FleetResult:
     catalogue, stock = policy.catalogue, forecast.stock
+    worst = stock @ catalogue.is_worst / policy.fleet.sizes.sum()
+    means = (float(each.mean()) for each in (forecast.costs, forecast.spending, worst))
     return FleetResult(
+        averages=dict(zip(METRICS, means, strict=True)).copy,
+        violations=("budget",) * forecast.overspends,
         objective=forecast.objective,
         standard_error=forecast.standard_error,
         projects=projects_of(policy, 0, policy.fleet.states),
         spending=forecast.spending.tolist(),
         condition=(stock @ np.eye(catalogue.grades.max())[catalogue.grades - 1]).tolist(),
-        worst_grade_share=float(stock[-1] @ catalogue.is_worst / policy.fleet.sizes.sum()),
+        worst_grade_share=float(worst[-1]),
         policy=policy,
         **fields,
     )
@@ -59,8 +67,9 @@ def evaluate_policy(policy: FleetPolicy, seed: int) -> FleetResult:
         forecast = exact(policy, JointFleet(policy.problem))
     else:
         forecast = simulated(policy, seed, FUNCTION_SHARE if isinstance(policy, Called) else 1.0)
-    method, broken = "evaluation" if small else "simulation", ("budget",) * forecast.overspends
-    return result_of(policy, forecast, status="feasible", method=method, violations=broken)
+    return result_of(
+        policy, forecast, status="feasible", method="evaluation" if small else "simulation"
+    )
 
 
 def solve_fleet(problem: FleetProblem, settings: Settings) -> FleetResult:
@@ -70,20 +79,21 @@ def solve_fleet(problem: FleetProblem, settings: Settings) -> FleetResult:
     with keeping_back(seconds_left() / 2):
         bound = lower_bound(blocks, solver)
     plain = Priced(blocks, bound.prices)
-    result = (
-        _exactly(plain, bound)
-        if is_small(problem)
-        else _nearly(plain, bound, solver, settings.seed)
-    )
+    steps = route.shared_budget(len(problem.model.ids), n_columns(blocks), is_small(problem))
+    if "backward induction" in steps:
+        result = _exactly(plain)
+    else:
+        result = _nearly(plain, bound, solver, settings.seed, "tuning" in steps)
     if (
         result.violations
         or result.objective
-        < bound.lower - ERRORS_OF_MARGIN * 2 * (result.standard_error or 0) - 1e-9 * bound.lower
+        < bound.lower - ERRORS_OF_MARGIN * 2 * (result.standard_error or 0) - CLOSE * bound.lower
     ):
         raise SolverError("The fleet's policy failed its check against the budget or the bound.")
     details: dict[str, Any] = {"lp_bound": bound.lower}
     with if_time_allows("the rule worst first"), dispensable(), collect_notices():
-        rival = evaluate_policy(WorstGradeFirst(problem), settings.seed)
+        with step("worst first", "Gave that rule's cost, to set beside the plan's."):
+            rival = evaluate_policy(ByWorstGrade(problem), settings.seed)
         keys = ("objective", "standard_error", "worst_grade_share")
         details["worst_first"] = {key: getattr(rival, key) for key in keys}
     prices = (0.0 - problem.criterion.weights * bound.prices[:, 0]).tolist()
@@ -92,7 +102,8 @@ def solve_fleet(problem: FleetProblem, settings: Settings) -> FleetResult:
     )
 
 
-def _exactly(plain: Priced, bound: Bound) -> FleetResult:
+@step("backward induction", "Gave the best policy over the joint states.")
+def _exactly(plain: Priced) -> FleetResult:
     joint = JointFleet(problem := plain.problem)
     with overtime():
         best = backward_induction(
@@ -101,25 +112,19 @@ def _exactly(plain: Priced, bound: Bound) -> FleetResult:
         policy = Tabled(joint, np.array([rule.actions for rule in best.schedule]), plain)
         forecast = exact(policy, joint)
     ends = min(best.lower, forecast.objective), max(best.upper, forecast.objective)
-    certificate, broken = Certificate.between(*ends), ("budget",) * forecast.overspends
-    return result_of(
-        policy,
-        forecast,
-        status=certificate.status,
-        method="pi",
-        certificate=certificate,
-        violations=broken,
-    )
+    bounds = Certificate.between(*ends)
+    return result_of(policy, forecast, status=bounds.status, method="pi", certificate=bounds)
 
 
-def _nearly(plain: Priced, bound: Bound, solver: Solver, seed: int) -> FleetResult:
+def _nearly(plain: Priced, bound: Bound, solver: Solver, seed: int, tunes: bool) -> FleetResult:
     problem, lower, policy = plain.problem, bound.lower, plain
-    if len(problem.model.ids) <= TUNED_ASSETS:
+    if tunes:
         with (
             suppress(OutOfTimeError),
             keeping_back(seconds_left() / 3),
             dispensable(),
             collect_notices(),
+            step("tuning", "Gave the best lookahead that it found."),
         ):
             tuning = _Tuning(plain, seed)
             if tuning.cost > lower * (1 + TUNED_GAP):
@@ -135,19 +140,12 @@ def _nearly(plain: Priced, bound: Bound, solver: Solver, seed: int) -> FleetResu
         "The lower bound is proven. The cost is simulated, and the upper bound is that cost plus "
         f"{ERRORS_OF_MARGIN} standard errors."
     )
-    certificate, broken = Certificate.between(lower, upper), ("budget",) * forecast.overspends
-    return result_of(
-        policy,
-        forecast,
-        status="feasible",
-        method=bound.method,
-        certificate=certificate,
-        violations=broken,
-    )
+    bounds = Certificate.between(lower, upper)
+    return result_of(policy, forecast, status="feasible", method=bound.method, certificate=bounds)
 
 
 class _Tuning:
-    """A pattern search over the lookahead. It has other luck than the answer, to avoid a bias."""
+    """A pattern search over the lookahead. It has its own draws, to avoid selection bias."""
 
     def __init__(self, first: Priced, seed: int) -> None:
         self.seed, self.best, self.cost = (seed, 1), first, np.inf

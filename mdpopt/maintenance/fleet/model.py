@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import LARGEST_METRIC, Indices, Vector, float_array
 from mdpopt.core.axes import Axis, aligned, by_year
 from mdpopt.core.criteria import FiniteHorizon
 from mdpopt.errors import ModelError
@@ -19,10 +18,10 @@ from mdpopt.maintenance.fleet.classes import (
     graded_states,
 )
 from mdpopt.monitor import Reading, collect_notices, without_readings
+from mdpopt.numerics.arrays import LARGEST_METRIC, Indices, Vector, float_array
+from mdpopt.numerics.tolerances import NOISE
 
 ONGOING = "ongoing"
-LEEWAY = 1e-13
-"""Bills may pass a budget by this share, so that 0.1 + 0.2 fits into 0.3."""
 MAX_YEARS = 1_000
 MOST_NAMED = 5
 
@@ -91,7 +90,7 @@ class Fleet:
 
     def _never_fitting(self) -> list[str]:
         catalogue, notices = self.catalogue, []
-        most, too_dear = float(self.budget.max(initial=0)) * (1 + LEEWAY), dict[str, list[Any]]()
+        most, too_dear = float(self.budget.max(initial=0)) * (1 + NOISE), dict[str, list[Any]]()
         for first in catalogue.firsts:
             own = np.flatnonzero(catalogue.classes[self.states] == catalogue.classes[first])
             for option in np.flatnonzero(np.isin(catalogue.states, catalogue.reachable(first))):
@@ -156,7 +155,7 @@ class FleetProblem:
     @cached_property
     def budgets(self) -> Vector:
         """By year, with their leeway."""
-        return np.broadcast_to(self.model.budget, self.years) * (1 + LEEWAY)
+        return np.broadcast_to(self.model.budget, self.years) * (1 + NOISE)
 
     def exceeds(self, year: int, bills: Vector) -> np.ndarray:
         """Whether each bill is beyond that year's budget by more than a sum's rounding."""

@@ -10,17 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, Vector, finite_number, float_array
-from mdpopt.core.compiling import in_threads
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.fleet import kernels, knapsack
 from mdpopt.maintenance.fleet.blocks import AssetValues, Blocks
 from mdpopt.maintenance.fleet.joint import JointFleet, is_small
 from mdpopt.maintenance.fleet.model import FleetProblem
 from mdpopt.monitor import notice
+from mdpopt.numerics.arrays import Indices, Vector, finite_number, float_array, whole_number
+from mdpopt.numerics.compiling import in_threads
 
 
 class FleetPolicy(ABC):
+    """A `Policy` whose state is the assets' grades, and whose action names their repairs."""
+
     def __init__(self, problem: FleetProblem) -> None:
         self.problem, self.fleet, self.catalogue = problem, problem.model, problem.model.catalogue
 
@@ -31,6 +33,11 @@ class FleetPolicy(ABC):
     @abstractmethod
     def document(self) -> dict[str, Any] | None:
         """All that `policy_from` needs."""
+
+    def action(self, state: object, period: int = 1, classes: object = None) -> list[str | None]:
+        year = whole_number(period, "year", 1, self.problem.years) - 1
+        options = self.choose(year, self.fleet.states_of(state, classes)[None])[0]
+        return [self.catalogue.names[option] for option in options.tolist()]
 
     @cached_property
     def blocks(self) -> Blocks:
@@ -74,7 +81,7 @@ class Idle(FleetPolicy):
         return self.blocks.values(np.full((self.problem.years, 1), np.inf))
 
 
-class WorstGradeFirst(FleetPolicy):
+class ByWorstGrade(FleetPolicy):
     def choose(self, year: int, states: Indices) -> Indices:
         catalogue, options = self.catalogue, np.empty_like(states)
         waits = np.array([name is None for name in catalogue.names])
@@ -225,7 +232,7 @@ class Called(FleetPolicy):
 def policy_from(problem: FleetProblem, document: object) -> FleetPolicy:
     kind = document.get("type") if isinstance(document, Mapping) else None
     if kind in ("none", "worst_first"):
-        return Idle(problem) if kind == "none" else WorstGradeFirst(problem)
+        return Idle(problem) if kind == "none" else ByWorstGrade(problem)
     if not isinstance(document, Mapping) or kind not in ("priced", "table"):
         raise ModelError("It holds no policy of a fleet.")
     prices = float_array(document.get("prices"), "The policy's prices")

@@ -1,23 +1,19 @@
-"""The weakly coupled LP: each asset's own flow, with the budgets held only in expectation.
+"""A fleet's weakly coupled LP, in which the budgets hold only in expectation.
 
-`work` holds, for each block of like assets, year and option, the share of the block's size that
-takes the option. A repair that alone exceeds a year's budget is left out.
+A block is a set of like assets, counted by size. A repair that alone exceeds a year's budget is
+left out.
 """
-
-import os
-from pathlib import Path
 
 import numpy as np
 import pyomo.core as pyo
 from scipy import sparse
 
-from mdpopt.core.arrays import Sparse, Vector
-from mdpopt.lp.export import write_model
-from mdpopt.lp.program import linear, non_negative_variables, rows
+from mdpopt.lp.program import linear, rows
+from mdpopt.lp.weakly_coupled import BYTES_PER_COLUMN, Flow, WeaklyCoupledLP, flow_of
 from mdpopt.maintenance.fleet.blocks import Blocks
 from mdpopt.monitor import checkpoint, require_memory
-
-BYTES_PER_COLUMN = 6_000
+from mdpopt.numerics.arrays import Sparse, Vector
+from mdpopt.numerics.tolerances import CLOSE
 
 
 def n_columns(blocks: Blocks) -> int:
@@ -30,9 +26,7 @@ def row_bounds(budgets: Vector, cuts: int) -> Vector:
     return np.column_stack([budgets, np.ones((len(budgets), cuts))])
 
 
-class FleetLP:
-    """What `build_lp` returns for a fleet. `model` is a plain Pyomo model."""
-
+class FleetLP(WeaklyCoupledLP):
     def __init__(self, blocks: Blocks, cuts: int = 0) -> None:
         require_memory(
             BYTES_PER_COLUMN * n_columns(blocks),
@@ -40,18 +34,16 @@ class FleetLP:
             "Round their weights, or raise --max-memory.",
         )
         self._blocks, self._cuts = blocks, cuts
-        costs, flows, supplies, uses = zip(*map(self._block, range(blocks.count)), strict=True)
-        model = self.model = pyo.ConcreteModel(name="fleet")
-        model.work = non_negative_variables(sum(map(len, costs)))
-        columns, supply = list(model.work.values()), np.concatenate(supplies)
-        model.stock_balance = rows(sparse.block_diag(flows), columns, supply, supply)
+        costs, flows, uses = zip(*map(self._block, range(blocks.count)), strict=True)
+        super().__init__("fleet", flows)
+        model, columns = self.model, self.columns
         bounds = row_bounds(
             np.broadcast_to(blocks.problem.model.budget, blocks.problem.years), cuts
         ).ravel()
         model.budget = rows(sparse.hstack(uses), columns, bounds - np.inf, bounds)
         model.objective = pyo.Objective(expr=linear(np.concatenate(costs), columns))
 
-    def _block(self, block: int) -> tuple[Vector, Sparse, Vector, Sparse]:
+    def _block(self, block: int) -> tuple[Vector, Flow, Sparse]:
         checkpoint()
         blocks, problem = self._blocks, self._blocks.problem
         catalogue, years, size = problem.model.catalogue, problem.years, blocks.sizes[block]
@@ -68,24 +60,16 @@ class FleetLP:
         yearly = bills / size + blocks.weights[block] * catalogue.condition_costs[targets]
         costs = np.outer(problem.criterion.weights, yearly)
         costs[-1] += problem.criterion.factor**years * (moves @ final)
-        taken = sparse.csr_array(catalogue.states[options] == states[:, None], dtype=float)
-        each, before = sparse.eye_array(years), sparse.eye_array(years, k=-1)
-        flow = sparse.csc_array(
-            sparse.kron(each, taken, "csc") - sparse.kron(before, moves.T, "csc")
-        )
+        total = supply.sum()
+        flow, start = flow_of(catalogue.states[options] - states[0], moves, supply / total, years)
         shares, cuts = (
             bills / np.maximum(problem.budgets, 1e-200)[:, None, None],
             np.arange(1, self._cuts + 1)[:, None],
         )
-        counted = (np.ceil((cuts + 1) * shares.clip(max=2) - 1e-9) - 1).clip(min=0) / cuts
+        counted = (np.ceil((cuts + 1) * shares.clip(max=2) - CLOSE) - 1).clip(min=0) / cuts
         uses = sparse.block_diag([sparse.coo_array(np.vstack([bills, x])) for x in counted], "csc")
-        total, start = supply.sum(), np.kron(np.eye(1, years)[0], supply / supply.sum())
         return (
             total * costs.ravel()[allowed],
-            flow[:, allowed],
-            start,
+            (flow[:, allowed], start),
             total / size * uses[:, allowed],
         )
-
-    def write(self, path: str | os.PathLike[str]) -> None:
-        write_model(self.model, Path(path), {})

@@ -6,7 +6,7 @@ import numpy as np
 
 from mdpopt.maintenance.fleet.result import PROJECT_KEYS, FleetResult, Rows
 from mdpopt.report.canvas import COLOURS, new_figure
-from mdpopt.report.results import bounds_words, draw, solver_name, summarise, violation_words
+from mdpopt.report.results import draw, solver_name, status_words, summarise, violation_words
 from mdpopt.report.summary import Grid, Summary, cut, figure, spread
 
 
@@ -65,10 +65,7 @@ def _checks(result: FleetResult) -> list[str]:
         "evaluation": "Evaluated exactly",
         "simulation": "Evaluated by simulation",
     }[result.method]
-    words = [f"{how}, in {result.seconds:.2f} s."]
-    if result.certificate:
-        words.append(f"Status: {result.status}. {bounds_words(result.certificate)}")
-    return words
+    return status_words(result, how)
 
 
 def _percentages(result: FleetResult) -> Any:

@@ -1,15 +1,15 @@
 """The answer for a fleet."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, whole_number
-from mdpopt.core.base_result import BaseResult, one_chunk
-from mdpopt.core.results import Certificate
 from mdpopt.maintenance.fleet.model import FleetProblem
+from mdpopt.numerics.arrays import Indices
+from mdpopt.results.base import one_chunk
+from mdpopt.results.solution import Solution
 
 if TYPE_CHECKING:  # it loads Numba
     from mdpopt.maintenance.fleet.policies import FleetPolicy
@@ -40,11 +40,7 @@ def project_table(rows: Rows) -> Any:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class FleetResult(BaseResult):
-    status: str
-    objective: float
-    standard_error: float | None
-    method: str
+class FleetResult(Solution):
     projects: Rows
     spending: list[float]
     condition: list[list[float]]
@@ -52,14 +48,7 @@ class FleetResult(BaseResult):
     worst_grade_share: float
     """Of the fleet's size, after the last year's repairs."""
     policy: "FleetPolicy"
-    solver: str | None = None
-    certificate: Certificate | None = None
     shadow_prices: list[float] | None = None
-    violations: tuple[str, ...] | None = None
-    details: Mapping[str, Any] = field(default_factory=dict)
-
-    sense, remarks, limits = 1.0, (), ()
-    mean = variance = None
 
     @property
     def problem(self) -> FleetProblem:
@@ -88,9 +77,10 @@ class FleetResult(BaseResult):
         >>> set(study.solve().decide(2, [1] * len(study.model.ids)))
         {None}
         """
-        fleet, year = self.problem.model, whole_number(year, "year", 1, self.problem.years)
-        options = self.policy.choose(year - 1, fleet.states_of(grades, classes)[None])[0]
-        return [fleet.catalogue.names[option] for option in options.tolist()]
+        return self.policy.action(grades, year, classes)
+
+    def policy_in(self, period: int) -> "FleetPolicy":
+        return self.policy
 
     def gist(self) -> dict[str, Any]:
         simulated = ["standard_error"] * (self.standard_error is not None)
@@ -98,10 +88,8 @@ class FleetResult(BaseResult):
 
     def document(self) -> dict[str, Any]:
         return {
-            **self._fields("status", "objective", "standard_error", "method", "solver"),
-            "certificate": self.certificate and asdict(self.certificate),
-            **({} if self.violations is None else {"violations": list(self.violations)}),
-            **self.details,
+            "standard_error": None,
+            **super().document(),
             **self._fields("worst_grade_share", "budget", "spending", "shadow_prices", "condition"),
             "projects": self.projects,
             "policy": self.policy.document(),

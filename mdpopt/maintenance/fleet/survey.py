@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import whole_number
 from mdpopt.errors import ModelError
 from mdpopt.experiments.planning import Plan
 from mdpopt.maintenance.fleet.assets import read_ids, read_states
@@ -14,6 +13,7 @@ from mdpopt.maintenance.fleet.model import FleetProblem
 from mdpopt.maintenance.fleet.report import project_grid, project_words
 from mdpopt.maintenance.fleet.result import project_table, projects_of
 from mdpopt.monitor import notice
+from mdpopt.numerics.arrays import whole_number
 from mdpopt.report.results import summarise
 from mdpopt.report.summary import Summary
 from mdpopt.tables.headers import Layout
@@ -22,6 +22,10 @@ from mdpopt.tables.reader import Source, read_table
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class FleetPlan(Plan):
+    @property
+    def projects(self) -> Any:
+        return self.work
+
     def document(self) -> dict[str, Any]:
         return super().document() | {"projects": self.work}
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, offsets_of, owners
+from mdpopt.numerics.arrays import Indices, offsets_of, owners
 
 
 class HealthVectors:

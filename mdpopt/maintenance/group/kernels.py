@@ -7,8 +7,8 @@ the search along a line is therefore a min-plus convolution of two short arrays.
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, Vector
-from mdpopt.core.compiling import compiled
+from mdpopt.numerics.arrays import Indices, Vector
+from mdpopt.numerics.compiling import compiled
 
 LANES = 8
 
@@ -46,7 +46,7 @@ def _convolve(costs: Vector, count: int, ahead: Vector, length: int, least: Vect
 def search_lines(
     part: int, parts: int, heads: Indices, counts: Indices, ways: Indices, targets: Indices,
     action_costs: Vector, post_state_costs: Vector, bills: Vector, bill_ceilings: Vector,
-    post_state_levels: Vector, levels: Vector, best: Vector, actions: Indices,
+    post_state_gains: Vector, gain_ceilings: Vector, best: Vector, actions: Indices,
 ) -> None:  # fmt: skip
     grades, room = counts.shape[1], ways.shape[1] + 2 * LANES
     repairs, after = np.zeros(grades, np.int64), np.zeros(grades, np.int64)
@@ -56,7 +56,7 @@ def search_lines(
     def barred(state: int, action: int, post_state: int) -> bool:
         if len(bill_ceilings) and bills[action] > bill_ceilings[state]:
             return True
-        return len(levels) > 0 and post_state_levels[post_state] > levels[state]
+        return len(gain_ceilings) > 0 and post_state_gains[post_state] > gain_ceilings[state]
 
     for head in heads[part::parts]:
         found = counts[head]
@@ -76,7 +76,7 @@ def search_lines(
             for i in range(np.uint64(length)):
                 ahead[np.uint64(LANES) + i] = post_state_costs[np.uint64(post_state) + i]
             _convolve(costs, lights, ahead, length, least)
-            for i in range(length if len(bill_ceilings) or len(levels) else 0):
+            for i in range(length if len(bill_ceilings) or len(gain_ceilings) else 0):
                 if least[i] < best[head + i]:
                     least[i] = np.inf
                     for j in range(min(i + 1, lights)):

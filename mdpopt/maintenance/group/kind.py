@@ -6,17 +6,12 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, cast
 
-import numpy as np
-
-from mdpopt.core.policy_forms import as_mixture
 from mdpopt.core.problem import Problem
-from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
-from mdpopt.errors import InfeasibleError
+from mdpopt.errors import InfeasibleError, ModelError
 from mdpopt.experiments.curves import TradeOffCurve, trade_off_curve, with_axis
 from mdpopt.experiments.fronts import Frontier, Point, default_weights, point_of
 from mdpopt.experiments.planning import Plan
-from mdpopt.experiments.rules import Rule
 from mdpopt.maintenance.assets.kind import AssetKind
 from mdpopt.maintenance.group.model import Group
 from mdpopt.maintenance.group.report import GroupFrontier
@@ -27,14 +22,23 @@ from mdpopt.maintenance.group.separable import (
     separates,
     solve_if_separable,
 )
-from mdpopt.maintenance.group.simulation import paths_per_grade, simulated_group
+from mdpopt.maintenance.group.simulation import (
+    GroupPolicy,
+    RepairRule,
+    by_grades,
+    each_on_its_own,
+    simulated_group,
+)
 from mdpopt.monitor import collect_notices, if_time_allows, notice, progress
-from mdpopt.solving.paths import Paths
+from mdpopt.results.result import Result
+from mdpopt.simulation.paths import Walks
+from mdpopt.solving.policy_forms import as_mixture
 from mdpopt.solving.run import fits
 
 
 class GroupKind(AssetKind):
     name, model_type = "group", Group
+    stored_policy = StoredGroupPolicy.at
     default_policies: ClassVar = {"preventive rule": Preventive(), "aggregation": Units()}
 
     def solve(self, problem: Problem, settings: Settings) -> Result:
@@ -42,17 +46,16 @@ class GroupKind(AssetKind):
         return from_one or super().solve(problem, settings)
 
     def evaluate(self, problem: Problem, policy: object, settings: Settings) -> Result:
-        if isinstance(policy, Result) and policy.shown:
+        if isinstance(policy, Result) and policy.reduced:
             read = partial(as_mixture, policy=policy)
             return evaluate_per_grade(cast(Group, problem.model), problem, read)
+        if isinstance(policy, Result) and policy.function:
+            return simulated_group(problem, _own_rule(problem, policy), settings.seed)
         return super().evaluate(problem, policy, settings)
-
-    def stored_policy(self, name: str) -> Rule | None:
-        return StoredGroupPolicy.at(name)
 
     def simulate_grades(self, problem: Problem, grades: Collection[int], seed: int) -> Result:
         group = cast(Group, problem.model)
-        return simulated_group(problem, lambda found, *_: group.grade_repairs(found, grades), seed)
+        return simulated_group(problem, partial(by_grades, group, grades), seed)
 
     def curve(self, problem: Problem, metric: str, settings: Settings) -> TradeOffCurve:
         group = cast(Group, problem.model)
@@ -60,14 +63,19 @@ class GroupKind(AssetKind):
         asked = one_facility(group, asked) if separates(group, asked) else asked
         return trade_off_curve(asked, settings, group.describe())
 
-    def simulate(
-        self, problem: Problem, policy: object, periods: int, runs: int, rng: np.random.Generator
-    ) -> Paths:
-        if isinstance(policy, Result) and policy.shown:
-            return paths_per_grade(problem, policy.schedules, periods, runs, rng)
-        return super().simulate(problem, policy, periods, runs, rng)
+    def walks(self, problem: Problem, policy: object) -> Walks:
+        if not (isinstance(policy, Result) and (policy.reduced or policy.function)):
+            return super().walks(problem, policy)
+        group, rules = cast(Group, problem.model), list[tuple[float, RepairRule]]()
+        if policy.reduced:
+            rules += [(p, partial(each_on_its_own, each)) for p, each in policy.schedules]
+        rules = rules or [(1.0, _own_rule(problem, policy))]
+        parts = [(p, partial(GroupPolicy(group, rule).walk, problem)) for p, rule in rules]
+        return Walks(parts, group.metrics)
 
-    def plan(self, problem: Problem, survey: Any, basis: Callable[[], Any], seed: int) -> Plan:
+    def plan(
+        self, problem: Problem, survey: Any, basis: Callable[[], Any], seed: int, year: int
+    ) -> Plan:
         from mdpopt.maintenance.group.survey import plan_for  # loads pandas
 
         return plan_for(cast(Group, problem.model), survey, basis, seed)
@@ -100,6 +108,12 @@ class GroupKind(AssetKind):
             aggregated=_aggregated_front(units, problem, weights, settings),
             ends=exact.ends or extremes,
         )
+
+
+def _own_rule(problem: Problem, result: Result) -> RepairRule:
+    if result.problem.model is not problem.model:
+        raise ModelError("This result is of another group. Give its rule, such as Preventive(...).")
+    return result.function.repairs
 
 
 def _aggregated_front(

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import EPSILON, Indices, Vector, offsets_of, owners, whole_number
 from mdpopt.core.model import BYTES_PER_PAIR
 from mdpopt.core.problem import Problem
 from mdpopt.errors import ModelError, TooLargeError
@@ -27,6 +26,7 @@ from mdpopt.maintenance.assets.repairs import Repair, checked_repairs
 from mdpopt.maintenance.group.health_vectors import HealthVectors
 from mdpopt.maintenance.group.thinnings import Thinnings
 from mdpopt.monitor import require_memory
+from mdpopt.numerics.arrays import EPSILON, Indices, Vector, offsets_of, owners, whole_number
 
 MAX_FACILITIES = 10**12
 MOST_PAIRS = 5 * 10**9
@@ -206,8 +206,8 @@ class Group(AssetModel):
     def compiled_search(
         self, action_costs: Vector, post_state_costs: Vector, ceilings: Ceilings
     ) -> tuple[Vector, Indices]:
-        from mdpopt.core.compiling import in_threads
         from mdpopt.maintenance.group.kernels import search_lines
+        from mdpopt.numerics.compiling import in_threads
 
         counts = self.vectors.counts
         best, actions = np.full(self.n_states, np.inf), np.zeros(self.n_states, dtype=np.int64)

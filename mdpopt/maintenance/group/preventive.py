@@ -4,20 +4,24 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, Vector
 from mdpopt.core.criteria import Average, FiniteHorizon
 from mdpopt.core.problem import Problem
-from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
 from mdpopt.experiments.rules import best_of, evaluate_actions, with_parameters
+from mdpopt.maintenance.assets.simulation import warm_up
 from mdpopt.maintenance.group.model import Group
 from mdpopt.maintenance.group.separable import least_mean
-from mdpopt.maintenance.group.simulation import simulate, simulated_group
+from mdpopt.maintenance.group.simulation import GroupPolicy, simulated_group
 from mdpopt.monitor import notice, out_of_time, progress
+from mdpopt.numerics.arrays import Indices, Vector
+from mdpopt.numerics.tolerances import CLOSE, SUM_ROUNDING
+from mdpopt.results.result import Result
+from mdpopt.simulation.estimates import run_tally
 from mdpopt.solving.run import fits
 
 MOST_RULES = 8_000
@@ -50,16 +54,16 @@ class Parameters:
         table = np.column_stack([self.cap_factors, self.tight, self.slack]).tolist()
         return np.flatnonzero([tuple(row) == PAPER_EXAMPLE for row in table])
 
-    def repairs(self, group: Group, mean: float, found: Indices) -> Indices:
+    def repairs(self, group: Group, mean: float, found: Indices, *_: object) -> Indices:
         costs, cap = group.unit_costs, self.cap_factors * mean
-        is_tight = found @ costs > cap * (1 + 1e-12)
+        is_tight = found @ costs > cap * (1 + SUM_ROUNDING)
         repairs = np.zeros_like(found)
         repairs[:, -1] = found[:, -1]
         left = cap - found[:, -1] * costs[-1]
         for grade in np.flatnonzero(group.repairable[:-1])[::-1]:
             share = np.where(is_tight, self.tight[:, grade - 1], self.slack[:, grade - 1])
             if costs[grade]:
-                wanted = np.ceil(share * left / costs[grade] - 1e-9)
+                wanted = np.ceil(share * left / costs[grade] - CLOSE)
             else:
                 wanted = np.where(share > 0, np.inf, 0)
             repairs[:, grade] = np.clip(wanted, 0, found[:, grade])
@@ -135,7 +139,7 @@ def front_of(rules: Parameters, problem: Problem, settings: Settings) -> list[Re
 def _undominated(means: Vector, variances: Vector) -> Indices:
     order = np.lexsort((variances, means))
     least_before = np.minimum.accumulate(np.append(np.inf, variances[order]))[:-1]
-    return order[variances[order] < least_before * (1 - 1e-9)]
+    return order[variances[order] < least_before * (1 - CLOSE)]
 
 
 def _leading(means: Vector, variances: Vector, among: Indices) -> Indices:
@@ -163,7 +167,7 @@ class _Search:
         return len(self.rules) > finalists and not small
 
     def screen(self) -> tuple[Vector, Vector, Vector, Vector]:
-        """Each rule's mean, variance, priced metrics and excess over limits, on common luck."""
+        """Each rule's mean, variance, priced metrics and excess over limits, on common draws."""
         notice(
             "The rule's parameters were screened by simulation, so the best may have been missed."
         )
@@ -174,17 +178,17 @@ class _Search:
             problem = replace(problem, criterion=plain)
         else:  # only the finalists are held to the limits on totals
             both = zip(problem.limits, problem.constraints.rows, strict=True)
-            limits = tuple(limit for limit, row in both if not row.feature.total)
+            limits = tuple(limit for limit, row in both if not row.quantity.total)
             problem = replace(problem, criterion=Average(), limits=limits)
 
-        def rule(found: Indices, *_: object) -> Indices:
-            return self.rules.repairs(self.group, self.mean, found)
-
+        policy = GroupPolicy(self.group, partial(self.rules.repairs, self.group, self.mean))
+        walk, spans = (
+            partial(policy.walk, problem, common=True),
+            (warm_up(problem), SCREENING_LENGTH),
+        )
         figures, breaks = [], np.zeros(len(self.rules))
         for repeat in range(repeats):
-            tally = simulate(
-                problem, rule, self.seed + repeat, len(self.rules), SCREENING_LENGTH, True
-            )
+            tally = run_tally(problem, walk, self.seed + repeat, len(self.rules), spans, False)
             priced = tally.priced() / problem.criterion.weights.sum()
             figures.append(np.vstack([tally.means, tally.variances, priced, tally.limit_values()]))
             breaks += sum(tally.breaches.values())
@@ -202,10 +206,7 @@ class _Search:
                 return
             progress("Preventive rule", "", done, len(chosen))
             rule = self.rules.one(index)
-
-            def repairs(found: Indices, *_: object, rule: Parameters = rule) -> Indices:
-                return rule.repairs(group, self.mean, found)
-
+            repairs = partial(rule.repairs, group, self.mean)
             if self.exact:
                 actions = group.vectors.rank(repairs(group.vectors.counts))
                 if (key := hash(actions.tobytes())) in seen:

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from mdpopt.core.policy import DecisionRule
-from mdpopt.core.results import Result
 from mdpopt.experiments.fronts import Curve, Frontier, Point, moments_of
 from mdpopt.maintenance.group.model import Group
 from mdpopt.report.canvas import COLOURS, new_figure
 from mdpopt.report.policies import draw_policy, visits
 from mdpopt.report.results import parameter_text
 from mdpopt.report.summary import Grid
+from mdpopt.results.result import Result
 
 MOST_PANELS = 3
 RARE = 1e-7
@@ -61,7 +61,7 @@ def _repairs_by_counts(
 ) -> Any:
     """For each grade that may wait, its repairs against its count and that of the worst grade."""
     grades = np.flatnonzero(group.repairable[:-1])[-MOST_PANELS:]
-    if result.shown or not len(grades):
+    if result.reduced or not len(grades):
         return draw_policy.dispatch(object)(group, result, rules, part)
     rule, counts, seen = rules[0], group.vectors.counts, visits(result, part)
     weights = rule.chances * (1.0 if seen is None or len(rules) > 1 else seen[rule.states])

@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from mdpopt.core.arrays import non_negative, whole_number
 from mdpopt.core.axes import as_pandas, by_grade
 from mdpopt.core.problem import Problem
-from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
 from mdpopt.decomposition.aggregation import lifted
 from mdpopt.errors import ModelError, TooLargeError
@@ -21,7 +20,9 @@ from mdpopt.maintenance.group.separable import evaluate_per_grade
 from mdpopt.maintenance.group.simulation import simulated_group
 from mdpopt.maintenance.group.units import GroupInUnits, default_unit, suits_lp
 from mdpopt.monitor import notice
+from mdpopt.numerics.arrays import non_negative, whole_number
 from mdpopt.report.summary import figure
+from mdpopt.results.result import Result
 from mdpopt.solving.coarse import solve_coarse
 from mdpopt.solving.run import evaluate_mixture, fits, make_solver, require_room
 
@@ -123,7 +124,8 @@ class Units(Rule):
         elif coarse.mixture:
             raise ModelError("The small model's optimum is a mixture, which cannot be simulated.")
         else:
-            result = simulated_group(problem, units.as_rule(coarse.schedules[0][1]), settings.seed)
+            rule = partial(units.repairs, coarse.schedules[0][1])
+            result = simulated_group(problem, rule, settings.seed)
         mean, variance = (units.size * (each or 0.0) for each in (coarse.mean, coarse.variance))
         remark = (
             f"The small model's own figures, scaled up, are mean {figure(mean)} and variance "

@@ -5,28 +5,31 @@ and every limit are sums over facilities. One facility's answer is then the grou
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices
+from mdpopt.chains.chain import post_state_moves
 from mdpopt.core.criteria import Discounted, FiniteHorizon
 from mdpopt.core.model import Model
-from mdpopt.core.policy import Mixture
+from mdpopt.core.naming import label_of
+from mdpopt.core.policy import Mixture, PolicyTable
 from mdpopt.core.problem import Problem
-from mdpopt.core.results import KnownMoments, Result
 from mdpopt.core.settings import Settings
-from mdpopt.dp.chain import post_state_moves
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.assets.repairs import NO_REPAIR
 from mdpopt.maintenance.group.model import Group
+from mdpopt.maintenance.group.simulation import GroupPolicy, each_on_its_own
 from mdpopt.monitor import notice
+from mdpopt.numerics.arrays import Indices
+from mdpopt.numerics.tolerances import SUM_ROUNDING
+from mdpopt.results.result import KnownMoments, Result
+from mdpopt.solving import route
 from mdpopt.solving.parts import ExactParts
 from mdpopt.solving.run import evaluate_mixture, fits, solve_problem
-
-LISTED_STATES = 200_000
-"""Up to here `auto` gives an action for every health vector, even where the group separates."""
+from mdpopt.steps import step
 
 
 class Facility(Group):
@@ -65,6 +68,18 @@ class Facility(Group):
         return options[label]
 
 
+@dataclass(frozen=True, eq=False)
+class PerGrade(GroupPolicy):
+    """It takes a single facility's grade too, and then gives the name of its repair."""
+
+    tables: tuple[PolicyTable, ...]
+
+    def action(self, state: object, period: int = 1) -> Any:
+        if "," in label_of(state):
+            return super().action(state, period)
+        return self.tables[(period - 1) % len(self.tables)].action(state)
+
+
 def separates(group: Group, problem: Problem) -> bool:
     coupled = problem.variance_weight or (problem.deterministic and problem.limits)
     by_period = group.risk_limit is not None or group.budget_cap is not None
@@ -78,14 +93,14 @@ def one_facility(group: Group, problem: Problem) -> Problem:
 
 
 def solve_if_separable(group: Group, problem: Problem, settings: Settings) -> Result | None:
-    long_way = settings.method != "auto" or group.n_states <= LISTED_STATES
-    if not separates(group, problem) or (long_way and fits(problem)):
+    if not route.identical_parts(problem, settings, separates(group, problem), fits(problem)):
         return None
     notice(
         "The facilities do not interact, so the group was solved exactly from one of them. The "
         "policy and the values are per grade, and each facility follows the policy on its own."
     )
-    single = one_facility(group, problem)
+    with step("one facility", "Gave one facility whose bills stand for the group's."):
+        single = one_facility(group, problem)
     return _for_group(solve_problem(single, settings), group, problem, single)
 
 
@@ -114,9 +129,15 @@ def _for_group(result: Result, group: Group, problem: Problem, single: Problem) 
         # Variances add only if the facilities forget their common start.
         model = single.model
         chains = [post_state_moves(model, rules[0].moves(model)) for _, rules in result.schedules]
-        if all((np.abs(np.linalg.eigvals(chain)) > 1 - 1e-12).sum() == 1 for chain in chains):
+        if all(
+            (np.abs(np.linalg.eigvals(chain)) > 1 - SUM_ROUNDING).sum() == 1 for chain in chains
+        ):
             variance = result.variance / group.facilities
     assert isinstance(result.parts, ExactParts)
+    function = None
+    if result.policy is not None:
+        rule = partial(each_on_its_own, result.schedules[0][1])
+        function = PerGrade(group, rule, result.policy_by_period or (result.policy,))
     return replace(
         result,
         parts=replace(result.parts, scale=result.parts.scale / group.facilities),
@@ -124,6 +145,7 @@ def _for_group(result: Result, group: Group, problem: Problem, single: Problem) 
         gains=None if result.gains is None else result.gains / group.facilities,
         details={"per_grade": True},
         problem=problem,
-        shown=single,
+        reduced=single,
+        function=function,
         moments=KnownMoments(result.mean, variance),
     )

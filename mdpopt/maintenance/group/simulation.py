@@ -1,79 +1,103 @@
 """Simulate a group of any size, many runs at once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, Mask, Vector, sum_by
-from mdpopt.core.policy import Mixture
+from mdpopt.core.naming import label_of
+from mdpopt.core.policy import Schedule
 from mdpopt.core.problem import Problem
-from mdpopt.core.results import Result
+from mdpopt.errors import ModelError
 from mdpopt.maintenance.assets.period_limits import with_leeway
-from mdpopt.maintenance.assets.tally import Tally, asset_paths
+from mdpopt.maintenance.assets.simulation import asset_period, warm_up
 from mdpopt.maintenance.group.model import Group
 from mdpopt.maintenance.group.thinnings import thinning_odds
-from mdpopt.monitor import checkpoint, progress
-from mdpopt.solving.paths import Paths
+from mdpopt.numerics.arrays import Indices, Mask, Vector, sum_by
+from mdpopt.numerics.tolerances import SUM_ROUNDING
+from mdpopt.results.result import Result
+from mdpopt.simulation.estimates import run_tally
+from mdpopt.simulation.paths import Periods
 
 RUNS = 1_000
 LENGTH = 500
 
-RepairRule = Callable[[Indices, int, np.random.Generator], Indices]
-"""From the counts found in each run, and the period, to the counts to repair."""
+RepairRule = Callable[[Indices, int, Any], Indices]
+"""From the counts found in each run, the period from 0 and a generator, to the counts to repair."""
+
+
+class _NoDraws:
+    """Stands in for a random generator where an action must be sure."""
+
+    def __getattr__(self, name: str) -> Any:
+        raise ModelError("Here the policy randomises. `plan` makes a draw, and `simulate` many.")
+
+
+@dataclass(frozen=True, eq=False)
+class GroupPolicy:
+    """A `Policy` that is a function of the health vector, and so works at any size."""
+
+    group: Group
+    repairs: RepairRule
+
+    def action(self, state: object, period: int = 1) -> Any:
+        found = np.array([self.group.parse_vector(label_of(state))])
+        return tuple(self.repairs(found, period - 1, _NoDraws())[0].tolist())
+
+    def columns(self) -> dict[str, list[Any]]:
+        return {}
+
+    def walk(
+        self,
+        problem: Problem,
+        runs: int,
+        periods: int,
+        rng: np.random.Generator,
+        common: bool = False,
+    ) -> Periods:
+        """With `common`, all runs meet common random numbers, so that their rules can be ranked."""
+        group, (vectors, chances) = self.group, self.group.start_vectors(problem)
+        drawn = rng.choice(len(vectors), 1 if common else runs, p=chances)
+        counts = np.asfortranarray(vectors[np.broadcast_to(drawn, runs)])
+        steps = list(thinning_odds(group.deterioration.matrix))
+        draw = partial(_common_binomial, rng) if common else rng.binomial
+        for period in range(periods):
+            for better, worse, stays, moves in steps:
+                moved = draw(counts[:, better], moves / (stays + moves))
+                counts[:, better] -= moved
+                counts[:, worse] += moved
+            repairs = self.repairs(counts, period, rng)
+            bills, decided = repairs @ group.unit_costs, partial(tuple, (counts, repairs))
+            over = (
+                {}
+                if group.budget_cap is None
+                else {"budget_cap": _overspends(group, counts, bills)}
+            )
+            counts = group.repaired(counts, repairs)
+            kept = yield asset_period(group, decided, bills, counts / group.facilities, over)  # type: ignore[arg-type]
+            counts = counts[:kept]
 
 
 def simulated_group(problem: Problem, rule: RepairRule, seed: int) -> Result:
-    return simulate(problem, rule, seed, RUNS, LENGTH).result()
+    policy = GroupPolicy(cast(Group, problem.model), rule)
+    tally = run_tally(
+        problem, partial(policy.walk, problem), seed, RUNS, (warm_up(problem), LENGTH)
+    )
+    return replace(tally.result(), function=policy)
 
 
-def simulate(
-    problem: Problem, rule: RepairRule, seed: int, runs: int, length: int, common: bool = False
-) -> Tally:
-    """With `common`, all runs meet the same luck, so that their rules can be ranked."""
-    group = problem.model
-    assert isinstance(group, Group)
-    rng, tally = np.random.default_rng(seed), Tally(problem, runs, length, reports=not common)
-    vectors, chances = group.start_vectors(problem)
-    drawn = rng.choice(len(vectors), 1 if common else runs, p=chances)
-    counts = np.asfortranarray(vectors[np.broadcast_to(drawn, runs)])
-    steps = list(thinning_odds(group.deterioration.matrix))
-    for period in range(tally.periods):
-        progress("Simulation", "", period, tally.periods, minor=True)
-        for better, worse, stays, moves in steps:
-            chance, held = moves / (stays + moves), counts[:, better]
-            moved = _common_binomial(rng, held, chance) if common else rng.binomial(held, chance)
-            counts[:, better] -= moved
-            counts[:, worse] += moved
-        repairs = rule(counts, period, rng)
-        bills = repairs @ group.unit_costs
-        breaks = (
-            {} if group.budget_cap is None else {"budget_cap": _overspends(group, counts, bills)}
-        )
-        counts = group.repaired(counts, repairs)
-        tally.add(period, bills, counts / group.facilities, breaks)
-    return tally
+def by_grades(group: Group, grades: Collection[int], found: Indices, *_: object) -> Indices:
+    return group.grade_repairs(found, grades)
 
 
-def paths_per_grade(
-    problem: Problem, mixture: Mixture, periods: int, runs: int, rng: np.random.Generator
-) -> Paths:
-    """Each facility follows a policy for one, on its own."""
-    group = problem.model
-    assert isinstance(group, Group)
-    vectors, chances = group.start_vectors(problem)
-    counts, steps = vectors[rng.choice(len(vectors), runs, p=chances)], []
-    drawn = rng.choice(len(mixture), runs, p=[chance for chance, _ in mixture])
-    for period in range(periods):
-        checkpoint()
-        rules = [schedule[period % len(schedule)] for _, schedule in mixture]
-        shares = np.array(
-            [sum_by(x.states, x.chances * (x.actions > 0), group.grades) for x in rules]
-        )
-        found = rng.multinomial(counts, group.deterioration.matrix).sum(axis=1)
-        repairs = rng.binomial(found, shares.clip(max=1)[drawn])
-        counts = group.repaired(found, repairs)
-        steps.append((found, repairs, repairs @ group.unit_costs, counts / group.facilities))
-    return asset_paths(group, steps)
+def each_on_its_own(schedule: Schedule, found: Indices, period: int, rng: Any) -> Indices:
+    """Each facility follows a policy for one, whose action 0 is no repair."""
+    rule = schedule[period % len(schedule)]
+    shares = sum_by(rule.states, rule.chances * (rule.actions > 0), found.shape[1]).clip(max=1)
+    is_sure = np.isin(shares[found.any(axis=0)], (0, 1)).all()
+    return found * (shares > 0) if is_sure else rng.binomial(found, shares)
 
 
 def _common_binomial(rng: np.random.Generator, counts: Indices, chance: float) -> Indices:
@@ -99,4 +123,4 @@ def _overspends(group: Group, found: Indices, bills: Vector) -> Mask:
             count = np.clip(np.ceil(excess / saving[grade]), 0, found[:, grade])
             enough = enough + count * group.unit_costs[grade]
             excess = excess - count * saving[grade]
-    return bills > np.maximum(enough, group.budget_cap or 0.0) * (1 + 1e-12)
+    return bills > np.maximum(enough, group.budget_cap or 0.0) * (1 + SUM_ROUNDING)

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mdpopt.core.results import Result
 from mdpopt.experiments.planning import Plan
 from mdpopt.maintenance.assets.survey import Draws, read_survey
 from mdpopt.maintenance.group.model import Group
+from mdpopt.results.result import Result
 from mdpopt.tables.reader import Source
 
 
@@ -16,8 +16,9 @@ def plan_for(group: Group, source: Source, solved: Callable[[], Result], seed: i
     survey.require_size("facilities", int(survey.amounts.sum()), group.facilities)
     chooser = Draws(basis := solved(), seed)
     found = np.bincount(survey.grades - 1, survey.amounts, group.grades).astype(np.int64)
-    assert chooser.policy is not None
-    if chooser.policy.model is group:
+    if chooser.policy is None:
+        repairs = chooser.function.repairs(found[None], 0, chooser.rng)[0].tolist()
+    elif chooser.policy.model is group:
         repairs = group.vectors.counts[
             chooser.action(int(group.vectors.rank(found[None])[0]))
         ].tolist()

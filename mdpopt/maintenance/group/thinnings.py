@@ -12,8 +12,8 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import Indices, Sparse, Vector, compact, offsets_of, owners
 from mdpopt.maintenance.group.health_vectors import HealthVectors
+from mdpopt.numerics.arrays import Indices, Sparse, Vector, compact, offsets_of, owners
 
 NEGLIGIBLE_IN_SINGLE = 1e-12
 

@@ -3,17 +3,17 @@
 from collections import Counter
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices
 from mdpopt.core.limits import Limit
 from mdpopt.core.policy import Schedule
 from mdpopt.core.problem import Problem
 from mdpopt.decomposition.aggregation import coarse_criterion
 from mdpopt.maintenance.assets.labels import join_counts
 from mdpopt.maintenance.group.model import Group
-from mdpopt.maintenance.group.simulation import RepairRule
+from mdpopt.numerics.arrays import Indices
 from mdpopt.solving.run import require_room
 
 PAPER_UNIT = 5
@@ -94,13 +94,11 @@ class GroupInUnits:
         repairs[:, 0], repairs[:, -1] = 0, found[:, -1]
         return repairs
 
-    def as_rule(self, schedule: Schedule) -> RepairRule:
-        def repairs(found: Indices, period: int, rng: np.random.Generator) -> Indices:
-            rule = schedule[min(period, len(schedule) - 1)]
-            entries = self.small.vectors.rank(self.rounded(found))
-            if not rule.is_pure:  # each state's chances sum to one, so state s spans s to s + 1
-                points = entries + rng.uniform(1e-9, 1 - 1e-9, len(entries))
-                entries = np.searchsorted(np.cumsum(rule.chances), points)
-            return self._repairs(found, rule.actions[entries])
-
-        return repairs
+    def repairs(self, schedule: Schedule, found: Indices, period: int, rng: Any) -> Indices:
+        rule = schedule[min(period, len(schedule) - 1)]
+        states = self.small.vectors.rank(self.rounded(found))
+        entries, ends = np.searchsorted(rule.states, [states, states + 1])
+        if (ends > entries + 1).any():  # a state's chances sum to one, so s spans s to s + 1
+            points = states + rng.uniform(1e-9, 1 - 1e-9, len(states))
+            entries = np.searchsorted(np.cumsum(rule.chances), points)
+        return self._repairs(found, rule.actions[entries])

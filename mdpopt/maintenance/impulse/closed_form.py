@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 from scipy.special import exprel
 
-from mdpopt.core.arrays import Vector
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.impulse.model import ImpulseModel, RepairCost, UserCost
+from mdpopt.numerics.arrays import Vector
+from mdpopt.numerics.tolerances import NOISE
 
 FURTHEST = 680.0
 """The largest log of a level."""
@@ -166,7 +167,7 @@ class ClosedForm:
         with np.errstate(all="ignore"):
             before, after = value(np.exp(low)), value(np.exp(low + rise))
             gain = before - after - self.repair_cost(np.exp(low), np.exp(low + rise))
-            gain -= 1e-13 * (np.abs(before) + np.abs(after))
+            gain -= NOISE * (np.abs(before) + np.abs(after))
             gain = np.where(np.isfinite(gain) & (gain > 0), gain, 0.0)
             reach = np.exp(self.eta * np.maximum(np.log(start) - low, 0)) / -np.expm1(
                 self.eta * rise

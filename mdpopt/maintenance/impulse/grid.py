@@ -12,13 +12,13 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.arrays import Vector
 from mdpopt.core.criteria import Discounted
 from mdpopt.core.limits import Limit
 from mdpopt.core.problem import Problem
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.impulse.model import ImpulseModel, call_cost
 from mdpopt.mdp.model import MDP
+from mdpopt.numerics.arrays import Vector
 
 FACTOR = np.exp(-1.0)
 """Durations are in units of 1 / discount_rate."""

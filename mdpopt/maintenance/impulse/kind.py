@@ -1,6 +1,7 @@
 """The kind `impulse`, and the model as its users hold it."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any, ClassVar
 
 from mdpopt.core.criteria import Criterion
@@ -8,15 +9,17 @@ from mdpopt.core.limits import Limit, as_limits
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
 from mdpopt.experiments.curves import TradeOffCurve, trade_off_curve, with_axis
-from mdpopt.experiments.kind import Kind, refuse_arguments
-from mdpopt.experiments.rules import Rule
+from mdpopt.experiments.kind import CRITERIA, NO_PLAN, OBJECTIVES, Kind
 from mdpopt.experiments.study import Study
 from mdpopt.maintenance.impulse import report  # noqa: F401  (it registers the summary and plots)
-from mdpopt.maintenance.impulse.grid import checked_limits
+from mdpopt.maintenance.impulse.grid import METRICS, checked_limits
 from mdpopt.maintenance.impulse.methods import given_rule, grid_answer, wide_grid_problem
 from mdpopt.maintenance.impulse.model import ImpulseModel, checked_level
+from mdpopt.maintenance.impulse.paths import level_walk
 from mdpopt.maintenance.impulse.result import ImpulseResult
 from mdpopt.maintenance.impulse.rules import IgnoreUncertainty, ImpulseProblem, StoredLevels
+from mdpopt.monitor import notice
+from mdpopt.simulation.paths import Walks
 from mdpopt.solving.editable_lp import LinearProgram
 from mdpopt.solving.run import monitored
 
@@ -124,12 +127,19 @@ class Impulse(ImpulseModel):
 
 class ImpulseKind(Kind):
     name, model_type = "impulse", ImpulseModel
+    stored_policy = StoredLevels.at
     default_policies: ClassVar = {"ignore_uncertainty": IgnoreUncertainty()}
+    lacks: ClassVar = {
+        **dict.fromkeys(
+            (*CRITERIA, *OBJECTIVES),
+            "Its model has the discount_rate and the costs: write Study(model, limits=, start=).",
+        ),
+        **NO_PLAN,
+        "result.action": ImpulseResult.no_action,
+    }
 
     def problem(self, model: ImpulseModel, criterion: Criterion | None, **asked: Any) -> Any:
-        limits, start = asked.pop("limits"), asked.pop("start")
-        why = "Its model has the discount_rate and the costs: write Study(model, limits=, start=)."
-        refuse_arguments("an Impulse", why, criterion=criterion, **asked)
+        limits, start = asked["limits"], asked["start"]
         start = None if start is None else checked_level(start, "start")
         return ImpulseProblem(model, tuple(checked_limits(limits)), start)
 
@@ -145,13 +155,20 @@ class ImpulseKind(Kind):
             raise ModelError("A rule is a name, a file, or the pair (repair_at, restore_to).")
         return problem.evaluate((policy[0], policy[1]), settings)
 
+    def walks(self, problem: ImpulseProblem, policy: object) -> Walks:
+        own = (
+            policy if isinstance(policy, ImpulseResult) and policy.model is problem.model else None
+        )
+        own = own or self.evaluate(problem, policy, Settings())
+        if own.limits and own.certificate:
+            notice("The paths follow the two levels, where the optimum under limits may randomise.")
+        rule, start = (own.repair_at, own.restore_to), problem.start or own.start
+        return Walks([(1.0, partial(level_walk, problem.model, rule, start))], tuple(METRICS))
+
     def curve(self, problem: ImpulseProblem, metric: str, settings: Settings) -> TradeOffCurve:
         limits = checked_limits(with_axis(problem.limits, metric))
         on_grid = wide_grid_problem(problem.model, problem.start, limits)
-        return trade_off_curve(on_grid, settings, "Repair in continuous time")
-
-    def stored_policy(self, name: str) -> Rule | None:
-        return StoredLevels.at(name)
+        return trade_off_curve(on_grid, settings, problem.model.describe())
 
     def build_lp(self, problem: ImpulseProblem, max_memory: float | None) -> LinearProgram:
         """The LP of the refined grid. States and actions number its levels, from the lowest."""

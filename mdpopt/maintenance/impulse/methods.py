@@ -2,25 +2,30 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import Vector
 from mdpopt.core.limits import Limit
 from mdpopt.core.policy import DecisionRule
 from mdpopt.core.problem import Problem
-from mdpopt.core.results import Certificate, LimitResult
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError, SolverError
 from mdpopt.maintenance.impulse.closed_form import ClosedForm
-from mdpopt.maintenance.impulse.grid import Grid, checked_limits
+from mdpopt.maintenance.impulse.grid import METRICS, Grid, checked_limits
 from mdpopt.maintenance.impulse.model import ImpulseModel, checked_level
 from mdpopt.maintenance.impulse.paths import simulated_cost
 from mdpopt.maintenance.impulse.refinement import GridSolution, solve_on_grid, with_levels
 from mdpopt.maintenance.impulse.result import ImpulseResult
 from mdpopt.monitor import notice
+from mdpopt.numerics.arrays import Vector
+from mdpopt.numerics.tolerances import CLOSE
+from mdpopt.results.result import Result
+from mdpopt.results.solution import Certificate, LimitResult
+from mdpopt.solving import route
 from mdpopt.solving.run import evaluate_mixture
+from mdpopt.steps import step
 
 LevelPair = tuple[float | None, float | None]
 WIDE_GRID_LEVELS = 250
@@ -48,9 +53,10 @@ def best_rule(
 ) -> ImpulseResult:
     start = None if start is None else checked_level(start, "start")
     extended = checked_limits(limits) or model.restore_to or model.minimum_level
-    if extended or not model.has_power_costs or settings.method != "auto" or settings.solver:
+    if "closed form" not in route.continuous_level(settings, model.has_power_costs, bool(extended)):
         return _from_grid(model, grid_answer(model, start, limits, settings))
-    form, rule = ClosedForm(model), closed_form_rule(model)
+    with step("closed form", "Gave the two levels."):
+        form, rule = ClosedForm(model), closed_form_rule(model)
     start = start or rule[1] or 1.0
     if rule[0] and start < rule[0]:
         notice(
@@ -77,6 +83,7 @@ def best_rule(
         status="optimal", objective=objective, method="closed_form", repair_at=rule[0],
         restore_to=rule[1], start=start, levels=levels, values=form.values(levels, *rule),
         model=model, certificate=certificate, details={"qvi_violation": violation},
+        averages=partial(_rule_metrics, model, rule, start, objective),
     )  # fmt: skip
 
 
@@ -133,8 +140,30 @@ def _from_grid(model: ImpulseModel, answer: GridSolution) -> ImpulseResult:
         status=result.status, objective=result.objective, method=result.method,
         solver=result.solver, start=float(f"{levels[start]:.14g}"), levels=levels,
         values=result.values, model=model, certificate=result.certificate, limits=result.limits,
-        details=details, **rule,
+        details=details, averages=partial(_metrics_of, result), **rule,
     )  # fmt: skip
+
+
+def _on_a_grid(
+    model: ImpulseModel, rule: Any, start: float, limits: Sequence[Limit] = ()
+) -> tuple[Vector, Result]:
+    """The grid is exact for a rule whose levels are on it, however they are spaced."""
+    levels = _levels_to_quote(rule, start, from_below=True)
+    levels = levels[np.append(np.diff(np.log(levels)) > 1e-7, True)]
+    problem = Grid(model, np.log(levels)).problem(start, limits, rule)
+    return levels, evaluate_mixture(problem, ((1.0, (DecisionRule.pure(np.arange(len(levels))),)),))
+
+
+def _metrics_of(on_grid: Result) -> dict[str, float]:
+    return {name: on_grid.metrics[own] for name, own in METRICS.items()}
+
+
+def _rule_metrics(model: ImpulseModel, rule: LevelPair, start: float, cost: float) -> Any:
+    if rule[0]:
+        return _metrics_of(_on_a_grid(model, rule, start)[1])
+    rate, dynamics = model.discount_rate, model.dynamics()
+    level = rate * start / (rate + dynamics.fall - dynamics.variance / 2)
+    return dict(zip(METRICS, (rate * cost, 0.0, rate * cost, 0.0, level), strict=True))
 
 
 def given_rule(
@@ -148,9 +177,9 @@ def given_rule(
     start = checked_level(restore_to or 1.0 if start is None else start, "start")
     broken, details = [], {}
     results: tuple[LimitResult, ...] = ()
-    if model.minimum_level and (repair_at or 0) < model.minimum_level * (1 - 1e-9):
+    if model.minimum_level and (repair_at or 0) < model.minimum_level * (1 - CLOSE):
         broken.append("minimum_level")
-    if model.restore_to and restore_to and not np.isclose(restore_to, model.restore_to, rtol=1e-9):
+    if model.restore_to and restore_to and not np.isclose(restore_to, model.restore_to, rtol=CLOSE):
         broken.append("restore_to")
     rule = (repair_at, restore_to)
     if rule == (None, None):
@@ -167,15 +196,14 @@ def given_rule(
         simulated = simulated_cost(model, low, high, start, seed)
         details = {"simulated": dict(zip(("objective", "standard_error"), simulated, strict=True))}
     if model.has_power_costs and not limits:
-        values = ClosedForm(model).values(levels, *rule)
+        with step("evaluation", "Gave the rule's cost, by formula."):
+            values = ClosedForm(model).values(levels, *rule)
     else:
-        # The grid is exact for a rule whose levels are on it, however they are spaced.
-        levels = levels[np.append(np.diff(np.log(levels)) > 1e-7, True)]
-        problem = Grid(model, np.log(levels)).problem(start, limits, (low, high))
-        exact = evaluate_mixture(problem, ((1.0, (DecisionRule.pure(np.arange(len(levels))),)),))
+        levels, exact = _on_a_grid(model, (low, high), start, limits)
         values, results, broken = exact.values, exact.limits, [*broken, *(exact.violations or ())]
     return ImpulseResult(
-        status="feasible", objective=float(values[np.abs(levels - start).argmin()]),
+        status="feasible", objective=(objective := float(values[np.abs(levels - start).argmin()])),
+        averages=partial(_rule_metrics, model, rule, start, objective),
         method="evaluation", repair_at=repair_at, restore_to=restore_to, start=start, levels=levels,
         values=values, model=model, limits=results, violations=tuple(broken),
         details={"parameters": {"repair_at": repair_at, "restore_to": restore_to}, **details},

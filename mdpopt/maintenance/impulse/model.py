@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import finite_number, non_negative
 from mdpopt.errors import ModelError
+from mdpopt.numerics.arrays import finite_number, non_negative
 
 
 @dataclass(frozen=True)
@@ -152,6 +152,9 @@ class ImpulseModel:
         variance = (p["per_use"] * p["demand_volatility"]) ** 2 + p["volatility"] ** 2
         fall = p["per_use"] * p["demand_mean"] + p["rate"] + variance / 2
         return Dynamics(fall, variance, self.discount_rate)
+
+    def describe(self) -> str:
+        return "Repair in continuous time"
 
     @property
     def has_power_costs(self) -> bool:

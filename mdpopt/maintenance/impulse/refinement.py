@@ -6,16 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from mdpopt.core.arrays import Vector
 from mdpopt.core.limits import Limit
 from mdpopt.core.problem import Problem
-from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
 from mdpopt.errors import InfeasibleError, ModelError, SolverError
 from mdpopt.maintenance.impulse.grid import Grid
 from mdpopt.maintenance.impulse.model import ImpulseModel, call_cost
 from mdpopt.monitor import collect_notices, notice, out_of_time, overtime, progress
+from mdpopt.numerics.arrays import Vector
+from mdpopt.results.result import Result
 from mdpopt.solving.run import solve_problem
+from mdpopt.steps import step
 
 FINEST = 1e-3
 """The spacing, in the log of the level, at which refinement ends."""
@@ -66,6 +67,7 @@ def _solved(
     return GridSolution(grid, problem, result, low, likeliest(low, repairs), first, change)
 
 
+@step("grid of levels", "Gave the best rule on a grid that was refined around it.")
 def solve_on_grid(
     model: ImpulseModel, start: float, limits: Sequence[Limit], settings: Settings
 ) -> GridSolution:

@@ -6,14 +6,14 @@ import numpy as np
 
 from mdpopt.maintenance.impulse.closed_form import ClosedForm
 from mdpopt.maintenance.impulse.model import ImpulseModel
-from mdpopt.maintenance.impulse.paths import sample_path
+from mdpopt.maintenance.impulse.paths import level_walk
 from mdpopt.maintenance.impulse.result import ImpulseResult
 from mdpopt.report.canvas import COLOURS, log_scale, new_figure
 from mdpopt.report.results import (
-    bounds_words,
     draw,
     limit_grids,
     solver_name,
+    status_words,
     summarise,
     violation_words,
     with_error,
@@ -21,7 +21,7 @@ from mdpopt.report.results import (
 from mdpopt.report.summary import Summary, figure
 
 CHART_POINTS = 50
-CHART_STEPS = 24
+CHART_STEPS, PATH_POINTS = 24, 2_000
 LEVEL_NAMES = ("Repair level", "Restore level")
 
 
@@ -48,12 +48,10 @@ def _summarise(result: ImpulseResult, most_rows: int) -> Summary:
         result.method, f"Solved by {result.method} on a grid of {details.get('grid_levels')} levels"
     )
     how += f" with {solver_name(result.solver)}" * bool(result.solver)
-    checks = [f"{how}, in {result.seconds:.2f} s."]
+    checks = status_words(result, how)
     if errors := details.get("discretisation_error"):
         listed = ", ".join(f"{key} {figure(x, 2)}" for key, x in errors.items() if x is not None)
-        checks.append(f"Estimated discretisation error: {listed}.")
-    if result.certificate:
-        checks.append(f"Status: {result.status}. {bounds_words(result.certificate)}")
+        checks.insert(1, f"Estimated discretisation error: {listed}.")
     findings += violation_words(result.violations)
     return Summary(
         "Repair in continuous time", findings, limit_grids(result.limits, most_rows), checks
@@ -93,8 +91,12 @@ def _value(result: ImpulseResult) -> Any:
 def _path(result: ImpulseResult) -> Any:
     chart, axes = new_figure()
     span = 5 * (result.time_between_repairs or 0.5 / result.model.dynamics().fall)
-    path = sample_path(result.model, result.repair_at, result.restore_to, result.start, span)
-    axes.plot(*path, linewidth=1, label="One simulated path")
+    rule, unit = (result.repair_at, result.restore_to), span / PATH_POINTS
+    walk = level_walk(
+        result.model, rule, result.start, 1, PATH_POINTS, np.random.default_rng(0), unit
+    )
+    levels = [period.columns()["state"][0] for period in walk]
+    axes.plot(unit * np.arange(PATH_POINTS), levels, linewidth=1, label="One simulated path")
     _mark_levels(result, axes.axhline)
     axes.set(xlabel="Time", ylabel="Service level")
     chart.legend(loc="outside upper center", ncols=3)

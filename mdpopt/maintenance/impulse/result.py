@@ -1,22 +1,18 @@
 """The answer for a continuous-time model."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import Vector
-from mdpopt.core.base_result import BaseResult, one_chunk
-from mdpopt.core.results import Certificate, LimitResult
 from mdpopt.maintenance.impulse.model import ImpulseModel
+from mdpopt.numerics.arrays import Vector
+from mdpopt.results.base import one_chunk
+from mdpopt.results.solution import Solution
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class ImpulseResult(BaseResult):
-    status: str
-    objective: float
-    method: str
+class ImpulseResult(Solution):
     repair_at: float | None
     restore_to: float | None
     """Both are None where the rule never repairs."""
@@ -24,14 +20,8 @@ class ImpulseResult(BaseResult):
     levels: Vector
     values: Vector
     model: ImpulseModel
-    solver: str | None = None
-    certificate: Certificate | None = None
-    limits: tuple[LimitResult, ...] = ()
-    violations: tuple[str, ...] | None = None
-    details: Mapping[str, Any] = field(default_factory=dict)
 
-    sense, remarks = 1.0, ()
-    mean = variance = standard_error = None
+    no_action = "Its time has no periods. Repair at the level `repair_at`, up to `restore_to`."
 
     @property
     def time_between_repairs(self) -> float | None:
@@ -43,13 +33,9 @@ class ImpulseResult(BaseResult):
         return self._fields("status", "objective", "repair_at", "restore_to", "start")
 
     def document(self) -> dict[str, Any]:
-        keys = ("status", "objective", "repair_at", "restore_to", "time_between_repairs", "start")
         return {
-            **{key: getattr(self, key) for key in (*keys, "method", "solver")},
-            "certificate": self.certificate and asdict(self.certificate),
-            "limits": [asdict(limit) for limit in self.limits],
-            **({} if self.violations is None else {"violations": list(self.violations)}),
-            **self.details,
+            **super().document(),
+            **self._fields("repair_at", "restore_to", "time_between_repairs", "start"),
             "values": dict(zip(map(repr, self.levels.tolist()), self.values.tolist(), strict=True)),
         }
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, Vector
+from mdpopt.numerics.arrays import Indices, Vector
 
 
 def digits_of(numbers: Indices, base: int, width: int) -> Indices:

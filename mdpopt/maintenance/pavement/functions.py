@@ -7,14 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, Mask, Vector
-from mdpopt.core.compiling import in_threads
+from mdpopt.core.naming import label_of
 from mdpopt.errors import TooLargeError
 from mdpopt.maintenance.assets.labels import join_counts
 from mdpopt.maintenance.assets.period_limits import with_leeway
 from mdpopt.maintenance.pavement import kernels, window_kernels
 from mdpopt.maintenance.pavement.digits import digits_of, each_section
 from mdpopt.maintenance.pavement.model import Pavement
+from mdpopt.maintenance.pavement.zones import marks_of
+from mdpopt.numerics.arrays import Indices, Mask, Vector
+from mdpopt.numerics.compiling import in_threads
+from mdpopt.numerics.tolerances import NOISE
 
 MOST_SECTIONS_WITH_BOTH_LIMITS = 2_000
 
@@ -42,6 +45,8 @@ def require_cap_is_checkable(road: Pavement) -> None:
 
 @dataclass(frozen=True, eq=False)
 class RoadRule(ABC):
+    """A `Policy` that decides for many roads at once."""
+
     road: Pavement
     effort = 1
     """The work of one decision, relative to the simplest rule's."""
@@ -54,7 +59,11 @@ class RoadRule(ABC):
     def columns(self) -> dict[str, list[Any]]:
         """The table that stores the rule."""
 
-    def luck(self, before: Indices, found: Indices, period: int) -> Vector | float:
+    def action(self, state: object, period: int = 1) -> tuple[int, ...]:
+        repairs, lengths = self.decide(self.road.parse_grades(label_of(state))[None], period - 1)
+        return tuple(marks_of(repairs[0], lengths[0]).tolist())
+
+    def control_variate(self, before: Indices, found: Indices, period: int) -> Vector | float:
         """A term of mean zero that cancels much of the noise in the bills."""
         return 0.0
 
@@ -115,7 +124,7 @@ class WindowRule(RoadRule):
     effort = 25
 
     def decide(self, roads: Indices, period: int) -> tuple[Mask, Indices]:
-        cap = math.inf if self.road.budget_cap is None else self.road.budget_cap * (1 + 1e-13)
+        cap = math.inf if self.road.budget_cap is None else self.road.budget_cap * (1 + NOISE)
         repairs, values = np.zeros(roads.shape, dtype=bool), _row(self.after_repair, period)
         in_threads(
             window_kernels.choose_repairs, roads, values, self.width, *limit_terms(self.road), cap,
@@ -123,7 +132,7 @@ class WindowRule(RoadRule):
         )  # fmt: skip
         return self._covered(repairs)
 
-    def luck(self, before: Indices, found: Indices, period: int) -> Vector:
+    def control_variate(self, before: Indices, found: Indices, period: int) -> Vector:
         grades, values = self.road.grades, _row(self.as_found, period)
         expected = each_section(self.road.deterioration.matrix[:-1], values, self.width)
         hoped = window_kernels.window_sums(before, expected, grades - 1, self.width)

@@ -5,9 +5,9 @@ Grades count from 0 here. Arrays of roads have a row per road.
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, Mask, Vector
-from mdpopt.core.compiling import compiled
 from mdpopt.maintenance.pavement import zones
+from mdpopt.numerics.arrays import Indices, Mask, Vector
+from mdpopt.numerics.compiling import compiled
 
 STATES_PER_TASK = 512
 
@@ -17,13 +17,12 @@ cover = compiled(zones.cover)
 @compiled
 def search_states(
     part: int, parts: int, sections: int, grades: int, action_costs: Vector,
-    post_state_costs: Vector,
-    bills: Vector, bill_ceilings: Vector, post_state_levels: Vector, levels: Vector, best: Vector,
-    actions: Indices,
+    post_state_costs: Vector, bills: Vector, bill_ceilings: Vector, post_state_gains: Vector,
+    gain_ceilings: Vector, best: Vector, actions: Indices,
 ) -> None:  # fmt: skip
     """Each optional section doubles the list of actions, which stays in rising order."""
     bits, gains = np.zeros(len(bills), np.uint32), np.zeros(len(bills), np.uint32)
-    limited = len(bill_ceilings) > 0 or len(levels) > 0
+    limited = len(bill_ceilings) > 0 or len(gain_ceilings) > 0
     for first in range(part * STATES_PER_TASK, len(best), parts * STATES_PER_TASK):
         for state in range(first, min(first + STATES_PER_TASK, len(best))):
             rest, count, forced, kept, stride = np.uint32(state), 1, 0, 0, 1
@@ -45,7 +44,10 @@ def search_states(
                 if total < least:
                     if limited and (
                         (len(bill_ceilings) and bills[action] > bill_ceilings[state])
-                        or (len(levels) and post_state_levels[post_state] > levels[state])
+                        or (
+                            len(gain_ceilings)
+                            and post_state_gains[post_state] > gain_ceilings[state]
+                        )
                     ):
                         continue
                     least, chosen = total, action
@@ -61,12 +63,12 @@ def cover_all(
 
 
 @compiled
-def deteriorate(roads: Indices, cumulative: Vector, luck: Vector) -> None:
+def deteriorate(roads: Indices, cumulative: Vector, uniforms: Vector) -> None:
     for road in range(roads.shape[0]):
         for section in range(roads.shape[1]):
             grade, found = roads[road, section], 0
             for step in range(len(cumulative) - 1):
-                found += luck[road, section] >= cumulative[grade, step]
+                found += uniforms[road, section] >= cumulative[grade, step]
             roads[road, section] = found
 
 

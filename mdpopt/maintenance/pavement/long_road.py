@@ -5,12 +5,10 @@ from contextlib import suppress
 from dataclasses import replace
 
 from mdpopt.core.problem import Problem
-from mdpopt.core.results import Certificate, Result
 from mdpopt.core.settings import Settings
 from mdpopt.errors import OutOfTimeError, SolverError, TooLargeError
 from mdpopt.lp.solver import Solver
 from mdpopt.maintenance.assets.period_limits import risk_out_of_reach, with_leeway
-from mdpopt.maintenance.assets.tally import require_simulable
 from mdpopt.maintenance.pavement.functions import WindowRule, require_cap_is_checkable
 from mdpopt.maintenance.pavement.model import Pavement
 from mdpopt.maintenance.pavement.rules import Zones
@@ -27,17 +25,22 @@ from mdpopt.monitor import (
     seconds_left,
 )
 from mdpopt.report.results import solver_name
+from mdpopt.results.result import Result
+from mdpopt.results.solution import Certificate
+from mdpopt.simulation.estimates import ERRORS_OF_MARGIN, require_simulable
+from mdpopt.solving.route import Steps
 from mdpopt.solving.run import make_solver
+from mdpopt.steps import step
 
-ERRORS_OF_MARGIN = 3
 RULE_RIVALS_FROM = 0.005
 """Within this gap of the bound, the uniform rule is not worth trying."""
 
 
-def solve_long_road(road: Pavement, problem: Problem, settings: Settings) -> Result:
+def solve_long_road(road: Pavement, problem: Problem, settings: Settings, steps: Steps) -> Result:
     _require_honourable(road, problem)
     solver = make_solver(settings)
-    lp, values = _widest_in_time(road, problem, solver)
+    with step("window LP", "Gave the lower bound, and the values that the policy uses."):
+        lp, values = _widest_in_time(road, problem, solver)
     rule = WindowRule(road, lp.width, values.after_repair, values.as_found)
     with overtime():
         result = simulated_road(problem, rule, settings.seed)
@@ -47,13 +50,13 @@ def solve_long_road(road: Pavement, problem: Problem, settings: Settings) -> Res
     dearest = road.repair_cost + road.closure_cost + road.zone_cost
     unseen = 1e-3 * dearest  # below this, costs are too rare for a simulation to rank rules
     loose = result.objective - margin > values.lower * (1 + RULE_RIVALS_FROM) + unseen
-    if loose and road.budget_cap is None and not out_of_time():
-        with suppress(OutOfTimeError), dispensable():
+    if loose and "uniform rule" in steps and not out_of_time():
+        with suppress(OutOfTimeError), dispensable(), step("uniform rule", "Was no better.") as ran:
             rival = Zones(trigger=2 if lp.limited else None).evaluate(problem, settings)
             rival_margin = ERRORS_OF_MARGIN * (rival.standard_error or 0.0)
             if not rival.violations and rival.objective + rival_margin < result.objective - margin:
                 notice("Here the uniform rule beats the window policy, so it is the answer.")
-                result, margin = rival, rival_margin
+                result, margin, ran["outcome"] = rival, rival_margin, "Gave a cheaper policy."
     upper = max(values.lower, result.objective + margin)
     how = f"that cost plus {ERRORS_OF_MARGIN} standard errors"
     if result.objective + 3 * margin < values.lower * (1 - 1e-3):
@@ -67,12 +70,13 @@ def solve_long_road(road: Pavement, problem: Problem, settings: Settings) -> Res
         "This road is too long to solve exactly. The lower bound is proven; the cost is "
         f"simulated, and the upper bound is {how}."
     )
+    on = solver_name(solver.name)
     return replace(
         result,
         method="lp",
         solver=solver.name,
         violations=None,
-        how=f"Bounded by an LP over windows of {lp.width} sections, on {solver_name(solver.name)}",
+        method_summary=f"Bounded by an LP over windows of {lp.width} sections, on {on}",
         certificate=Certificate.between(values.lower, upper),
         details={**result.details, "window": lp.width},
     )

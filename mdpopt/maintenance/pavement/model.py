@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, Mask, Vector, offsets_of, owners, whole_number
 from mdpopt.core.model import BYTES_PER_PAIR
 from mdpopt.core.problem import Problem
 from mdpopt.errors import ModelError, TooLargeError
@@ -27,6 +26,7 @@ from mdpopt.maintenance.assets.model import AssetModel
 from mdpopt.maintenance.assets.repairs import checked_cost
 from mdpopt.maintenance.pavement.digits import digits_of, each_section, number_of
 from mdpopt.maintenance.pavement.zones import ZoneList, closed_by, cover, marks_of, parse_zones
+from mdpopt.numerics.arrays import Indices, Mask, Vector, offsets_of, owners, whole_number
 
 MAX_SECTIONS = 100_000
 MOST_STATES = 5_000_000
@@ -130,13 +130,10 @@ class Pavement(AssetModel):
     def push(self, post_state_mass: Vector) -> Vector:
         return each_section(self.deterioration.matrix[:-1].T, post_state_mass, self.sections)
 
-    def worsened(self, roads: Indices, rng: np.random.Generator) -> Indices:
-        passed = np.cumsum(self.deterioration.matrix, axis=1)[:, :-1]
-        return (passed[roads] <= rng.random(roads.shape)[..., None]).sum(axis=-1)
-
     def draw_states(self, post_states: Indices, rng: np.random.Generator) -> Indices:
         roads = digits_of(post_states, self.grades - 1, self.sections)
-        return number_of(self.worsened(roads, rng), self.grades)
+        passed = np.cumsum(self.deterioration.matrix, axis=1)[roads, :-1]
+        return number_of((passed <= rng.random(roads.shape)[..., None]).sum(axis=-1), self.grades)
 
     def _sum_over_sections(self, table: np.ndarray, base: int) -> Any:
         """For every row of digits, the number whose digits in `base` are `table[digit]`."""
@@ -242,8 +239,8 @@ class Pavement(AssetModel):
     def compiled_search(
         self, action_costs: Vector, post_state_costs: Vector, ceilings: Ceilings
     ) -> tuple[Vector, Indices]:
-        from mdpopt.core.compiling import in_threads
         from mdpopt.maintenance.pavement.kernels import search_states
+        from mdpopt.numerics.compiling import in_threads
 
         best, actions = np.empty(self.n_states), np.zeros(self.n_states, dtype=np.int64)
         in_threads(

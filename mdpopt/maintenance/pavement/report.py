@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from mdpopt.core.policy import DecisionRule
-from mdpopt.core.results import Result
 from mdpopt.experiments.planning import Plan
 from mdpopt.maintenance.pavement.digits import digits_of
 from mdpopt.maintenance.pavement.model import Pavement
@@ -14,6 +13,7 @@ from mdpopt.report.canvas import COLOURS, new_figure
 from mdpopt.report.policies import draw_policy, visits
 from mdpopt.report.results import draw
 from mdpopt.report.summary import Grid, cut, figure
+from mdpopt.results.result import Result
 
 STRIP_SECTIONS = 50
 MOST_STRIPS = 20

@@ -4,15 +4,15 @@ import itertools
 from dataclasses import dataclass
 from typing import Any
 
-from mdpopt.core.arrays import whole_number
 from mdpopt.core.problem import Problem
-from mdpopt.core.results import Result
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
 from mdpopt.experiments.rules import Rule, best_of, with_parameters
 from mdpopt.files.policy_files import StoredPolicy
 from mdpopt.maintenance.pavement.model import Pavement
 from mdpopt.monitor import out_of_time, progress
+from mdpopt.numerics.arrays import whole_number
+from mdpopt.results.result import Result
 from mdpopt.solving.run import fits
 
 MOST_REACH = 12
@@ -70,7 +70,7 @@ class Zones(Rule):
 
         def run(reach: int, trigger: int, tuning: bool) -> Result:
             rule = UniformRule(road, reach, trigger)
-            if tuning and not exact:  # other luck than the final run's, which so stays unbiased
+            if tuning and not exact:  # other draws, so that the final run has no selection bias
                 result = simulated_road(problem, rule, settings.seed + 1, TUNING_SHARE)
             else:
                 result = evaluate_rule(problem, rule, settings.seed)

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mdpopt.core.arrays import whole_number
 from mdpopt.core.problem import Problem
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.assets.labels import parse_counts
 from mdpopt.maintenance.pavement.digits import digits_of, number_of
 from mdpopt.maintenance.pavement.functions import GradeRule, RoadRule, UniformRule, WindowRule
 from mdpopt.maintenance.pavement.model import Pavement
+from mdpopt.numerics.arrays import whole_number
 from mdpopt.tables.decoding import FileContent
 from mdpopt.tables.headers import Layout
 from mdpopt.tables.reader import read_table

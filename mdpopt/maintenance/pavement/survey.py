@@ -8,7 +8,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from mdpopt.core.results import Result
 from mdpopt.errors import ModelError
 from mdpopt.experiments.planning import Plan
 from mdpopt.maintenance.assets.survey import Draws, Survey, read_survey
@@ -17,6 +16,7 @@ from mdpopt.maintenance.pavement.model import Pavement
 from mdpopt.maintenance.pavement.report import RoadPlan
 from mdpopt.maintenance.pavement.zones import ZoneList, marks_of
 from mdpopt.monitor import notice
+from mdpopt.results.result import Result
 from mdpopt.tables.reader import Source
 from mdpopt.tables.table import some
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, Mask, Vector
-from mdpopt.core.compiling import compiled
 from mdpopt.maintenance.pavement.kernels import cover
+from mdpopt.numerics.arrays import Indices, Mask, Vector
+from mdpopt.numerics.compiling import compiled
 
 Terms = tuple[int, bool, float, float, float]
 """The longest zone, whether the road is a ring, and the costs of closure, zone and repair."""

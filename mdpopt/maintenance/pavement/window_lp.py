@@ -15,7 +15,6 @@ import numpy as np
 import pyomo.core as pyo
 from scipy import sparse
 
-from mdpopt.core.arrays import EPSILON, Indices, Sparse, Vector
 from mdpopt.core.criteria import Average, Criterion, FiniteHorizon
 from mdpopt.errors import TooLargeError
 from mdpopt.lp.program import linear, non_negative_variables, rows
@@ -25,6 +24,7 @@ from mdpopt.maintenance.pavement.digits import digits_of, number_of
 from mdpopt.maintenance.pavement.model import Pavement
 from mdpopt.maintenance.pavement.window_kernels import zone_step
 from mdpopt.monitor import notice, progress
+from mdpopt.numerics.arrays import EPSILON, Indices, Sparse, Vector
 
 WIDEST = 6
 STEPS_WANTED = 12_000

@@ -7,8 +7,9 @@ import re
 
 import numpy as np
 
-from mdpopt.core.arrays import Indices, Mask
 from mdpopt.errors import ModelError
+from mdpopt.numerics.arrays import Indices, Mask
+from mdpopt.numerics.tolerances import NOISE
 
 
 def cover(
@@ -34,7 +35,7 @@ def cover(
                     break
                 if costs[begin] + zone + closure * span < costs[end]:
                     costs[end], opened[end] = costs[begin] + zone + closure * span, begin
-        if costs[count] < least * (1 - 1e-13):
+        if costs[count] < least * (1 - NOISE):
             least, end = costs[count], count
             lengths[:] = 0
             while end:

@@ -1,31 +1,29 @@
 """Solve a portfolio's plan, check it, and set out its accounts."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from mdpopt.core.base_result import BaseResult, one_chunk, own_fields
-from mdpopt.core.results import OPTIMAL_GAP, Certificate, LimitResult
 from mdpopt.core.settings import Settings
-from mdpopt.decomposition.certified import FEASIBLE, disagree, only_to_rounding
+from mdpopt.decomposition.certified import disagree, only_to_rounding
 from mdpopt.errors import InfeasibleError, MdpoptError, SolverError
 from mdpopt.lp.solver import Solver
 from mdpopt.maintenance.portfolio.model import Portfolio
 from mdpopt.maintenance.portfolio.program import MARGIN, PlanLP, Solved
 from mdpopt.monitor import caution, notice, out_of_time, progress
+from mdpopt.numerics.tolerances import CLOSE, FEASIBLE, NOISE, OPTIMAL_GAP
+from mdpopt.results.base import one_chunk, own_fields
+from mdpopt.results.solution import Certificate, LimitResult, Solution
 from mdpopt.solving.run import make_solver
+from mdpopt.steps import step
 
 Rows = tuple[dict[str, Any], ...]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class PortfolioResult(BaseResult):
-    status: str
-    objective: float
-    method: str
-    solver: str
+class PortfolioResult(Solution):
     annual_budget: float
     reserve: float
     expected_total: float
@@ -34,20 +32,17 @@ class PortfolioResult(BaseResult):
     spending: list[float]
     budget: list[float] | None
     shadow_prices: list[float]
-    certificate: Certificate
-    limits: tuple[LimitResult, ...]
     components: Rows
     work: Rows
     condition: Rows
+
+    no_action = "A portfolio has a plan, and no policy. Read its `work`, or evaluate a component."
 
     def gist(self) -> dict[str, Any]:
         return self._fields("status", "objective", "annual_budget", "reserve")
 
     def document(self) -> dict[str, Any]:
-        return own_fields(self) | {
-            "certificate": asdict(self.certificate),
-            "limits": list(map(asdict, self.limits)),
-        }
+        return super().document() | own_fields(self, Solution)
 
     def tables(self) -> dict[str, Any]:
         years = [
@@ -68,6 +63,7 @@ class PortfolioResult(BaseResult):
         return {name: one_chunk(rows) for name, rows in tables.items() if rows}
 
 
+@step("weakly coupled LP", "Gave the plan, which dynamic programming confirmed.")
 def solve_portfolio(portfolio: Portfolio, settings: Settings) -> PortfolioResult:
     if settings.method not in ("auto", "lp"):
         notice("A portfolio is always solved by its LP, and checked by dynamic programming.")
@@ -83,7 +79,7 @@ def solve_portfolio(portfolio: Portfolio, settings: Settings) -> PortfolioResult
         within = (used * (1 + lp.rounding) <= lp.bounds).all()
         if out_of_time() or (within and certificate.status == "optimal"):
             break
-    noise = 1e-13 * abs(lp.links).max(axis=1).toarray().ravel() if len(used) else 0.0
+    noise = NOISE * abs(lp.links).max(axis=1).toarray().ravel() if len(used) else 0.0
     if (used - lp.bounds > 100 * FEASIBLE * lp.bounds + noise).any():
         raise failed_check(solver.name, "followed exactly, its plan breaks a budget or a target")
     if disagree(objective, solved.lower, OPTIMAL_GAP * float(np.abs(lp.costs).max())):
@@ -107,7 +103,8 @@ def solve_portfolio(portfolio: Portfolio, settings: Settings) -> PortfolioResult
         annual_budget=portfolio.annual_budget,
         reserve=portfolio.reserve,
         expected_total=years * portfolio.annual_budget + portfolio.reserve,
-        spending=(lp.spending @ solved.shares).tolist(),
+        spending=(spending := lp.spending @ solved.shares).tolist(),
+        averages={"cost": float(spending.mean())}.copy,
         budget=None if portfolio.budget is None else portfolio.budget.tolist(),
         shadow_prices=(solved.prices[:years] + 0.0).tolist() if budgeted else [0.0] * years,
         certificate=certificate,
@@ -117,7 +114,7 @@ def solve_portfolio(portfolio: Portfolio, settings: Settings) -> PortfolioResult
 
 
 def _solved(lp: PlanLP, solver: Solver, refine: bool) -> Solved:
-    if isinstance(solved := lp.solve(solver, refine), str):
+    if isinstance(solved := lp.checked_plan(solver, refine), str):
         raise solver.failure(solved) if out_of_time() else _why_not(lp.portfolio, solver, solved)
     return solved
 
@@ -146,7 +143,7 @@ def _accounts(lp: PlanLP, solved: Solved) -> dict[str, Any]:
             {"year": year + 1, "component": name, "grade": int(actions.states[pair]) + 1,
              "method": actions.names[pair], "quantity": float(quantities[year, pair]),
              "cost": float(quantities[year, pair] * actions.bills[pair])}
-            for year, pair in np.argwhere(shares > 1e-13).tolist()
+            for year, pair in np.argwhere(shares > NOISE).tolist()
             if actions.names[pair]
         ]  # fmt: skip
     return {
@@ -168,15 +165,15 @@ def _why_not(portfolio: Portfolio, solver: Solver, status: str) -> MdpoptError:
     progress("Portfolio", "finding what would work")
     if portfolio.targets:
         lp = PlanLP(portfolio, "targets")
-        found = lp.solve(solver, solver.name != "highs")
-        if isinstance(found, Solved) and found.lower > 1e-9:
-            names = [name for name, y in zip(lp.names, found.prices, strict=True) if y < -1e-9]
+        found = lp.checked_plan(solver, solver.name != "highs")
+        if isinstance(found, Solved) and found.lower > CLOSE:
+            names = [name for name, y in zip(lp.names, found.prices, strict=True) if y < -CLOSE]
             return InfeasibleError(
                 f"No budget meets these targets: {'; '.join(names[:6])}. Raising every target's "
                 f"share by {_rounded_up(found.stretch)} is the least that works."
             )
     if portfolio.budget is not None:
-        found = PlanLP(portfolio, "budget").solve(solver, solver.name != "highs")
+        found = PlanLP(portfolio, "budget").checked_plan(solver, solver.name != "highs")
         if isinstance(found, Solved) and found.stretch > portfolio.budget.min():
             if disagree(found.stretch, found.lower, 0.0):
                 return failed_check(solver.name, "dynamic programming refutes its least budget")

@@ -8,7 +8,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mdpopt.core.arrays import (
+from mdpopt.core.axes import by_grade, by_year
+from mdpopt.core.problem import Problem
+from mdpopt.core.settings import Settings
+from mdpopt.errors import ModelError
+from mdpopt.maintenance.assets.repairs import checked_cost
+from mdpopt.maintenance.bridge.model import Bridge
+from mdpopt.numerics.arrays import (
     LARGEST_METRIC,
     Vector,
     float_array,
@@ -17,12 +23,6 @@ from mdpopt.core.arrays import (
     segment_argmin,
     whole_number,
 )
-from mdpopt.core.axes import by_grade, by_year
-from mdpopt.core.problem import Problem
-from mdpopt.core.settings import Settings
-from mdpopt.errors import ModelError
-from mdpopt.maintenance.assets.repairs import checked_cost
-from mdpopt.maintenance.bridge.model import Bridge
 from mdpopt.solving.run import solve_problem
 
 MAX_YEARS = 1_000

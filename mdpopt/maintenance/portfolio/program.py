@@ -1,25 +1,21 @@
 """The multi-year plan as a Pyomo LP, and its check by dynamic programming.
 
-`work` holds, for each component, year and state-action pair, the share of the
-component's stock that takes that action. Only the budgets and targets link components.
+Each component is a block, and only the budgets and targets link them.
 """
 
-import os
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import pyomo.core as pyo
 from scipy import sparse
 
-from mdpopt.core.arrays import EPSILON, Sparse, Vector, offsets_of, typical_size
-from mdpopt.lp.export import write_model
 from mdpopt.lp.program import linear, non_negative_variables, rows
 from mdpopt.lp.solver import Solver
+from mdpopt.lp.weakly_coupled import BYTES_PER_COLUMN, Flow, WeaklyCoupledLP, flow_of
 from mdpopt.maintenance.portfolio.model import Part, Portfolio, Target
 from mdpopt.monitor import require_memory
+from mdpopt.numerics.arrays import EPSILON, Sparse, Vector, offsets_of, typical_size
 
-BYTES_PER_COLUMN = 6_000
 MARGIN = 1e-10
 """The solver aims this far inside each limit, so that its plan meets them beyond rounding."""
 
@@ -34,7 +30,7 @@ class Solved:
     """From dynamic programming at the prices, less what rounding could have added."""
 
 
-class PlanLP:
+class PlanLP(WeaklyCoupledLP):
     """With `stretch`, minimises how far the linking rows must give, each by its own entry."""
 
     def __init__(
@@ -51,10 +47,8 @@ class PlanLP:
         self.spending = self._by_year([part.stock.sum() * part.actions.bills for part in parts])
         self.costs = np.concatenate([self._costs(part).ravel() for part in parts])
         self._link(stretch)
-        model = self.model = pyo.ConcreteModel(name="portfolio")
-        model.work = non_negative_variables(int(self.offsets[-1]))
-        columns = list(model.work.values())
-        self._add_stock_balance(columns)
+        super().__init__("portfolio", [_flow(part, years) for part in parts])
+        model, columns = self.model, self.columns
         links, costs = self.links, self.costs
         if stretch:
             model.stretch = non_negative_variables(1)
@@ -102,31 +96,10 @@ class PlanLP:
         self.links, self.bounds = sparse.vstack(blocks, format="csr"), np.array(bounds)
         self.gives = ((np.arange(len(bounds)) < budgets) == (stretch == "budget")).astype(float)
 
-    def _add_stock_balance(self, columns: list[object]) -> None:
-        """What is found in a state in a year is what deteriorates into it from the year before."""
-        years, blocks, supplies = self.portfolio.years, [], []
-        for part in self.portfolio.parts:
-            actions = part.actions
-            taken = np.eye(actions.kernel.shape[1])[actions.states].T
-            blocks.append(
-                sparse.kron(sparse.eye_array(years), sparse.csr_array(taken), format="csr")
-                - sparse.kron(
-                    sparse.eye_array(years, k=-1),
-                    sparse.csr_array(actions.kernel[actions.post_states].T),
-                    format="csr",
-                )
-            )
-            supplies.append(np.kron(np.eye(1, years)[0], _shares(part) @ actions.kernel))
-        supply = np.concatenate(supplies)
-        self.model.stock_balance = rows(sparse.block_diag(blocks), columns, supply, supply)
-
     def by_component(self, values: Vector) -> list[Vector]:
         return [
             each.reshape(self.portfolio.years, -1) for each in np.split(values, self.offsets[1:-1])
         ]
-
-    def write(self, path: str | os.PathLike[str]) -> None:
-        write_model(self.model, Path(path), {})
 
     @property
     def rounding(self) -> float:
@@ -135,7 +108,7 @@ class PlanLP:
         widest = max(len(part.actions.states) for part in parts)
         return 4 * EPSILON * ((self.portfolio.years + 10) * (widest + 4) + len(parts))
 
-    def solve(self, solver: Solver, refine: bool) -> Solved | str:
+    def checked_plan(self, solver: Solver, refine: bool) -> Solved | str:
         """The status, if the solver finds no optimum."""
         found = solver.solve_model(self.model, refine)
         parts = self.portfolio.parts
@@ -156,6 +129,11 @@ class PlanLP:
             ((self.links @ shares - self.bounds) * self.gives).max(initial=0) if stretches else 0
         )
         return Solved(shares, prices, float(needed), float(lower))
+
+
+def _flow(part: Part, years: int) -> Flow:
+    kernel, actions = part.actions.kernel, part.actions
+    return flow_of(actions.states, kernel[actions.post_states], _shares(part) @ kernel, years)
 
 
 def _shares(part: Part) -> Vector:

@@ -7,7 +7,7 @@ import numpy as np
 
 from mdpopt.maintenance.portfolio.methods import PortfolioResult
 from mdpopt.report.canvas import label, new_figure
-from mdpopt.report.results import bounds_words, draw, limit_grids, solver_name, summarise
+from mdpopt.report.results import draw, limit_grids, solver_name, status_words, summarise
 from mdpopt.report.summary import Grid, Summary, cut
 
 MOST_METHODS = 6
@@ -54,11 +54,8 @@ def _summarise(result: PortfolioResult, most_rows: int) -> Summary:
         *limit_grids(binding, most_rows // 2),
     ]
     grids += [cut("Work", list(result.work[0]), work, most_rows // 2)] if work else []
-    checks = [
-        f"Solved as an LP by {solver_name(result.solver)} and confirmed by dynamic programming at "
-        f"its prices, in {result.seconds:.2f} s.",
-        f"Status: {result.status}. {bounds_words(result.certificate)}",
-    ]
+    how = f"Solved as an LP by {solver_name(result.solver)} and confirmed by dynamic programming"
+    checks = status_words(result, f"{how} at its prices")
     return Summary(
         f"A portfolio of {len(result.components):,} component(s)", findings, grids, checks
     )

@@ -38,7 +38,7 @@ def four(terminal=None, years=20, budget=1500):
 
 @pytest.fixture
 def as_if_large(monkeypatch):
-    monkeypatch.setattr("mdpopt.maintenance.fleet.joint.MOST_STATES", 0)
+    monkeypatch.setattr("mdpopt.solving.route.joint_is_small", lambda *_: False)
 
 
 @pytest.fixture(autouse=True)
@@ -178,15 +178,15 @@ def test_worst_first_goes_by_grade_and_then_weight():
     assert result.decide(1, assets["grade"]) == [None, "prop", "replace", "seal"]
 
 
-def test_generated_columns_reach_the_whole_lp(monkeypatch, tmp_path):
+def test_generated_columns_reach_the_whole_lp(take_steps, tmp_path):
     study = Study(decks(40).model, FiniteHorizon(8, rate=0.04, terminal="ongoing"))
     study.build_lp().write(tmp_path / "fleet.lp")
     highs = highspy.Highs()
     highs.silent()
     highs.readModel(str(tmp_path / "fleet.lp"))
     highs.run()
-    monkeypatch.setattr("mdpopt.maintenance.fleet.bound.WHOLE_LP_COLUMNS", 0)
-    monkeypatch.setattr("mdpopt.maintenance.fleet.methods.TUNED_ASSETS", 0)
+    take_steps("block_prices", "price decomposition")
+    take_steps("shared_budget", "simulation")
     result = study.solve()
     assert result.method == "decomposition"
     assert result.certificate.lower == pytest.approx(highs.getObjectiveValue(), 1e-7)

@@ -104,7 +104,7 @@ def test_the_matrix_free_route_equals_the_listed_one(seed, monkeypatch):
 
     listed = figures()
     monkeypatch.setattr(actions, "LISTED_PAIRS", 0)
-    monkeypatch.setattr("mdpopt.dp.chain.DENSE_KERNEL_ENTRIES", 0)
+    monkeypatch.setattr("mdpopt.chains.chain.DENSE_KERNEL_ENTRIES", 0)
     assert np.array(figures()) == pytest.approx(np.array(listed))
 
 
@@ -113,8 +113,8 @@ def test_the_matrix_free_route_with_several_classes(monkeypatch):
     matrix = [[0.5, 0.5, 0, 0], [0, 0.5, 0, 0.5], [0, 0, 1, 0], [0, 0, 0, 1]]
     repairs = [Repair("a", 2, 1, 1), Repair("b", 4, 1, 9)]
     monkeypatch.setattr(actions, "LISTED_PAIRS", 0)
-    monkeypatch.setattr("mdpopt.dp.chain.DENSE_KERNEL_ENTRIES", 0)
-    monkeypatch.setattr("mdpopt.dp.chain.fits_memory", lambda _: False)
+    monkeypatch.setattr("mdpopt.chains.chain.DENSE_KERNEL_ENTRIES", 0)
+    monkeypatch.setattr("mdpopt.chains.chain.fits_memory", lambda _: False)
     result = solve(Group(4, matrix, repairs), start="2,1,1,0", method="pi")
     assert (result.status, result.objective, result.mean) == ("optimal", *[pytest.approx(1.5)] * 2)
 
@@ -148,7 +148,7 @@ def test_units_of_one_are_the_optimum():
 @pytest.mark.parametrize(
     "limit", [{"metric": "risk", "at_most": 0.07}, {"metric": "cost", "at_least": 700}]
 )
-def test_one_facility_answers_for_a_group_that_separates(criterion, limit, monkeypatch):
+def test_one_facility_answers_for_a_group_that_separates(criterion, limit, take_steps):
     study = example(
         "group",
         facilities=6,
@@ -157,7 +157,7 @@ def test_one_facility_answers_for_a_group_that_separates(criterion, limit, monke
         limits=[limit],
     )
     whole = study.solve()
-    monkeypatch.setattr("mdpopt.maintenance.group.separable.LISTED_STATES", 0)
+    take_steps("identical_parts", "one facility")
     single = study.solve()
     assert list(single.policy) == ["1", "2", "3", "4"]
     assert single.objective == pytest.approx(whole.objective)

@@ -107,7 +107,7 @@ def test_bound_then_brute_force_then_every_policy(seed, monkeypatch):
     assert rule.violations or rule.objective >= best * (1 - 1e-9)
 
     monkeypatch.setattr(actions, "LISTED_PAIRS", 0)
-    monkeypatch.setattr("mdpopt.dp.chain.DENSE_KERNEL_ENTRIES", 0)
+    monkeypatch.setattr("mdpopt.chains.chain.DENSE_KERNEL_ENTRIES", 0)
     assert solve(random_road(seed)[0], criterion, method="pi").objective == pytest.approx(best)
 
 

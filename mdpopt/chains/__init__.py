@@ -1,0 +1,1 @@
+"""One policy's equations: factorisations, gain and bias, and the stationary distribution."""

@@ -1,0 +1,1 @@
+"""Reachability, strongly connected components and end components."""

@@ -1,0 +1,1 @@
+"""Array types, tolerances, and the compiling of hot loops."""

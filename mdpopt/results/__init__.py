@@ -1,0 +1,1 @@
+"""What a solve, an evaluation or an experiment returns."""

@@ -1,0 +1,1 @@
+"""Sample paths of any policy, and estimates from them."""

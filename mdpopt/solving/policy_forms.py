@@ -1,0 +1,149 @@
+"""Check a policy that a user gives, in any of its forms."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mdpopt.core.axes import Labelled, unwrapped
+from mdpopt.core.by_state import keyed_by_state
+from mdpopt.core.criteria import FiniteHorizon
+from mdpopt.core.heuristics import array_entries, function_entries, is_array, takes_a_period
+from mdpopt.core.model import Model
+from mdpopt.core.policy import DecisionRule, Mixture, PolicyTable, find_entry, policy_columns
+from mdpopt.core.probabilities import rescale_rows
+from mdpopt.core.problem import Problem
+from mdpopt.errors import ModelError
+from mdpopt.monitor import notice
+from mdpopt.numerics.arrays import Indices, Vector, finite_number, non_negative, sum_by
+from mdpopt.results.result import MixtureEntry, Result
+
+
+def rule_from_entries(
+    model: Model, states: Indices, actions: Indices, chances: Vector, name: str
+) -> DecisionRule:
+    """Check a user's entries, and fill in the states that they leave out."""
+
+    def place(state: int) -> str:
+        return f"{name}, state {model.state_labels(np.array([state]))[0]!r}"
+
+    if (chances < 0).any():
+        raise ModelError(f"{place(states[np.argmax(chances < 0)])}: a probability is negative.")
+    present = np.unique(states)
+    rescale_rows(sum_by(states, chances, model.n_states)[present], lambda i: place(present[i]))
+    fallback = model.default_actions()
+    missing = np.setdiff1d(model.listed_states(), present)
+    if (fallback[missing] < 0).any():
+        raise ModelError(f"{place(missing[np.argmax(fallback[missing] < 0)])}: no action is given.")
+    if len(missing):
+        notice(f"{name} leaves out {len(missing):,} states; only what is forced is done in them.")
+    return replace(DecisionRule.from_masses(states, actions, chances, fallback), unlisted=missing)
+
+
+def as_rule(model: Model, policy: object, details: Any = None) -> DecisionRule:
+    """From `{state: action}`, `{state: {action: probability}}`, a function or an array.
+
+    `details` has the same shape, and holds what `Model.action_details` said of each action.
+    """
+    if isinstance(policy, PolicyTable) and policy.model is model:
+        return policy.rule
+    if isinstance(policy := unwrapped(policy, "The policy"), Labelled):
+        policy = _from_series(model, policy)
+    if callable(policy) and not isinstance(policy, Mapping):
+        return rule_from_entries(model, *function_entries(model, policy), "The policy")
+    if is_array(policy):
+        return rule_from_entries(model, *array_entries(model, policy), "The policy")
+    told: dict[tuple[str, str], object] = {}
+    if isinstance(policy, PolicyTable):
+        for columns in policy_columns(policy):
+            told |= {
+                (row[0], row[1]): row[3] for row in zip(*columns.values(), strict=True) if row[3:]
+            }
+    elif isinstance(details, dict):
+        nested = [(state, each) for state, each in details.items() if isinstance(each, dict)]
+        told = {(state, action): x for state, each in nested for action, x in each.items()}
+    if not isinstance(policy, Mapping):
+        raise ModelError(
+            "A policy is a function or a mapping from each state to an action or to {action: "
+            f"probability}}, or a list of those by period, not {type(policy).__name__}. For a list "
+            "of actions, write dict(zip(model.states, actions)), and for a DataFrame "
+            'frame.set_index("state")["action"].'
+        )
+    states, actions, chances = [], [], []
+    for label, given in policy.items():
+        state, given = model.locate(label), unwrapped(given, f"The policy in {label!r}")
+        for action, chance in given.items() if isinstance(given, Mapping) else [(given, 1)]:
+            states.append(state)
+            detail = str(told.get((str(label), str(action))) or "")
+            actions.append(find_entry(model, state, model.action_label(action), detail))
+            chances.append(finite_number(chance, f"The probability of {action!r} in {label!r}"))
+    entries = np.array([states, actions], dtype=np.int64)
+    return rule_from_entries(model, entries[0], entries[1], np.array(chances), "The policy")
+
+
+def _from_series(model: Model, series: Labelled) -> object:
+    """As the mapping, or the array of the actions' indices, that it stands for."""
+    actions, states = list(series.values()), model.states
+    if len(series) not in (len(states), len(states) - model.added_states):
+        return series
+    keyed = keyed_by_state(model, series, model.locate, "the policy", range_is_labels=True)
+    if keyed and not (series.has_plain_range and list(series) == states[: len(series)]):
+        return keyed
+    if is_array(actions) and getattr(model.given, "is_from_arrays", False):
+        return actions
+    return dict(zip(states, actions, strict=False))
+
+
+def _in_period(model: Model, period: int, policy: object, details: Any) -> DecisionRule:
+    try:
+        return as_rule(model.at(period), policy, details)
+    except ModelError as error:
+        if model.n_stages == 1 and not period:
+            raise
+        raise ModelError(f"Period {period + 1}: {error}") from None
+
+
+def _at(function: Callable[[Any, int], Any], period: int) -> Callable[[Any], Any]:
+    return lambda state: function(state, period)
+
+
+def mixture_in(problem: Problem, policy: object) -> Mixture:
+    if callable(policy) and takes_a_period(policy):
+        if not isinstance(problem.criterion, FiniteHorizon):
+            raise ModelError(
+                "The policy takes two arguments, and only a finite horizon has periods. Write "
+                "lambda state: ..., where a state such as (i, j) is one argument."
+            )
+        policy = [_at(policy, period + 1) for period in range(problem.criterion.horizon)]
+    return as_mixture(problem.model, policy)
+
+
+def as_mixture(model: Model, policy: object, details: Any = None) -> Mixture:
+    if isinstance(policy, Result):
+        policy = policy.mixture or policy.policy_by_period or policy.policy
+    if (
+        isinstance(policy, str)
+        or not isinstance(policy, Sequence)
+        or not policy
+        or is_array(policy)
+    ):
+        policy = [policy]
+    assert isinstance(policy, Sequence)
+    entries = [
+        {"probability": each.probability, "policy": each.policy}
+        if isinstance(each, MixtureEntry)
+        else each
+        for each in policy
+    ]
+    if not all(isinstance(e, dict) and set(e) == {"probability", "policy"} for e in entries):
+        if len(policy) == 1:
+            policy = [policy[0]] * model.n_stages
+        return ((1.0, tuple(_in_period(model, t, each, details) for t, each in enumerate(policy))),)
+    chances = [non_negative(entry["probability"], "A mixture's probability") for entry in entries]
+    return normalised(chances, [as_mixture(model, [entry["policy"]])[0][1] for entry in entries])
+
+
+def normalised(chances: Sequence[float], schedules: Sequence[tuple[DecisionRule, ...]]) -> Mixture:
+    factor = float(rescale_rows(np.array([sum(chances)]), lambda _: "The mixture")[0])
+    return tuple((factor * p, rules) for p, rules in zip(chances, schedules, strict=True) if p)

@@ -1,0 +1,148 @@
+"""Which steps a problem gets, and in which order. `result.route` lists those that ran.
+
+Each function maps a problem's traits to the names of steps, and runs nothing. `listed` is the route
+of every model whose states can be listed; those after it serve kinds with a structure of their own.
+"""
+
+from mdpopt.core.criteria import FiniteHorizon, Total
+from mdpopt.core.model import Model
+from mdpopt.core.problem import Problem
+from mdpopt.core.settings import Settings
+from mdpopt.monitor import LEAST_GRACE, seconds_left, seconds_to_write
+from mdpopt.numerics.arrays import worth_compiling
+
+Steps = tuple[str, ...]
+
+
+def method(problem: Problem, settings: Settings) -> str:
+    """The method that was asked for. `auto` takes the LP if a solver is named, or it is quick."""
+    if settings.method != "auto":
+        return settings.method
+    return "lp" if settings.names_a_solver or lp_is_quick(problem) else without_lp(problem)
+
+
+def without_lp(problem: Problem) -> str:
+    """This also takes over from an LP that fails, unless the user asked for that LP."""
+    return "decomposition" if problem.limits else "pi"
+
+
+def method_of_a_curve(has_other_limits: bool, settings: Settings) -> str:
+    """A curve takes many solves, so here `auto` takes the LP only if a solver is named."""
+    if settings.method == "lp" or (settings.method == "auto" and settings.names_a_solver):
+        return "lp"
+    return "decomposition" if has_other_limits else settings.method.replace("auto", "pi")
+
+
+def lp_is_quick(problem: Problem) -> bool:
+    model, periods = problem.model, problem.criterion.periods
+    size = periods * (model.n_entries + model.n_pairs)
+    if problem.variance_weight:  # that takes dozens of solves
+        return size <= 1_500
+    if not model.has_chance_step:
+        return size <= 50_000 and model.n_states < 50
+    if isinstance(problem.criterion, FiniteHorizon | Total):
+        return size <= 50_000 and model.n_states <= 500
+    return model.n_post_states <= 260 and model.n_states <= 7_000 and len(problem.limits) <= 2
+
+
+def lp_is_whole(model: Model) -> bool:
+    """A large chance step is dense, so the solver gets a series of small LPs in place of one."""
+    return not model.has_chance_step or model.n_entries <= 1_500
+
+
+def listed(problem: Problem, method: str) -> Steps:
+    """The integer program runs only if the optimum before it randomises."""
+    if problem.variance_weight:
+        search: Steps = ("mean-variance search",)
+    elif problem.limits:
+        search = constrained(problem, method)
+    else:  # dynamic programming follows an LP too, as its check
+        search = ("linear program",) * (method == "lp") + unconstrained(problem, method)
+    is_integer = bool(problem.deterministic and problem.limits)
+    return equal_steps(problem) + search + ("integer program",) * is_integer
+
+
+def equal_steps(problem: Problem) -> Steps:
+    """The methods know only periods of one length, so other models are rewritten first."""
+    if problem.model.jump_rates is not None:
+        return ("uniformisation",)
+    has_durations = problem.model.durations is not None and not isinstance(problem.criterion, Total)
+    return ("equal steps",) * has_durations
+
+
+def constrained(problem: Problem, method: str) -> Steps:
+    """Under limits. The first step that gives a checked policy is the last to run."""
+    is_whole = method == "lp" and lp_is_whole(problem.model)
+    return ("linear program",) * is_whole + ("column generation",)
+
+
+def unconstrained(problem: Problem, method: str) -> Steps:
+    """Dynamic programming. The first step whose bounds meet is the last to run.
+
+    Value iteration never is: policy iteration evaluates its policy, and goes on if need be. The
+    steps after policy iteration are seldom needed, but for several gains or very rare moves.
+    """
+    model, is_total = problem.model, isinstance(problem.criterion, Total)
+    if isinstance(problem.criterion, FiniteHorizon):
+        return ("backward induction", "exact arithmetic")
+    if model.has_chance_step:  # only a total lists the chance step, as rows of a table
+        is_large = is_total and worth_compiling(model.n_states + model.n_post_states)
+    else:
+        is_large = worth_compiling(model.n_states)  # over 400
+    first = ("value iteration",) if method == "vi" else ("topological order",) * is_large
+    # A total's policy iteration has the bounds by state built in.
+    return (*first, "policy iteration", *("bounds by state",) * (not is_total), "exact arithmetic")
+
+
+def identical_parts(problem: Problem, settings: Settings, separates: bool, fits: bool) -> Steps:
+    """A group. `listed` follows: for one facility if that step is taken, and else for the whole."""
+    is_large = settings.method == "auto" and problem.model.n_states > 200_000
+    return ("one facility",) * (separates and (is_large or not fits))
+
+
+def neighbouring_parts(problem: Problem, settings: Settings, fits: bool) -> Steps:
+    """A road. If this gives no steps, `listed` does.
+
+    The uniform rule runs only if the simulated cost is over 0.5% above the bound.
+    """
+    states = problem.model.n_states * problem.criterion.periods
+    needs_a_table = (
+        problem.limits or problem.variance_weight or problem.priced or problem.lists_states
+    )
+    if fits and (needs_a_table or settings.method != "auto" or _has_time_for(states)):
+        return ()
+    return ("window LP", "simulation") + ("uniform rule",) * (problem.model.budget_cap is None)
+
+
+def _has_time_for(states: int) -> bool:
+    """An exact solve takes about a microsecond for each state."""
+    return states / 1e6 + seconds_to_write(states) <= max(seconds_left(), LEAST_GRACE)
+
+
+def shared_budget(assets: int, lp_columns: int, is_small: bool) -> Steps:
+    """A fleet: a bound, a policy with its cost, and the usual rule to set beside it."""
+    if is_small:
+        policy: Steps = ("backward induction",)
+    else:  # only among few assets is one repair a large part of a budget
+        policy = ("tuning",) * (assets <= 1_500) + ("simulation",)
+    return (*block_prices(lp_columns), *policy, "worst first")
+
+
+def block_prices(lp_columns: int) -> Steps:
+    """The first that gives prices is the last to run. A portfolio always takes the whole LP."""
+    return ("weakly coupled LP",) * (lp_columns <= 12_000) + ("price decomposition",)
+
+
+def joint_is_small(states: int, pairs: int) -> bool:
+    """Whether the joint states of some assets are few enough to solve exactly."""
+    return states <= 25_000 and pairs <= 30_000_000
+
+
+def continuous_level(settings: Settings, has_power_costs: bool, is_constrained: bool) -> Steps:
+    """Impulse control. The closed form is the last to run, unless the start is due for repair.
+
+    Limits, `restore_to` and `minimum_level` make it constrained.
+    """
+    is_plain = has_power_costs and not is_constrained
+    is_free = settings.method == "auto" and not settings.solver
+    return ("closed form",) * (is_plain and is_free) + ("grid of levels",)

@@ -1,0 +1,1 @@
+"""The optimum without limits: the steps of dynamic programming, each with its proof."""
