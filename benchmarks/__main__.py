@@ -1,4 +1,4 @@
-"""Run mdpopt beside its peers, and write the tables in docs/benchmarks.md. Linux only."""
+"""Run mdpopt beside its peers, and write the tables in docs/benchmark-details.md. Linux only."""
 
 import argparse
 import itertools
@@ -14,10 +14,9 @@ from pathlib import Path
 from benchmarks import allowance_cases, fleet_cases, limit_cases, sparse_cases
 from benchmarks import maintenance_cases as papers
 from benchmarks import overhead_cases as overhead
-from benchmarks.reporting import Row, table
+from benchmarks.reporting import Row, for_the_manual, for_the_terminal, table
 
 DOCS = Path(__file__).parent.parent / "docs"
-HEADER = ["Case", "Target", "Measured", ""]
 PACKAGES = (
     "numpy",
     "scipy",
@@ -62,12 +61,16 @@ def _public() -> Measured:
     if not (cases := list(public_cases.run_cases())):
         return [], []
     public_cases.plot(cases, DOCS / "plots" / "benchmark-storm.png")
-    return list(public_cases.headline(cases)), ["Seconds to solve.", public_cases.details(cases)]
+    words = "The seconds to solve each case follow. A number as the criterion is a discount factor."
+    return list(public_cases.headline(cases)), [words, public_cases.details(cases)]
 
 
 def _sparse() -> Measured:
     cases = list(sparse_cases.run_cases([100, 300, 1_000, 10_000, 100_000, 1_000_000]))
-    words = "Seconds to build + to solve, and peak memory. The ratio is of the times to solve."
+    words = (
+        "Each case gives the seconds to build + the seconds to solve, and the peak memory. "
+        "The ratio is the best peer's time to solve over mdpopt's."
+    )
     return list(sparse_cases.headline(cases)), [words, sparse_cases.details(cases)]
 
 
@@ -91,7 +94,7 @@ def _fleets() -> Measured:
     with tempfile.TemporaryDirectory() as folder:
         rows = [*fleet_cases.gaps(), *fleet_cases.national(Path(folder))]
     steps = ["Slabs", "Greedy", "An exact knapsack", "And the tuned lookahead", "And cuts"]
-    words = "The simulated cost above the bound, as each step of the method is added."
+    words = "This is how far the simulated cost is above the bound, as each step is added."
     return rows, [words, table(steps, fleet_cases.gains())]
 
 
@@ -129,10 +132,9 @@ def main() -> int:
         if not rows:
             print(f"{title}: the data is not here, so that section stays as it is.")
             continue
-        took = f"Measured in {(time.monotonic() - began) / 60:.0f} minutes on {_machine()}."
-        _rewrite(DOCS / "benchmarks.md", title, [table(HEADER, rows)])
-        _rewrite(DOCS / "benchmark-details.md", title, [took, *details])
-        print(table(HEADER, rows))
+        took = f"Measured in {(time.monotonic() - began) / 60:.0f} min on {_machine()}."
+        _rewrite(DOCS / "benchmark-details.md", title, [took, for_the_manual(rows), *details])
+        print(for_the_terminal(rows))
     return 0
 
 
