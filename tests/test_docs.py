@@ -48,6 +48,12 @@ def run_line(line, cli):
     return outcome.out
 
 
+def anchors_of(page):
+    """As GitHub makes them from the headings."""
+    headings = re.findall(r"(?m)^#+ (.*)", BLOCK.sub("", page.read_text(encoding="utf-8")))
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, cli):
     run_page(page, cli, with_slow=False)
@@ -63,8 +69,11 @@ def test_page_with_its_long_runs(page, cli):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8")):
-        assert (page.parent / target).exists(), target
+    for target in re.findall(r"\]\((?!https?:)([^)]+)", page.read_text(encoding="utf-8")):
+        name, _, anchor = target.partition("#")
+        path = page.parent / name if name else page
+        assert path.exists(), target
+        assert not anchor or anchor in anchors_of(path), target
 
 
 def test_the_notebook_runs_from_top_to_bottom(cli):
@@ -85,3 +94,11 @@ def test_every_public_name_is_documented():
         assert [
             name for name in module.__all__ if not (getattr(module, name) and name in text)
         ] == []
+
+
+def test_the_api_reference_has_the_public_names_and_no_others():
+    from mdpopt import maintenance
+
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    public = [f"{each.__name__}.{name}" for each in (mdpopt, maintenance) for name in each.__all__]
+    assert sorted(re.findall(r"(?m)^\.\. auto\w+:: ([\w.]+)", text)) == sorted(public)
