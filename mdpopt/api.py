@@ -7,14 +7,14 @@ from dataclasses import replace
 from functools import partial
 from numbers import Real
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
 from mdpopt.core.criteria import Criterion
 from mdpopt.core.limits import Limit
 from mdpopt.core.problem import Start
-from mdpopt.core.settings import Settings
+from mdpopt.core.settings import Keywords, Settings, SolverKeywords
 from mdpopt.errors import ModelError
 from mdpopt.experiments import comparison
 from mdpopt.experiments.calls import explaining_misuse
@@ -55,12 +55,7 @@ def solve(
     variance_weight: float = 0.0,
     deterministic: bool = False,
     prices: Mapping[str, float] | None = None,
-    method: str = "auto",
-    solver: str | None = None,
-    solver_options: Mapping[str, Any] | None = None,
-    time_limit: float | None = None,
-    max_memory: float | None = None,
-    seed: int = 0,
+    **given: Unpack[Keywords],
 ) -> Result:
     """Find an optimal policy, and prove it.
 
@@ -130,17 +125,10 @@ def solve(
     ('optimal', 2.88, -1.1)
     """
     _require_model(model, "solve()")
-    settings = Settings(method, solver, solver_options, time_limit, max_memory, seed)
-    study = Study(
-        model,
-        criterion,
-        limits=limits,
-        start=start,
-        variance_weight=variance_weight,
-        deterministic=deterministic,
-        prices=prices,
+    asked: dict[str, Any] = {"variance_weight": variance_weight, "deterministic": deterministic}
+    return Study(model, criterion, limits=limits, start=start, prices=prices, **asked).solve(
+        **given
     )
-    return study.solve(**vars(settings))
 
 
 @explaining_misuse
@@ -230,12 +218,7 @@ def compare(
     model: Study | FilePath,
     *,
     policies: Mapping[str, object] | None = None,
-    method: str = "auto",
-    solver: str | None = None,
-    solver_options: Mapping[str, Any] | None = None,
-    time_limit: float | None = None,
-    max_memory: float | None = None,
-    seed: int = 0,
+    **given: Unpack[Keywords],
 ) -> Comparison:
     """Solve a study, and set each of its policies beside the optimum.
 
@@ -263,7 +246,7 @@ def compare(
     [('patch at once', 0.0)]
     """
     study = _as_study(model, "compare({})").replaced(policies)
-    settings = Settings(method, solver, solver_options, time_limit, max_memory, seed)
+    settings = Settings(**given)
     return monitored(settings, (), lambda: comparison.compare(study, settings), **study.inputs)
 
 
@@ -273,12 +256,7 @@ def frontier(
     weights: Iterable[float] | None = None,
     *,
     metric: str | None = None,
-    method: str = "auto",
-    solver: str | None = None,
-    solver_options: Mapping[str, Any] | None = None,
-    time_limit: float | None = None,
-    max_memory: float | None = None,
-    seed: int = 0,
+    **given: Unpack[Keywords],
 ) -> Frontier | TradeOffCurve:
     """Trace the objective against a limit on a metric, or the mean cost against its variance.
 
@@ -314,7 +292,7 @@ def frontier(
     [0.05]
     """
     study = _as_study(model, "frontier({}, [0, 0.001, 1])")
-    settings = Settings(method, solver, solver_options, time_limit, max_memory, seed)
+    settings = Settings(**given)
     kind = Kind.of(study.model)
     if metric is not None:
         if weights is not None:
@@ -346,12 +324,7 @@ def plan(
     policy: object = None,
     *,
     year: int = 1,
-    method: str = "auto",
-    solver: str | None = None,
-    solver_options: Mapping[str, Any] | None = None,
-    time_limit: float | None = None,
-    max_memory: float | None = None,
-    seed: int = 0,
+    **given: Unpack[Keywords],
 ) -> Plan:
     """Say what a policy does this period to the assets that a survey found.
 
@@ -387,14 +360,13 @@ def plan(
     (kind := Kind.of(study.model)).require("plan", *["year"] * (year != 1))
     if isinstance(survey, tuple | list | np.ndarray):
         survey = ",".join(map(str, survey))
-    settings = Settings(method, solver, solver_options, time_limit, max_memory, seed)
+    settings = Settings(**given)
 
     def basis() -> Result:
-        given = vars(settings)
         return study.solve(**given) if policy is None else study.evaluate(policy, **given)
 
     def run() -> Plan:
-        made = kind.plan(study.problem, survey, basis, seed, year)
+        made = kind.plan(study.problem, survey, basis, settings.seed, year)
         return replace(made, notices=made.basis.notices)
 
     return monitored(settings, (), run, survey=source_name(survey), **study.inputs)
@@ -407,12 +379,7 @@ def simulate(
     periods: int = 100,
     runs: int = 1,
     seed: int = 0,
-    *,
-    method: str = "auto",
-    solver: str | None = None,
-    solver_options: Mapping[str, Any] | None = None,
-    time_limit: float | None = None,
-    max_memory: float | None = None,
+    **given: Unpack[SolverKeywords],
 ) -> "pd.DataFrame":
     """Draw sample paths of a policy from the study's start.
 
@@ -441,7 +408,7 @@ def simulate(
     >>> paths.groupby("period")["cost"].quantile([0.05, 0.95]).unstack().shape  # bands
     (20, 2)
     """
-    settings = Settings(method, solver, solver_options, time_limit, max_memory, seed)
+    settings = Settings(seed=seed, **given)
     return _as_study(model, "simulate({})").paths(policy, periods, runs, settings).frame()
 
 
@@ -454,12 +421,7 @@ def sweep(
     out: FilePath | None = None,
     workers: int = 1,
     scheduler: str | None = None,
-    method: str = "auto",
-    solver: str | None = None,
-    solver_options: Mapping[str, Any] | None = None,
-    time_limit: float | None = None,
-    max_memory: float | None = None,
-    seed: int = 0,
+    **given: Unpack[Keywords],
 ) -> Sweep:
     """Solve once for each combination of values.
 
@@ -498,7 +460,7 @@ def sweep(
     >>> sweep(build, {"share": [0, 0.2, 1]}).to_frame()["objective"].round(4).tolist()
     [5.0, 2.88, 2.0]
     """
-    settings = Settings(method, solver, solver_options, time_limit, max_memory, seed)
+    settings = Settings(**given)
     if whole_number(workers, "workers", 1, MAX_WORKERS) > 1 and scheduler:
         raise ModelError("Give workers or a scheduler, not both.")
     for key, values in vary.items() if isinstance(vary, Mapping) else [("vary", None)]:

@@ -114,10 +114,7 @@ class Dynamics(ABC):
         return None
 
     def expect(self, state_values: Vector) -> Vector:
-        """The chance step, backwards: each post-decision state's expectation of the state found.
-
-        Given single precision, a model may answer in it, for speed.
-        """
+        """The chance step, backwards: each post-decision state's expectation of the state found."""
         return state_values
 
     def push(self, post_state_mass: Vector) -> Vector:

@@ -17,6 +17,7 @@ from mdpopt.numerics.arrays import (
     Sparse,
     Vector,
     first_of_each,
+    one_hot,
     owners,
     segment_argmin,
 )
@@ -52,8 +53,7 @@ class Network:
 
     @cached_property
     def outflow(self) -> Sparse:
-        entries = (np.ones(self.n_columns), (self.origins, np.arange(self.n_columns)))
-        return sparse.csr_array(entries, shape=(self.n_rows, self.n_columns))
+        return one_hot(self.origins, self.n_rows).T.tocsr()
 
     def balance_over(self, periods: range, discount: float) -> Sparse:
         """The same, period by period: an action feeds the next period's rows."""

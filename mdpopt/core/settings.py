@@ -3,12 +3,26 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, TypedDict
 
 from mdpopt.errors import ModelError
 from mdpopt.numerics.arrays import whole_number
 
 METHODS = ("auto", "lp", "pi", "vi", "decomposition")
+
+
+class SolverKeywords(TypedDict, total=False):
+    method: str
+    solver: str | None
+    solver_options: Mapping[str, Any] | None
+    time_limit: float | None
+    max_memory: float | None
+
+
+class Keywords(SolverKeywords, total=False):
+    """The fields of `Settings`, as a public call takes them in `**given`."""
+
+    seed: int
 
 
 @dataclass(frozen=True)

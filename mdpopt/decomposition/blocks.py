@@ -4,13 +4,14 @@ from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
-from scipy import sparse
 
+from mdpopt.core.limits import Constraints, Row
+from mdpopt.core.quantities import MetricFunction
 from mdpopt.errors import OutOfTimeError, PrecisionError
-from mdpopt.lp.program import Program, to_pyomo
+from mdpopt.lp.master import best_mix
 from mdpopt.lp.solver import Solver
 from mdpopt.monitor import dispensable, out_of_time, progress, within
-from mdpopt.numerics.arrays import Indices, Vector
+from mdpopt.numerics.arrays import Vector
 from mdpopt.numerics.tolerances import ACCEPTED_GAP
 
 Pricing = Callable[[Vector], tuple[Vector, Vector]]
@@ -28,6 +29,7 @@ def coordinating_prices(priced: Pricing, idle: Vector, n_resources: int, solver:
     count, best, lower = len(idle), np.zeros(n_resources), -np.inf
     owners, costs, uses = np.arange(count), idle, np.zeros((count, n_resources))
     ages, duals, upper, smoothing = np.zeros(count), best, float(idle.sum()), DUAL_SMOOTHING
+    shares = Constraints.of([Row("use", MetricFunction("use"), upper=1.0)] * n_resources)
     for number in range(MOST_ROUNDS):
         trial = smoothing * best + (1 - smoothing) * duals
         new_costs, new_uses = priced(trial)
@@ -41,28 +43,14 @@ def coordinating_prices(priced: Pricing, idle: Vector, n_resources: int, solver:
         uses, ages = np.vstack([uses[kept], new_uses]), np.append(ages[kept], np.zeros(count))
         solved = None
         with suppress(OutOfTimeError, PrecisionError), dispensable():
-            solved = _master(costs - new_costs[owners], owners, uses, solver)
+            solved = best_mix(solver, costs, uses.T, shares, owners)
         if solved is None:
             break
-        value, weights, duals = solved
-        fell = value + new_costs.sum() < upper - 0.01 * ACCEPTED_GAP * abs(upper)
+        duals = -solved.multipliers
+        fell = solved.objective < upper - 0.01 * ACCEPTED_GAP * abs(upper)
         if number and not fell and not smoothing and lower > bound:
             ages[:] = 0  # the master is degenerate, and needs every column to settle its prices
-        ages = np.where(weights > 0, 0, ages + fell)
-        upper = min(upper, value + float(new_costs.sum()))
+        ages = np.where(solved.weights > 0, 0, ages + fell)
+        upper = min(upper, solved.objective)
         smoothing = DUAL_SMOOTHING if fell or lower == bound else max(smoothing - 0.25, 0.0)
     return best
-
-
-def _master(
-    costs: Vector, owners: Indices, uses: Vector, solver: Solver
-) -> tuple[float, Vector, Vector]:
-    """Its optimum, each column's weight, and the resources' multipliers."""
-    count, size = int(owners.max()) + 1, uses.shape[1]
-    convexity = sparse.csr_array((np.ones(len(owners)), (owners, np.arange(len(owners)))))
-    matrix = sparse.vstack([sparse.csr_array(uses.T), convexity], format="csr")
-    lower, zeros = np.append(np.full(size, -np.inf), np.ones(count)), np.zeros(len(costs))
-    model = to_pyomo(Program(costs, matrix, lower, np.ones(size + count), zeros, zeros + np.inf))
-    if (found := solver.solve_model(model)).status != "optimal":
-        raise solver.failure(found.status)
-    return found.objective, found.values(model.x), np.maximum(-found.duals(model.rows)[:size], 0)

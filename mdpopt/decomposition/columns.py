@@ -72,11 +72,11 @@ class ColumnGeneration:
         return ([row_averages(x, constraints) for x in self.occupations] + inward * biases).T
 
     def _master(self, costs: Vector, constraints: Constraints, **leeway: Vector) -> Mix:
-        policies = np.array([not is_ray(self.problem, each) for each in self.occupations])
+        blocks = np.array([-1 if is_ray(self.problem, each) else 0 for each in self.occupations])
         try:
             with overtime():
                 averages = self._averages(constraints)
-                return best_mix(self.solver, costs, averages, constraints, policies, **leeway)
+                return best_mix(self.solver, costs, averages, constraints, blocks, **leeway)
         except EndlessError:
             raise EndlessError(f"{self._cycle} The limits do not prevent that.") from None
 

@@ -23,7 +23,12 @@ PLACES = {
 
 
 def explaining_misuse(function: Callable[P, T]) -> Callable[P, T]:
+    """A function's `**given` stands for the settings, and its signature lists them."""
     signature = inspect.signature(function)
+    listed = dict(signature.parameters)
+    for name, each in inspect.signature(Settings).parameters.items() if "given" in listed else ():
+        listed.setdefault(name, each.replace(kind=each.KEYWORD_ONLY))
+    signature = signature.replace(parameters=[x for x in listed.values() if x.name != "given"])
 
     @wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -38,4 +43,5 @@ def explaining_misuse(function: Callable[P, T]) -> Callable[P, T]:
             raise CallError(f"{name}: {error}.{hints} The call is {name}({shown}).") from None
         return function(*args, **kwargs)
 
+    vars(call)["__signature__"] = signature
     return call

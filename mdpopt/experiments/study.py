@@ -5,14 +5,14 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import MISSING, dataclass, fields, is_dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from mdpopt.core.axes import unwrapped
 from mdpopt.core.criteria import Criterion
 from mdpopt.core.limits import Limit, as_limits
-from mdpopt.core.settings import Settings
+from mdpopt.core.settings import Keywords, Settings
 from mdpopt.errors import ModelError
 from mdpopt.experiments.calls import explaining_misuse
 from mdpopt.experiments.kind import Kind
@@ -137,16 +137,7 @@ class Study:
         return tuple(self.rules)
 
     @explaining_misuse
-    def solve(
-        self,
-        *,
-        method: str = "auto",
-        solver: str | None = None,
-        solver_options: Mapping[str, Any] | None = None,
-        time_limit: float | None = None,
-        max_memory: float | None = None,
-        seed: int = 0,
-    ) -> Any:
+    def solve(self, **given: Unpack[Keywords]) -> Any:
         """Find the optimum, with its certificate.
 
         Parameters
@@ -160,21 +151,11 @@ class Study:
         >>> round(load(copy_example("bridge")[0]).solve(method="pi").objective, 4)
         1.7744
         """
-        settings = Settings(method, solver, solver_options, time_limit, max_memory, seed)
+        settings = Settings(**given)
         return self._run(settings, lambda: Kind.of(self.model).solve(self.problem, settings))
 
     @explaining_misuse
-    def evaluate(
-        self,
-        policy: object,
-        *,
-        method: str = "auto",
-        solver: str | None = None,
-        solver_options: Mapping[str, Any] | None = None,
-        time_limit: float | None = None,
-        max_memory: float | None = None,
-        seed: int = 0,
-    ) -> Any:
+    def evaluate(self, policy: object, **given: Unpack[Keywords]) -> Any:
         """Compute the figures of one policy, and list the limits that it breaks.
 
         Parameters
@@ -190,7 +171,7 @@ class Study:
         >>> load(copy_example("pavement")[0], {"sections": 4}).evaluate("uniform rule").method
         'evaluation'
         """
-        settings = Settings(method, solver, solver_options, time_limit, max_memory, seed)
+        settings = Settings(**given)
         named = {"policy": str(policy)} if isinstance(policy, str | os.PathLike) else {}
 
         def run() -> Any:

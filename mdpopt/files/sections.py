@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Literal
 
-from pydantic import Field
+from pydantic import Field, create_model
 
 from mdpopt.core.criteria import Average, Criterion, Discounted, FiniteHorizon, Total
 from mdpopt.core.limits import Limit
@@ -13,7 +13,7 @@ from mdpopt.experiments.rules import Rule
 from mdpopt.experiments.study import Study
 from mdpopt.files.documents import Document, Folder
 from mdpopt.files.origin import FileOrigin
-from mdpopt.files.policy_files import StoredPolicy
+from mdpopt.files.policy_files import Stored, StoredPolicy
 from mdpopt.files.schema import ModelFile, NonNegative, Section, Share, validated
 from mdpopt.monitor import notice
 
@@ -65,22 +65,22 @@ class LimitSection(Section):
 
 
 class PolicyEntry(Section):
-    """Its other keys are the keywords of its `rule`."""
-
     name: str | None = None
     type: str
     rule: ClassVar[Callable[..., Rule]]
 
     def built(self, folder: Folder) -> Rule:
-        return self.__class__.rule(**self.model_dump(exclude={"name", "type"}))
+        keys, rule = self.model_dump(exclude={"name", "type"}), type(self).rule
+        return rule(keys["file"], folder) if "file" in keys else rule(**keys)
 
 
-class TableEntry(PolicyEntry):
-    file: str
-    rule: ClassVar[Callable[..., Rule]] = StoredPolicy
-
-    def built(self, folder: Folder) -> Rule:
-        return self.__class__.rule(self.file, folder)
+def entry_of(rule: type[Rule], **keys: Any) -> type[PolicyEntry]:
+    """The schema of a `[[policies]]` entry, from the types of the rule's optional keywords."""
+    own: dict[str, Any] = {key: (each | None, None) for key, each in keys.items()}
+    own |= {"file": (str, ...)} if issubclass(rule, Stored) else {}
+    schema = create_model(rule.__name__, __base__=PolicyEntry, **own)
+    schema.rule = rule
+    return schema
 
 
 PolicyTypes = Mapping[str, type[PolicyEntry]]
@@ -110,7 +110,7 @@ class FiniteFile(ModelFile):
     objective: ObjectiveSection = Field(default_factory=ObjectiveSection)
     limits: list[LimitSection] = Field(default_factory=list)
     policies: list[Document] = Field(default_factory=list)
-    policy_types: ClassVar[PolicyTypes] = {"table": TableEntry}
+    policy_types: ClassVar[PolicyTypes] = {"table": entry_of(StoredPolicy)}
 
     def built_model(self, folder: Folder) -> Model:
         raise NotImplementedError

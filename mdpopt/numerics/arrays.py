@@ -48,6 +48,21 @@ def owners(offsets: NDArray[np.integer]) -> Indices:
     return np.arange(len(offsets) - 1).repeat(offsets[1:] - offsets[:-1])
 
 
+def branches(counts: NDArray[np.integer]) -> tuple[Indices, Indices]:
+    """With `counts[i]` children for each i: every child's parent, and its place from 0."""
+    offsets = offsets_of(counts)
+    parents = owners(offsets)
+    return parents, np.arange(len(parents)) - offsets[parents]
+
+
+def one_hot(columns: Indices, width: int) -> Sparse:
+    """A row for each entry, with a one in that column."""
+    from scipy import sparse
+
+    entries = (np.ones(len(columns)), columns, np.arange(len(columns) + 1))
+    return sparse.csr_array(entries, shape=(len(columns), width))
+
+
 def spans(offsets: NDArray[np.integer], segments: Indices) -> Indices:
     """The elements of some segments."""
     counts = offsets[segments + 1] - offsets[segments]

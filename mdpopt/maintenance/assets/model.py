@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from mdpopt.core.dynamics import Chooser, Pairs
 from mdpopt.core.quantities import MetricFunction, Stage
@@ -18,6 +17,7 @@ from mdpopt.numerics.arrays import (
     Sparse,
     Vector,
     offsets_of,
+    one_hot,
 )
 
 
@@ -61,18 +61,14 @@ class AssetModel(AssetActions):
         _, states, actions, post_states = self._possible
         allowed = self.period_limits.allows(states, actions, post_states)
         offsets = offsets_of(np.bincount(states[allowed], minlength=self.n_states))
-        return Pairs(offsets, actions[allowed], self._one_hot(post_states[allowed]))
+        return Pairs(offsets, actions[allowed], one_hot(post_states[allowed], self.n_post_states))
 
     @cached_property
     def kernel(self) -> Vector:
         return self.push(np.eye(self.n_post_states)).T
 
-    def _one_hot(self, post_states: Indices) -> Sparse:
-        entries = (np.ones(len(post_states)), post_states, np.arange(len(post_states) + 1))
-        return sparse.csr_array(entries, shape=(len(post_states), self.n_post_states))
-
     def successors(self, states: Indices, actions: Indices) -> Sparse:
-        return self._one_hot(self.post_states_after(states, actions))
+        return one_hot(self.post_states_after(states, actions), self.n_post_states)
 
     def metric_values(self, quantity: MetricFunction, states: Indices, actions: Indices) -> Vector:
         if quantity.metric == "cost":

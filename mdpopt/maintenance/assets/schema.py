@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, Field
 
 from mdpopt.files.schema import NonNegative, Positive, Section
-from mdpopt.files.sections import PolicyEntry
+from mdpopt.files.sections import entry_of
 from mdpopt.maintenance.assets.deterioration import Deterioration
 from mdpopt.maintenance.assets.repairs import Repair
 from mdpopt.maintenance.assets.rules import Grades
@@ -18,6 +18,7 @@ def _numbers(budget: Any) -> Any:
 
 
 Budget = Annotated[Any, AfterValidator(_numbers)]
+GRADES = {"grades": entry_of(Grades, repair=list[int])}
 
 
 class DeteriorationSection(Section):
@@ -38,8 +39,3 @@ class RepairSection(Section):
     def built(self) -> Repair:
         name = f"{self.from_grade} to {self.to}" if self.name is None else self.name
         return Repair(name, self.from_grade, self.to, self.cost)
-
-
-class GradesEntry(PolicyEntry):
-    repair: list[int] | None = None
-    rule = Grades

@@ -10,7 +10,6 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy import sparse
 
 from mdpopt.core.dynamics import Chooser, Dynamics, Pairs
 from mdpopt.core.quantities import LinearCost, MetricFunction, Stage, Terminal
@@ -22,7 +21,9 @@ from mdpopt.numerics.arrays import (
     Indices,
     Sparse,
     Vector,
+    branches,
     offsets_of,
+    one_hot,
     owners,
     segment_argmin,
 )
@@ -118,8 +119,7 @@ class JointFleet(Dynamics):
         return self.index(self.catalogue.targets[options]), bills
 
     def successors(self, states: Indices, actions: Indices) -> Sparse:
-        parts = (np.ones(len(states)), self._after(states, actions)[0], np.arange(len(states) + 1))
-        return sparse.csr_array(parts, shape=(len(states), self.n_post_states))
+        return one_hot(self._after(states, actions)[0], self.n_post_states)
 
     def metric_values(self, quantity: MetricFunction, states: Indices, actions: Indices) -> Vector:
         after, bills = self._after(states, actions)
@@ -138,9 +138,7 @@ class JointFleet(Dynamics):
             for asset, own in enumerate(self.own):
                 checkpoint()
                 found = self.states[states, asset]
-                offsets = offsets_of(np.diff(catalogue.offsets)[found])
-                parents = owners(offsets)
-                places = np.arange(len(parents)) - offsets[parents]
+                parents, places = branches(np.diff(catalogue.offsets)[found])
                 options = catalogue.offsets[found][parents] + places
                 bills = bills[parents] + catalogue.bills(options, self.fleet.sizes[asset])
                 fits = bills <= self.problem.budgets.max()

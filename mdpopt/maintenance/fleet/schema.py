@@ -10,12 +10,18 @@ from mdpopt.experiments.study import Study
 from mdpopt.files.documents import Document
 from mdpopt.files.origin import FileOrigin
 from mdpopt.files.schema import ModelFile, NonNegative, Section, Share
-from mdpopt.files.sections import PolicyEntry, PolicyTypes, TableEntry, read_policies
+from mdpopt.files.sections import entry_of, read_policies
 from mdpopt.maintenance.assets.repairs import Repair
 from mdpopt.maintenance.assets.schema import Budget, DeteriorationSection, RepairSection
 from mdpopt.maintenance.fleet.classes import AssetClass
 from mdpopt.maintenance.fleet.model import Fleet
 from mdpopt.maintenance.fleet.rules import DoNothing, StoredFleetPolicy, WorstFirst
+
+POLICY_TYPES = {
+    "worst_first": entry_of(WorstFirst),
+    "none": entry_of(DoNothing),
+    "table": entry_of(StoredFleetPolicy),
+}
 
 
 class FleetRepairSection(RepairSection):
@@ -41,18 +47,6 @@ class FleetObjective(Section):
     terminal: Literal["ongoing"] | None = None
 
 
-class WorstFirstEntry(PolicyEntry):
-    rule = WorstFirst
-
-
-class NoneEntry(PolicyEntry):
-    rule = DoNothing
-
-
-class ResultEntry(TableEntry):
-    rule = StoredFleetPolicy
-
-
 class File(ModelFile):
     assets: str
     budget: Budget
@@ -71,13 +65,8 @@ class File(ModelFile):
         with origin.naming("objective"):
             discount = {"factor": own.discount_factor, "rate": own.discount_rate}
             criterion = FiniteHorizon(own.horizon, terminal=own.terminal, **discount)
-        types: PolicyTypes = {
-            "worst_first": WorstFirstEntry,
-            "none": NoneEntry,
-            "table": ResultEntry,
-        }
         fleet = Fleet(origin.folder.read(self.assets), classes, self.budget)
-        return Study(fleet, criterion, policies=read_policies(self.policies, types, origin))
+        return Study(fleet, criterion, policies=read_policies(self.policies, POLICY_TYPES, origin))
 
     @staticmethod
     def named_files(document: Document) -> list[object]:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mdpopt.numerics.arrays import Indices, offsets_of, owners
+from mdpopt.numerics.arrays import Indices, branches
 
 
 class HealthVectors:
@@ -30,9 +30,7 @@ class HealthVectors:
         kind = np.int16 if self.facilities < 2**15 else np.int32
         left, columns = np.array([self.facilities]), list[np.ndarray]()
         for _ in range(self.grades - 1):
-            offsets = offsets_of(left + 1)
-            parents = owners(offsets)
-            taken = np.arange(len(parents)) - offsets[parents]
+            parents, taken = branches(left + 1)
             columns = [taken.astype(kind), *(column[parents] for column in columns)]
             left = left[parents] - taken
         return np.stack([left.astype(kind), *columns], axis=1)

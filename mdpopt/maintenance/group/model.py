@@ -26,7 +26,14 @@ from mdpopt.maintenance.assets.repairs import Repair, checked_repairs
 from mdpopt.maintenance.group.health_vectors import HealthVectors
 from mdpopt.maintenance.group.thinnings import Thinnings
 from mdpopt.monitor import require_memory
-from mdpopt.numerics.arrays import EPSILON, Indices, Vector, offsets_of, owners, whole_number
+from mdpopt.numerics.arrays import (
+    EPSILON,
+    Indices,
+    Vector,
+    branches,
+    offsets_of,
+    whole_number,
+)
 
 MAX_FACILITIES = 10**12
 MOST_PAIRS = 5 * 10**9
@@ -196,10 +203,9 @@ class Group(AssetModel):
         states, left = np.arange(self.n_states), self.facilities - counts[:, -1].astype(np.int64)
         actions = ways[-1, -1] - ways[-1, left]
         for grade in np.flatnonzero(self.repairable[:-1])[::-1]:
-            offsets = offsets_of(counts[states, grade] + 1)
-            parents = owners(offsets)
+            parents, repaired = branches(counts[states, grade] + 1)
             states, actions = states[parents], (actions + ways[grade][left])[parents]
-            left = left[parents] - (np.arange(len(parents)) - offsets[parents])
+            left = left[parents] - repaired
             actions -= ways[grade][left]
         return offsets_of(np.bincount(states)), actions
 

@@ -1,7 +1,6 @@
 """The cost-levelling paper's two shortcuts as named policies, and a stored policy per grade."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -11,20 +10,18 @@ from mdpopt.core.axes import as_pandas, by_grade
 from mdpopt.core.problem import Problem
 from mdpopt.core.settings import Settings
 from mdpopt.decomposition.aggregation import lifted
-from mdpopt.errors import ModelError, TooLargeError
+from mdpopt.errors import ModelError
 from mdpopt.experiments.rules import Rule, with_parameters
 from mdpopt.files.policy_files import StoredPolicy
 from mdpopt.maintenance.group.model import Group
 from mdpopt.maintenance.group.preventive import Parameters, best_rule, front_of, rules_to_try
 from mdpopt.maintenance.group.separable import evaluate_per_grade
 from mdpopt.maintenance.group.simulation import simulated_group
-from mdpopt.maintenance.group.units import GroupInUnits, default_unit, suits_lp
-from mdpopt.monitor import notice
+from mdpopt.maintenance.group.units import GroupInUnits, default_unit
 from mdpopt.numerics.arrays import non_negative, whole_number
 from mdpopt.report.summary import figure
 from mdpopt.results.result import Result
-from mdpopt.solving.coarse import solve_coarse
-from mdpopt.solving.run import evaluate_mixture, fits, make_solver, require_room
+from mdpopt.solving.run import evaluate_mixture, fits, require_room, solve_problem
 
 
 @dataclass(frozen=True)
@@ -112,13 +109,7 @@ class Units(Rule):
         assert isinstance(problem.model, Group)
         unit = self.unit or default_unit(problem.model)
         units = GroupInUnits(problem, unit)
-        require_room(units.coarse)
-        coarse, solver = None, make_solver(settings)
-        with suppress(TooLargeError):
-            coarse = solve_coarse(units.coarse, solver, True) if suits_lp(units.small) else None
-        if coarse is None:
-            notice(f"In units of {unit} the model is too large for an LP; policy iteration ran.")
-            coarse = solve_coarse(units.coarse, solver, False)
+        coarse = solve_problem(units.coarse, settings)
         if fits(problem):
             result = evaluate_mixture(problem, lifted(units, coarse))
         elif coarse.mixture:

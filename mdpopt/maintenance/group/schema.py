@@ -5,26 +5,10 @@ from typing import ClassVar
 from mdpopt.core.model import Model
 from mdpopt.files.documents import Folder
 from mdpopt.files.schema import NonNegative, Share
-from mdpopt.files.sections import FiniteFile, PolicyEntry, PolicyTypes, TableEntry
-from mdpopt.maintenance.assets.schema import DeteriorationSection, GradesEntry, RepairSection
+from mdpopt.files.sections import FiniteFile, PolicyTypes, entry_of
+from mdpopt.maintenance.assets.schema import GRADES, DeteriorationSection, RepairSection
 from mdpopt.maintenance.group.model import Group
 from mdpopt.maintenance.group.rules import Preventive, StoredGroupPolicy, Units
-
-
-class GroupTableEntry(TableEntry):
-    rule = StoredGroupPolicy
-
-
-class PreventiveEntry(PolicyEntry):
-    cap_factor: float | None = None
-    tight: list[float] | None = None
-    slack: list[float] | None = None
-    rule = Preventive
-
-
-class AggregatedEntry(PolicyEntry):
-    unit: int | None = None
-    rule = Units
 
 
 class File(FiniteFile):
@@ -34,10 +18,10 @@ class File(FiniteFile):
     deterioration: DeteriorationSection
     repairs: list[RepairSection]
     policy_types: ClassVar[PolicyTypes] = {
-        "table": GroupTableEntry,
-        "grades": GradesEntry,
-        "preventive": PreventiveEntry,
-        "aggregated": AggregatedEntry,
+        "table": entry_of(StoredGroupPolicy),
+        **GRADES,
+        "preventive": entry_of(Preventive, cap_factor=float, tight=list[float], slack=list[float]),
+        "aggregated": entry_of(Units, unit=int),
     }
 
     def built_model(self, folder: Folder) -> Model:

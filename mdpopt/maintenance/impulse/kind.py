@@ -1,13 +1,14 @@
 """The kind `impulse`, and the model as its users hold it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Unpack
 
 from mdpopt.core.criteria import Criterion
 from mdpopt.core.limits import Limit, as_limits
-from mdpopt.core.settings import Settings
+from mdpopt.core.settings import Keywords, Settings
 from mdpopt.errors import ModelError
+from mdpopt.experiments.calls import explaining_misuse
 from mdpopt.experiments.curves import TradeOffCurve, trade_off_curve, with_axis
 from mdpopt.experiments.kind import CRITERIA, NO_PLAN, OBJECTIVES, Kind
 from mdpopt.experiments.study import Study
@@ -59,17 +60,9 @@ class Impulse(ImpulseModel):
     True
     """
 
+    @explaining_misuse
     def solve(
-        self,
-        *,
-        start: float | None = None,
-        limits: Iterable[Limit] = (),
-        method: str = "auto",
-        solver: str | None = None,
-        solver_options: Mapping[str, Any] | None = None,
-        time_limit: float | None = None,
-        max_memory: float | None = None,
-        seed: int = 0,
+        self, *, start: float | None = None, limits: Iterable[Limit] = (), **given: Unpack[Keywords]
     ) -> ImpulseResult:
         """Find the best rule.
 
@@ -89,8 +82,7 @@ class Impulse(ImpulseModel):
         >>> study.model.solve(start=10).status
         'optimal'
         """
-        settings = Settings(method, solver, solver_options, time_limit, max_memory, seed)
-        return Study(self, limits=limits, start=start).solve(**vars(settings))
+        return Study(self, limits=limits, start=start).solve(**given)
 
     def evaluate(
         self,

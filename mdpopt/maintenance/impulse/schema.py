@@ -9,10 +9,16 @@ from mdpopt.experiments.study import Study
 from mdpopt.files.documents import Document
 from mdpopt.files.origin import FileOrigin
 from mdpopt.files.schema import ModelFile, NonNegative, Positive, Section
-from mdpopt.files.sections import LimitSection, PolicyEntry, PolicyTypes, TableEntry, read_policies
+from mdpopt.files.sections import LimitSection, entry_of, read_policies
 from mdpopt.maintenance.impulse.kind import Impulse
 from mdpopt.maintenance.impulse.model import RepairCost, UserCost
 from mdpopt.maintenance.impulse.rules import IgnoreUncertainty, Levels, StoredLevels
+
+POLICY_TYPES = {
+    "levels": entry_of(Levels, repair_at=Positive, restore_to=Positive),
+    "ignore_uncertainty": entry_of(IgnoreUncertainty),
+    "table": entry_of(StoredLevels),
+}
 
 
 class DemandSection(Section):
@@ -45,20 +51,6 @@ class ImpulseObjective(Section):
     start: Positive | None = None
 
 
-class LevelsEntry(PolicyEntry):
-    repair_at: Positive | None = None
-    restore_to: Positive | None = None
-    rule = Levels
-
-
-class CertaintyEntry(PolicyEntry):
-    rule = IgnoreUncertainty
-
-
-class RuleFileEntry(TableEntry):
-    rule = StoredLevels
-
-
 class File(ModelFile):
     restore_to: Positive | None = None
     minimum_level: Positive | None = None
@@ -81,14 +73,9 @@ class File(ModelFile):
             restore_to=self.restore_to,
             minimum_level=self.minimum_level,
         )
-        types: PolicyTypes = {
-            "levels": LevelsEntry,
-            "ignore_uncertainty": CertaintyEntry,
-            "table": RuleFileEntry,
-        }
         return Study(
             model,
             limits=[Limit(**limit.model_dump()) for limit in self.limits],
             start=self.objective.start,
-            policies=read_policies(self.policies, types, origin),
+            policies=read_policies(self.policies, POLICY_TYPES, origin),
         )

@@ -24,7 +24,7 @@ def each_section(matrix: Vector, values: Vector, sections: int) -> Vector:
         taken = 1
         while taken < sections and block.size * matrix.size <= 256:
             block, taken = np.kron(block, matrix), taken + 1
-        block, values = block.astype(values.dtype), values.reshape(done, block.shape[1], -1)
+        values = values.reshape(done, block.shape[1], -1)
         values = values[..., 0] @ block.T if values.shape[2] == 1 else block @ values
         done, sections = done * len(block), sections - taken
     return values.reshape(-1, *tail)

@@ -26,7 +26,7 @@ from mdpopt.maintenance.assets.model import AssetModel
 from mdpopt.maintenance.assets.repairs import checked_cost
 from mdpopt.maintenance.pavement.digits import digits_of, each_section, number_of
 from mdpopt.maintenance.pavement.zones import ZoneList, closed_by, cover, marks_of, parse_zones
-from mdpopt.numerics.arrays import Indices, Mask, Vector, offsets_of, owners, whole_number
+from mdpopt.numerics.arrays import Indices, Mask, Vector, branches, offsets_of, whole_number
 
 MAX_SECTIONS = 100_000
 MOST_STATES = 5_000_000
@@ -230,9 +230,7 @@ class Pavement(AssetModel):
         states, actions = np.arange(self.n_states), self.grade_actions(())
         for place in reversed(range(self.sections)):
             grades = states // self.grades**place % self.grades
-            offsets = offsets_of(1 + ((grades > 0) & (grades < self.grades - 1)))
-            parents = owners(offsets)
-            repaired = np.arange(len(parents)) - offsets[parents]
+            parents, repaired = branches(1 + ((grades > 0) & (grades < self.grades - 1)))
             states, actions = states[parents], actions[parents] + (repaired << place)
         return offsets_of(np.bincount(states)), actions
 

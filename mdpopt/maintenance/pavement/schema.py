@@ -5,20 +5,10 @@ from typing import ClassVar, Literal
 from mdpopt.core.model import Model
 from mdpopt.files.documents import Folder
 from mdpopt.files.schema import NonNegative, Section, Share
-from mdpopt.files.sections import FiniteFile, PolicyEntry, PolicyTypes, TableEntry
-from mdpopt.maintenance.assets.schema import DeteriorationSection, GradesEntry
+from mdpopt.files.sections import FiniteFile, PolicyTypes, entry_of
+from mdpopt.maintenance.assets.schema import GRADES, DeteriorationSection
 from mdpopt.maintenance.pavement.model import Pavement
 from mdpopt.maintenance.pavement.rules import StoredRoadPolicy, Zones
-
-
-class RoadTableEntry(TableEntry):
-    rule = StoredRoadPolicy
-
-
-class ZonesEntry(PolicyEntry):
-    reach: int | None = None
-    trigger: int | None = None
-    rule = Zones
 
 
 class CostsSection(Section):
@@ -36,9 +26,9 @@ class File(FiniteFile):
     deterioration: DeteriorationSection
     costs: CostsSection
     policy_types: ClassVar[PolicyTypes] = {
-        "table": RoadTableEntry,
-        "grades": GradesEntry,
-        "zones": ZonesEntry,
+        "table": entry_of(StoredRoadPolicy),
+        **GRADES,
+        "zones": entry_of(Zones, reach=int, trigger=int),
     }
 
     def built_model(self, folder: Folder) -> Model:

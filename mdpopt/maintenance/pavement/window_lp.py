@@ -24,7 +24,7 @@ from mdpopt.maintenance.pavement.digits import digits_of, number_of
 from mdpopt.maintenance.pavement.model import Pavement
 from mdpopt.maintenance.pavement.window_kernels import zone_step
 from mdpopt.monitor import notice, progress
-from mdpopt.numerics.arrays import EPSILON, Indices, Sparse, Vector
+from mdpopt.numerics.arrays import EPSILON, Indices, Sparse, Vector, one_hot
 
 WIDEST = 6
 STEPS_WANTED = 12_000
@@ -55,11 +55,6 @@ def _zone_moves(road: Pavement, repaired: bool) -> list[tuple[int, int, float]]:
         for age in range(road.longest)
     ]
     return [move for move in moves if move[1] >= 0]
-
-
-def _incidence(places: Indices, size: int) -> Sparse:
-    entries = (np.ones(len(places)), (places, np.arange(len(places))))
-    return sparse.csr_array(entries, shape=(size, len(places)))
 
 
 @dataclass(frozen=True)
@@ -103,13 +98,12 @@ class WindowLP:
         kept = np.isin(sources, targets)
         word, self.costs = word[kept], self.costs[kept]
         places = np.unique([sources[kept], targets[kept]], return_inverse=True)[1].reshape(2, -1)
-        self.circulation = _incidence(places[0], places.max() + 1) - _incidence(
-            places[1], places.max() + 1
-        )
+        leaving, entering = (one_hot(each, places.max() + 1) for each in places)
+        self.circulation = (leaving - entering).T
         spelt = digits_of(word, letters, width)
         left = np.where(repaired, 0, grade)[spelt]
-        self.found = _incidence(number_of(grade[spelt], grades), grades**width)
-        self.left = _incidence(number_of(left, grades - 1), (grades - 1) ** width)
+        self.found = one_hot(number_of(grade[spelt], grades), grades**width).T
+        self.left = one_hot(number_of(left, grades - 1), (grades - 1) ** width).T
         self.risks = road.deterioration.matrix[left[:, -1], -1]
 
     def _build(self) -> Any:
