@@ -204,10 +204,8 @@ class ProductChain:
         found[found < 8 * EPSILON] = 0
         for _ in range(PATIENCE if thorough else 4):
             checkpoint()
-            before, found = (
-                found,
-                self.exit_prob * start + (1 - self.exit_prob) * self._forward(found),
-            )
+            before = found
+            found = self.exit_prob * start + (1 - self.exit_prob) * self._forward(found)
             if (np.abs(found - before) <= 1e-8 * found + UNDERFLOW).all():
                 break
         return _normalised(found)

@@ -77,15 +77,11 @@ def scan(
                 rise *= chances[entry]
                 drift += rise
                 spread += abs(rise)
-            residual, terms = (
-                costs[row] - origin + discount * drift,
-                abs(sizes[row]) + common + spread,
-            )
+            residual = costs[row] - origin + discount * drift
+            terms = abs(sizes[row]) + common + spread
             if exit_probs is not None:
-                residual, terms = (
-                    residual - exit_probs[row] * own,
-                    terms + exit_probs[row] * abs(own),
-                )
+                residual = residual - exit_probs[row] * own
+                terms = terms + exit_probs[row] * abs(own)
             if allowances is not None:
                 found[row], allowances[row] = residual, rounding * terms
                 continue
@@ -102,10 +98,8 @@ def scan(
             bar = low_held if high_held < 0 or low_held > 0 else 0.0
             actions[state] = chosen if best < bar - underflow else held
             first_best[state] = min(tied, chosen)
-        least, most = (
-            (lowest if lowest < least else least),
-            (high_held if high_held > most else most),
-        )
+        least = lowest if lowest < least else least
+        most = high_held if high_held > most else most
     return least, most
 
 

@@ -24,14 +24,7 @@ import numpy as np
 
 from mdpopt.core.quantities import MetricFunction, PairFunction, Quantity, Stage, magnitude
 from mdpopt.core.transitions import Transitions
-from mdpopt.numerics.arrays import (
-    Indices,
-    Sparse,
-    Vector,
-    first_integers,
-    owners,
-    segment_argmin,
-)
+from mdpopt.numerics.arrays import Indices, Sparse, Vector, first_integers, owners, segment_argmin
 
 
 @dataclass(frozen=True)

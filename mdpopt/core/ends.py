@@ -23,11 +23,9 @@ class Ends:
 
     def __init__(self, model: Dynamics, criterion: Total, quantities: Iterable[Quantity]) -> None:
         network = self.network = Network(model)
-        self.origins, self.offsets, self.is_fixed = (
-            network.origins,
-            network.offsets,
-            criterion.is_fixed,
-        )
+        self.origins = network.origins
+        self.offsets = network.offsets
+        self.is_fixed = criterion.is_fixed
         until = np.zeros(model.n_post_states) if criterion.mask is None else criterion.mask
         self.over: Mask = network.supply(until.astype(float))[self.origins] > 0
         """The actions of the `until` states, which count for nothing and lead nowhere."""

@@ -7,10 +7,7 @@ from typing import Any
 import numpy as np
 
 from mdpopt.core.naming import label_of
-from mdpopt.numerics.arrays import (
-    Indices,
-    Vector,
-)
+from mdpopt.numerics.arrays import Indices, Vector
 
 
 class Labels(ABC):

@@ -12,12 +12,7 @@ from mdpopt.core.labels import Labels
 from mdpopt.core.naming import plain
 from mdpopt.errors import ModelError, TooLargeError
 from mdpopt.monitor import require_memory
-from mdpopt.numerics.arrays import (
-    Indices,
-    Mask,
-    Vector,
-    count_text,
-)
+from mdpopt.numerics.arrays import Indices, Mask, Vector, count_text
 
 BYTES_PER_PAIR = 120
 MOST_NAMED = 20

@@ -9,11 +9,7 @@ from typing import Any
 import numpy as np
 
 from mdpopt.core.quantities import MetricFunction
-from mdpopt.numerics.arrays import (
-    Indices,
-    Sparse,
-    Vector,
-)
+from mdpopt.numerics.arrays import Indices, Sparse, Vector
 
 
 @dataclass(frozen=True)

@@ -123,10 +123,8 @@ class _RestrictedLP:
 
     def solve(self, solver: Solver, weights: Vector, least: float, most: float) -> Vector:
         """Maximise `weights` up to `most`, with a constant of at least `least`."""
-        free, matrix = (
-            np.full(len(weights), np.inf),
-            sparse.csr_array(np.vstack([self.matrix, weights])),
-        )
+        free = np.full(len(weights), np.inf)
+        matrix = sparse.csr_array(np.vstack([self.matrix, weights]))
         bounds, lower = np.append(self.bounds, most), np.append(least, -free[1:])
         model = to_pyomo(Program(-weights, matrix, bounds - np.inf, bounds, lower, free))
         if (found := solver.solve_model(model)).status != "optimal":

@@ -104,11 +104,9 @@ class LimitProof:
         for number in range(1, MOST_ROUNDS + 1):
             for occupation in self.occupations[known:]:
                 columns += self._enclosed(occupation, precision)
-            known, multipliers, feasible = (
-                len(self.occupations),
-                [ZERO] * len(self.constraints.rows),
-                True,
-            )
+            known = len(self.occupations)
+            multipliers = [ZERO] * len(self.constraints.rows)
+            feasible = True
             if any(column.is_policy for column in columns):
                 self.columns = columns = sorted(columns, key=lambda column: not column.is_policy)
                 multipliers, feasible = self._master(columns)

@@ -70,11 +70,9 @@ def resting_rule(mixed: MixedOccupation, fallback: Indices) -> DecisionRule:
 
     It can rest where it has been going round, which no stationary rule can.
     """
-    (going,), resting, stops = (
-        measures_of(mixed),
-        np.full(len(fallback), -1),
-        np.zeros(len(fallback)),
-    )
+    (going,) = measures_of(mixed)
+    resting = np.full(len(fallback), -1)
+    stops = np.zeros(len(fallback))
     for chance, occupation in mixed.parts:
         if isinstance(occupation, TotalOccupation):
             rule, (lasting, first) = occupation.schedule[0], occupation.endings()
@@ -127,10 +125,8 @@ def require_finite_totals(
     if ends.is_fixed:
         return
     stage, everywhere = linear_cost.stage(problem.criterion), np.ones(len(ends.origins), dtype=bool)
-    costs, seen = (
-        ends.per_action(model.pair_costs(stage)),
-        ends.reached(problem.start_distribution, everywhere),
-    )
+    costs = ends.per_action(model.pair_costs(stage))
+    seen = ends.reached(problem.start_distribution, everywhere)
     tempting = {"the objective": ends.components(seen & ~ends.usable)[1] & (costs < 0)}
     for row in constraints.rows:
         figures = ends.per_action(model.pair_values(row.quantity))

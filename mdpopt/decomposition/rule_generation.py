@@ -107,10 +107,8 @@ class LinearOracle:
                     break
                 flows = replace(flows, refine=True)
             costs, moves = costs[found.actions], moves[found.actions]
-            new_costs, new_moves = (
-                pricing.post_state_costs(actions),
-                _post_state_moves(model, actions),
-            )
+            new_costs = pricing.post_state_costs(actions)
+            new_moves = _post_state_moves(model, actions)
             differs = (new_costs != costs) | (new_moves != moves).any(axis=1)
             fresh = np.flatnonzero(differs if stands else differs & improves)
             post_states = np.concatenate([np.arange(model.n_post_states), fresh])
@@ -126,9 +124,7 @@ def _post_state_moves(model: Model, actions: Indices) -> Vector:
 
 def _restricted(post_states: Indices, costs: Vector, moves: Vector) -> TableModel:
     """The columns so far, as an ordinary MDP on the post-decision states."""
-    offsets, actions = (
-        offsets_of(np.bincount(post_states)),
-        np.zeros(len(post_states), dtype=np.int64),
-    )
+    offsets = offsets_of(np.bincount(post_states))
+    actions = np.zeros(len(post_states), dtype=np.int64)
     matrix = sparse.csr_array(moves)
     return TableModel(Transitions(matrix, offsets, actions, ["rule"], None, {"cost": costs}))

@@ -116,10 +116,8 @@ class ApproximateLP(Rule):
         features = feature_matrix(problem.model, self.features)
         found = approximate(in_even_steps(problem), features, make_solver(settings))
         result = evaluate_mixture(problem, ((1.0, (DecisionRule.pure(found.actions),)),))
-        bound, sizes = (
-            result.sense * found.lower,
-            {"features": found.n_features, "rows": found.n_rows},
-        )
+        bound = result.sense * found.lower
+        sizes = {"features": found.n_features, "rows": found.n_rows}
         side = "least" if result.sense > 0 else "most"
         remark = f"The approximate LP proves the optimum to be at {side} {figure(bound, 10)}."
         return with_parameters(replace(result, remarks=(remark,)), sizes, bound=bound + 0.0)

@@ -36,10 +36,8 @@ def require_lp_room(model: Model, need: float) -> None:
 
 def require_room_to_solve(model: Model, copies: int = 1) -> None:
     """A basis of a stationary LP is a policy's chain, whose factors may be far larger than it."""
-    need, fill = (
-        lp_bytes(model, copies) + BYTES_PER_ROW * model.n_states,
-        model.n_post_states**2 / 2,
-    )
+    need = lp_bytes(model, copies) + BYTES_PER_ROW * model.n_states
+    fill = model.n_post_states**2 / 2
     if not (model.has_chance_step or fits_memory(_with_libraries(need + BYTES_PER_FILL * fill))):
         fill = _envelope(state_graph(model.pairs.states, model.pairs.successors))
     require_lp_room(model, need + BYTES_PER_FILL * fill)

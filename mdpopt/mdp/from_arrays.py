@@ -159,11 +159,7 @@ def _allowed(given: Any, shape: tuple[int, int]) -> Mask:
 
 
 def from_arrays(
-    P: Any,
-    figures: Mapping[str, Any],
-    labels: Labels,
-    allowed: Any,
-    continuous: bool,
+    P: Any, figures: Mapping[str, Any], labels: Labels, allowed: Any, continuous: bool
 ) -> Transitions:
     layout, objective = _Layout(P, labels, continuous), next(iter(figures))
     matrix, n_states, n_actions = layout.matrix, layout.n_states, layout.n_actions

@@ -151,10 +151,8 @@ class Occupation:
             return self._bounds[linear_cost]
         if isinstance(self.criterion, FiniteHorizon):
             share = 2 * rounding_over(self.model, self.criterion, self.schedule)
-            values, sizes = (
-                self.values(linear_cost).values,
-                self.values(linear_cost.magnitude()).values,
-            )
+            values = self.values(linear_cost).values
+            sizes = self.values(linear_cost.magnitude()).values
             lower = weighted_bounds(self.start, values - share * sizes)[0]
             self._bounds[linear_cost] = (
                 lower,

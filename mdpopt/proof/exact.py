@@ -196,10 +196,8 @@ class ExactModel:
             periods = zip(self._costs(linear_cost), self._weights[key], strict=True)
             return sum((own[row] * w for own, weights in periods for row, w in weights), ZERO)
 
-        middle, doubt = (
-            total(linear_cost),
-            self.doubt and self.doubt * total(linear_cost.magnitude()),
-        )
+        middle = total(linear_cost)
+        doubt = self.doubt and self.doubt * total(linear_cost.magnitude())
         return middle - doubt, middle + doubt
 
     def _row_weights(self, plan: Plan) -> list[list[tuple[int, Fraction]]]:

@@ -182,10 +182,8 @@ class _Search:
         if periods == 1:
             require_room_to_solve(model, copies=3)
         # Beyond its tolerances, a solver's bound speaks of another model.
-        network, trusted = (
-            Network(model),
-            spread_of(replace(problem, variance_weight=0)) < 100 * WIDE_SPREAD,
-        )
+        network = Network(model)
+        trusted = spread_of(replace(problem, variance_weight=0)) < 100 * WIDE_SPREAD
         if not trusted and periods * np.log2(np.diff(model.pairs.offsets)).sum() <= FEW_POLICIES:
             return self._try_all(model.pairs, periods)
         lp = OccupationLP(

@@ -194,10 +194,8 @@ class _GlobalSearch:
                     break
                 settled = _is_same_mean(own, mean, self.weight, value)
                 values = found.values if settled else None
-                best, mean = (
-                    replace(found, linear_cost=linear_cost(own), objective=value, values=values),
-                    own,
-                )
+                best = replace(found, linear_cost=linear_cost(own), objective=value, values=values)
+                mean = own
                 if settled:
                     break
         # The linear costs' weight on the mean, 1 - w, is rounded.

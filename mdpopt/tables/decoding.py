@@ -103,10 +103,8 @@ def _decoded(data: bytes, encoding: str) -> str | None:
 def _from_code_page(data: bytes, name: str) -> str:
     """Files do not mark a code page, so accept one only if it alone gives plausible text."""
     lines = (line for line in io.BytesIO(data) if not line.isascii())
-    sample, pages = (
-        b"".join(itertools.islice(lines, 5_000)),
-        {"Shift_JIS": "cp932", "Windows-1252": "cp1252"},
-    )
+    sample = b"".join(itertools.islice(lines, 5_000))
+    pages = {"Shift_JIS": "cp932", "Windows-1252": "cp1252"}
     scores = {
         "Shift_JIS": _japanese_score(_decoded(sample, "cp932")),
         "Windows-1252": _western_score(_decoded(sample, "cp1252")),
@@ -135,10 +133,7 @@ def _share(text: str | None, plausible: str) -> float:
 def _japanese_score(text: str | None) -> float:
     # A lone kanji inside a Latin word is what an accented letter turns into.
     end = r"(?![^\x00-\x7f])"
-    return _share(
-        text,
-        rf"[{_JAPANESE}\uff66-\uff9f]{{2,}}|(?<![a-z])[{_JAPANESE}](?![a-z]){end}",
-    )
+    return _share(text, rf"[{_JAPANESE}\uff66-\uff9f]{{2,}}|(?<![a-z])[{_JAPANESE}](?![a-z]){end}")
 
 
 def _western_score(text: str | None) -> float:

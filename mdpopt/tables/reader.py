@@ -40,10 +40,8 @@ def read_table(source: Source, layout: Layout) -> Table:
         labels, source = source.index, _with_named_index(source, layout)
         name, headers = "The DataFrame", list(source.columns)
         find_header(name, [headers], layout)
-        keys, frame = (
-            layout.keys(headers),
-            source.reset_index(drop=True).set_axis(range(len(headers)), axis=1),
-        )
+        keys = layout.keys(headers)
+        frame = source.reset_index(drop=True).set_axis(range(len(headers)), axis=1)
         frame = frame[
             [i for i, key in enumerate(keys) if key in layout.known or not layout.is_inventory]
         ]

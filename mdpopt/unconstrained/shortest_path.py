@@ -118,10 +118,8 @@ class ShortestPath:
             sinking = np.isfinite(far)
             self._rows = np.where(sinking & (far > 0), heading, self._rows)
         finite = ~sinking & (np.bincount(table.states[safe], minlength=table.size) > 0)
-        self._states, self._kept = (
-            np.flatnonzero(finite),
-            np.flatnonzero(safe & finite[table.states]),
-        )
+        self._states = np.flatnonzero(finite)
+        self._kept = np.flatnonzero(safe & finite[table.states])
         places = np.append(np.where(finite, np.cumsum(finite) - 1, -1), -1)[free.merged.places]
         self.places = places[ends.network.post_state_rows]
         """Each post-decision state's state in `bellman`, or -1 where its total is not finite."""

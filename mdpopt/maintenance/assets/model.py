@@ -11,14 +11,7 @@ from mdpopt.core.dynamics import Chooser, Pairs
 from mdpopt.core.quantities import MetricFunction, Stage
 from mdpopt.maintenance.assets.actions import AssetActions, Ceilings
 from mdpopt.maintenance.assets.period_limits import PeriodLimits
-from mdpopt.numerics.arrays import (
-    Indices,
-    Mask,
-    Sparse,
-    Vector,
-    offsets_of,
-    one_hot,
-)
+from mdpopt.numerics.arrays import Indices, Mask, Sparse, Vector, offsets_of, one_hot
 
 
 class AssetModel(AssetActions):
@@ -101,10 +94,8 @@ class AssetModel(AssetActions):
 class SplitChooser:
     def __init__(self, model: AssetModel, stage: list[tuple[MetricFunction, float]]) -> None:
         self.model = model
-        self.action_costs, self.post_state_costs = (
-            np.zeros(model.n_actions),
-            np.zeros(model.n_post_states),
-        )
+        self.action_costs = np.zeros(model.n_actions)
+        self.post_state_costs = np.zeros(model.n_post_states)
         self.credit = 0.0
         for quantity, weight in stage:
             if quantity.metric == "cost":

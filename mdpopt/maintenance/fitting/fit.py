@@ -139,10 +139,8 @@ def _assets(inspections: Inspections, latest: Records) -> tuple[dict[str, Any], 
     sized = (sizes >= 1e-30) & (sizes <= 1e30)
     if not sized.all():
         notice(f"{(~sized).sum():,} asset(s) have no size, and are left out of assets.csv.")
-    latest, names = (
-        latest.where(sized),
-        np.array(inspections.class_names or [ONE_CLASS], dtype=object),
-    )
+    latest = latest.where(sized)
+    names = np.array(inspections.class_names or [ONE_CLASS], dtype=object)
     columns = {
         "id": [inspections.ids[asset] for asset in latest.assets.tolist()],
         "class": names[latest.classes].tolist(),

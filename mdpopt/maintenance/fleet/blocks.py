@@ -114,9 +114,7 @@ class Blocks:
         return self._priced(prices, groups, 0.0, np.zeros((2, 0, 0)))
 
     def values(self, prices: Vector, lumpiness: float = 0.0) -> AssetValues:
-        tables, groups = (
-            np.empty((2, self.problem.years, self.n_values)),
-            np.arange(self.count) // 512,
-        )
+        tables = np.empty((2, self.problem.years, self.n_values))
+        groups = np.arange(self.count) // 512
         totals, _ = self._priced(prices, groups, lumpiness, tables)
         return AssetValues(self.bases[self.of_assets], tables[0], tables[1], float(totals.sum()))

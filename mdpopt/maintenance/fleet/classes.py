@@ -45,10 +45,8 @@ class AssetClass:
 
 
 def _checked(given: AssetClass) -> AssetClass:
-    wear, costs = (
-        as_deterioration(given.deterioration),
-        float_array(by_grade(given.condition_cost, "condition_cost"), "condition_cost"),
-    )
+    wear = as_deterioration(given.deterioration)
+    costs = float_array(by_grade(given.condition_cost, "condition_cost"), "condition_cost")
     if costs.shape != (wear.grades,):
         raise ModelError(f"condition_cost needs {wear.grades} numbers, one for each grade.")
     for grade, cost in enumerate(costs.tolist(), 1):

@@ -130,11 +130,9 @@ class JointFleet(Dynamics):
         """Offsets by state; and each action that some year allows, where it leads, and its bill."""
         if not self._shared:
             catalogue, states = self.catalogue, np.arange(self.n_states)
-            actions, after, bills = (
-                np.zeros_like(states),
-                np.zeros_like(states),
-                np.zeros(len(states)),
-            )
+            actions = np.zeros_like(states)
+            after = np.zeros_like(states)
+            bills = np.zeros(len(states))
             for asset, own in enumerate(self.own):
                 checkpoint()
                 found = self.states[states, asset]
@@ -143,10 +141,8 @@ class JointFleet(Dynamics):
                 bills = bills[parents] + catalogue.bills(options, self.fleet.sizes[asset])
                 fits = bills <= self.problem.budgets.max()
                 parents, bills = parents[fits], bills[fits]
-                states, actions = (
-                    states[parents],
-                    actions[parents] * self.radices[asset] + places[fits],
-                )
+                states = states[parents]
+                actions = actions[parents] * self.radices[asset] + places[fits]
                 after = (
                     after[parents] * len(own)
                     + np.searchsorted(own, catalogue.targets)[options[fits]]

@@ -41,12 +41,10 @@ def _greedy(bounds: Indices, bills: Vector, gains: Vector, budget: float) -> tup
             if best < 0:
                 break
             before = min(before, steepest)
-            ratios[steps], links[steps, 0], links[steps, 1], links[steps, 2] = (
-                -before,
-                asset,
-                at,
-                best,
-            )
+            ratios[steps] = -before
+            links[steps, 0] = asset
+            links[steps, 1] = at
+            links[steps, 2] = best
             at, steps = best, steps + 1
     chosen, left, price = bounds[:-1].copy(), budget, 0.0
     base = chosen
@@ -71,11 +69,9 @@ def _improve(
     losses = np.full(len(base), np.inf)
     for asset in range(len(base)):
         own = base[asset]
-        slack, best, total = (
-            slack - bills[own],
-            best + gains[chosen[asset]] - gains[own],
-            total + gains[own],
-        )
+        slack = slack - bills[own]
+        best = best + gains[chosen[asset]] - gains[own]
+        total = total + gains[own]
         for choice in range(bounds[asset], bounds[asset + 1]):
             if choice != own:
                 loss = price * (bills[choice] - bills[own]) - gains[choice] + gains[own]
@@ -116,10 +112,8 @@ def _improve(
         for asset in range(len(base)):
             chosen[asset] = base[asset]
         for depth in range(depth_found, -1, -1):
-            chosen[core[depth]], state_found = (
-                picks[depth, state_found],
-                parents[depth, state_found],
-            )
+            chosen[core[depth]] = picks[depth, state_found]
+            state_found = parents[depth, state_found]
 
 
 @compiled

@@ -53,19 +53,15 @@ class FleetLP(WeaklyCoupledLP):
             each[blocks.bases[block] + states] for each in (blocks.supply, blocks.final)
         )
         bills, targets = catalogue.bills(options, size), catalogue.targets[options]
-        moves, allowed = (
-            catalogue.moves[targets][:, states],
-            (bills <= problem.budgets[:, None]).ravel(),
-        )
+        moves = catalogue.moves[targets][:, states]
+        allowed = (bills <= problem.budgets[:, None]).ravel()
         yearly = bills / size + blocks.weights[block] * catalogue.condition_costs[targets]
         costs = np.outer(problem.criterion.weights, yearly)
         costs[-1] += problem.criterion.factor**years * (moves @ final)
         total = supply.sum()
         flow, start = flow_of(catalogue.states[options] - states[0], moves, supply / total, years)
-        shares, cuts = (
-            bills / np.maximum(problem.budgets, 1e-200)[:, None, None],
-            np.arange(1, self._cuts + 1)[:, None],
-        )
+        shares = bills / np.maximum(problem.budgets, 1e-200)[:, None, None]
+        cuts = np.arange(1, self._cuts + 1)[:, None]
         counted = (np.ceil((cuts + 1) * shares.clip(max=2) - CLOSE) - 1).clip(min=0) / cuts
         uses = sparse.block_diag([sparse.coo_array(np.vstack([bills, x])) for x in counted], "csc")
         return (

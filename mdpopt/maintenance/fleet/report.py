@@ -105,11 +105,9 @@ def _summarise(result: FleetResult, most_rows: int) -> Summary:
 def _draw(result: FleetResult) -> dict[str, Any]:
     from matplotlib import colormaps
 
-    years, prices, shares = (
-        np.arange(1, len(result.spending) + 1),
-        result.shadow_prices,
-        _percentages(result).T,
-    )
+    years = np.arange(1, len(result.spending) + 1)
+    prices = result.shadow_prices
+    shares = _percentages(result).T
     count = 2 + bool(prices)
     chart, panels = new_figure(count, size=(8.5, 2.7 * count), sharex=True)
     panels[0].bar(years, result.spending, label="Expected spending")
@@ -119,10 +117,8 @@ def _draw(result: FleetResult) -> dict[str, Any]:
     panels[0].set(
         ylabel="Money", ylim=(0, 1.1 * min(max(result.budget), 3 * max(result.spending)) or 1)
     )
-    colours, below = (
-        colormaps["Oranges"](np.linspace(0.1, 0.9, len(shares))),
-        np.cumsum(shares, axis=0) - shares,
-    )
+    colours = colormaps["Oranges"](np.linspace(0.1, 0.9, len(shares)))
+    below = np.cumsum(shares, axis=0) - shares
     for grade, colour in enumerate(colours):
         panels[1].bar(
             years, shares[grade], 1.0, below[grade], color=colour, label=f"Grade {grade + 1}"

@@ -21,10 +21,8 @@ Rows = tuple[dict[str, Any], ...]
 def projects_of(policy: "FleetPolicy", year: int, states: Indices) -> Rows:
     """The repairs of a year counted from 0, best first."""
     fleet, catalogue, options = policy.fleet, policy.catalogue, policy.choose(year, states[None])[0]
-    priorities, bills = (
-        policy.priorities(year, states, options),
-        catalogue.bills(options, fleet.sizes),
-    )
+    priorities = policy.priorities(year, states, options)
+    bills = catalogue.bills(options, fleet.sizes)
     assets = np.flatnonzero(options != catalogue.offsets[states])
     rows = (
         (fleet.ids[i], catalogue.names[options[i]], float(bills[i]), float(priorities[i]),

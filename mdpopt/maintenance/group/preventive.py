@@ -88,10 +88,7 @@ def rules_to_try(
     count = group.grades - 2
     caps, slack_grid = _grid(group)
     axes = [caps if cap_factor is None else [cap_factor]]
-    for name, given, grid in (
-        ("tight", tight, [[0.0, 1.0]] * count),
-        ("slack", slack, slack_grid),
-    ):
+    for name, given, grid in (("tight", tight, [[0.0, 1.0]] * count), ("slack", slack, slack_grid)):
         if given is not None and len(given) != count:
             raise ModelError(
                 f"{name} needs {count} shares: one for each grade from 2 to {count + 1}."
@@ -182,10 +179,8 @@ class _Search:
             problem = replace(problem, criterion=Average(), limits=limits)
 
         policy = GroupPolicy(self.group, partial(self.rules.repairs, self.group, self.mean))
-        walk, spans = (
-            partial(policy.walk, problem, common=True),
-            (warm_up(problem), SCREENING_LENGTH),
-        )
+        walk = partial(policy.walk, problem, common=True)
+        spans = (warm_up(problem), SCREENING_LENGTH)
         figures, breaks = [], np.zeros(len(self.rules))
         for repeat in range(repeats):
             tally = run_tally(problem, walk, self.seed + repeat, len(self.rules), spans, False)

@@ -31,9 +31,6 @@ def plan_for(group: Group, source: Source, solved: Callable[[], Result], seed: i
          "method": names.get(grade), "cost": count * float(group.unit_costs[grade])}
         for grade, count in enumerate(repairs)
     ]  # fmt: skip
-    details = {
-        "state": ",".join(map(str, found.tolist())),
-        "action": ",".join(map(str, repairs)),
-    }
+    details = {"state": ",".join(map(str, found.tolist())), "action": ",".join(map(str, repairs))}
     bill = float(sum(row["cost"] for row in work))
     return Plan(bill=bill, work=tuple(work), details=details, basis=basis)

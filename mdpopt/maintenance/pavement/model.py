@@ -95,10 +95,8 @@ class Pavement(AssetModel):
         self.closure_cost = checked_cost(closure_cost, "costs.closure")
         self.zone_cost = checked_cost(zone_cost, "costs.zone")
         self.repairable_grades = tuple(range(2, self.grades + 1))
-        self.n_states, self.n_post_states = (
-            self.grades**self.sections,
-            (self.grades - 1) ** self.sections,
-        )
+        self.n_states = self.grades**self.sections
+        self.n_post_states = (self.grades - 1) ** self.sections
         self.n_actions, self.n_pairs = 2**self.sections, (2 * self.grades - 2) ** self.sections
         self.n_entries = ((self.grades - 1) * (self.grades + 2) // 2) ** self.sections
 

@@ -38,10 +38,8 @@ class Actions:
         worst, pairs = bridge.grades - 1, bridge.pairs
         self.grades = bridge.grades
         self.kernel = np.vstack([bridge.kernel, np.eye(1, bridge.n_states, worst)])
-        self.states, self.post_states = (
-            pairs.states,
-            bridge.post_states_after(pairs.states, pairs.actions),
-        )
+        self.states = pairs.states
+        self.post_states = bridge.post_states_after(pairs.states, pairs.actions)
         self.bills, self.penalties = bridge.bills(pairs.actions), np.zeros(len(pairs))
         self.names = [
             n if c else ""
