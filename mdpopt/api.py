@@ -31,7 +31,7 @@ from mdpopt.experiments.sweeping import combinations_of, run_sweep
 from mdpopt.files.documents import Folder, overridden
 from mdpopt.files.origin import FileOrigin
 from mdpopt.files.sweeps import FileJob, SweepLog, parse_values
-from mdpopt.numerics.arrays import whole_number
+from mdpopt.numerics.checks import whole_number
 from mdpopt.results.result import Result
 from mdpopt.solving.editable_lp import LinearProgram
 from mdpopt.solving.run import monitored

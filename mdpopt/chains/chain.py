@@ -17,7 +17,8 @@ from mdpopt.core.values import Values
 from mdpopt.errors import PrecisionError
 from mdpopt.graphs.reachability import reachable
 from mdpopt.monitor import checkpoint, fits_memory
-from mdpopt.numerics.arrays import EPSILON, Mask, Sparse, Vector
+from mdpopt.numerics.arrays import Mask, Sparse, Vector
+from mdpopt.numerics.rounding import EPSILON
 from mdpopt.numerics.tolerances import UNDERFLOW
 
 DENSE_KERNEL_ENTRIES = 3_000_000
@@ -89,12 +90,8 @@ class TableChain:
         from mdpopt.chains import compiled
         from mdpopt.chains.factors.components import fills_much
 
-        task = (
-            costs,
-            exit_prob,
-            np.zeros(len(costs)) if guess is None else guess,
-            largest_residual,
-        )
+        first = np.zeros(len(costs)) if guess is None else guess
+        task = costs, exit_prob, first, largest_residual
         most, found = min(MOST_SWEEPS, equations.band.cost_in_sweeps), None
         if most > FEWEST_SWEEPS and not known.sweeps_fail:
             sweep = partial(compiled.sweep, moves, costs, equations.discount)

@@ -11,7 +11,8 @@ from scipy.sparse.linalg import LinearOperator, bicgstab, gmres
 
 from mdpopt.core.values import Values
 from mdpopt.monitor import checkpoint
-from mdpopt.numerics.arrays import EPSILON, Vector
+from mdpopt.numerics.arrays import Vector
+from mdpopt.numerics.rounding import EPSILON
 from mdpopt.numerics.tolerances import CLOSE, UNDERFLOW
 
 Product = Callable[[Vector], Vector]

@@ -14,7 +14,8 @@ from mdpopt.chains.table import Costs
 from mdpopt.core.values import Values
 from mdpopt.errors import PrecisionError
 from mdpopt.graphs.components import recurrent_classes
-from mdpopt.numerics.arrays import EPSILON, Indices, Vector, first_of_each, sum_by
+from mdpopt.numerics.arrays import Indices, Vector, first_of_each, sum_by
+from mdpopt.numerics.rounding import EPSILON
 
 HEAVIER = 100
 """An anchor gives way to a state that is visited this many times as often."""

@@ -17,7 +17,6 @@ from scipy import sparse
 
 from mdpopt.core.values import Values
 from mdpopt.numerics.arrays import (
-    EPSILON,
     Indices,
     Sparse,
     Vector,
@@ -28,6 +27,7 @@ from mdpopt.numerics.arrays import (
     spans,
     worth_compiling,
 )
+from mdpopt.numerics.rounding import EPSILON
 from mdpopt.numerics.tolerances import NOISE, UNDERFLOW
 
 PLAIN_SWEEPS, ENTRIES_AT_ONCE = 8, 200_000_000

@@ -14,10 +14,9 @@ from mdpopt.core.axes import Labelled, label_keys, read_by_position
 from mdpopt.core.model import Model
 from mdpopt.errors import ModelError
 from mdpopt.monitor import caution, notice
-from mdpopt.numerics.arrays import (
+from mdpopt.numerics.arrays import Mask, Vector
+from mdpopt.numerics.checks import (
     LARGEST_METRIC,
-    Mask,
-    Vector,
     checked_weights,
     finite_number,
     float_array,

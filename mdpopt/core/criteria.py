@@ -11,14 +11,8 @@ import numpy as np
 from mdpopt.core.axes import Labelled, as_pandas, unwrapped
 from mdpopt.core.naming import plain
 from mdpopt.errors import ModelError
-from mdpopt.numerics.arrays import (
-    Mask,
-    Vector,
-    finite_number,
-    float_array,
-    non_negative,
-    whole_number,
-)
+from mdpopt.numerics.arrays import Mask, Vector
+from mdpopt.numerics.checks import finite_number, float_array, non_negative, whole_number
 
 MAX_HORIZON = 100_000
 

@@ -10,7 +10,8 @@ from mdpopt.core.axes import unwrapped
 from mdpopt.core.model import Model
 from mdpopt.errors import ModelError
 from mdpopt.monitor import checkpoint, progress
-from mdpopt.numerics.arrays import Indices, Vector, finite_number
+from mdpopt.numerics.arrays import Indices, Vector
+from mdpopt.numerics.checks import finite_number
 
 Entries = tuple[Indices, Indices, Vector]
 """States, their actions, and the chances of those."""

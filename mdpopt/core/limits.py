@@ -10,7 +10,8 @@ import numpy as np
 from mdpopt.core.criteria import Criterion, Total
 from mdpopt.core.quantities import MetricFunction, Quantity, Stage
 from mdpopt.errors import ModelError
-from mdpopt.numerics.arrays import Mask, Vector, finite_number
+from mdpopt.numerics.arrays import Mask, Vector
+from mdpopt.numerics.checks import finite_number
 from mdpopt.numerics.tolerances import CLOSE
 
 

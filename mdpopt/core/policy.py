@@ -13,7 +13,6 @@ from mdpopt.core.model import Model
 from mdpopt.core.quantities import Stage
 from mdpopt.errors import ModelError
 from mdpopt.numerics.arrays import (
-    EPSILON,
     Indices,
     Mask,
     Sparse,
@@ -22,6 +21,7 @@ from mdpopt.numerics.arrays import (
     first_of_each,
     sum_by,
 )
+from mdpopt.numerics.rounding import EPSILON
 
 if TYPE_CHECKING:
     import pandas as pd

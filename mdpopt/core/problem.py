@@ -12,7 +12,8 @@ from mdpopt.core.limits import Constraints, Limit, Row
 from mdpopt.core.model import Model
 from mdpopt.core.quantities import LinearCost, MetricFunction, Terminal
 from mdpopt.errors import ModelError
-from mdpopt.numerics.arrays import LARGEST_METRIC, Vector, finite_number
+from mdpopt.numerics.arrays import Vector
+from mdpopt.numerics.checks import LARGEST_METRIC, finite_number
 
 Start = Hashable | Mapping[Any, float] | Sequence[float] | Vector
 

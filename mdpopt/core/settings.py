@@ -6,7 +6,7 @@ from numbers import Real
 from typing import Any, TypedDict
 
 from mdpopt.errors import ModelError
-from mdpopt.numerics.arrays import whole_number
+from mdpopt.numerics.checks import whole_number
 
 METHODS = ("auto", "lp", "pi", "vi", "decomposition")
 

@@ -14,7 +14,8 @@ from mdpopt.core.quantities import MetricFunction, Quantity
 from mdpopt.core.transitions import Transitions
 from mdpopt.errors import ModelError
 from mdpopt.monitor import Reading, without_readings
-from mdpopt.numerics.arrays import EPSILON, Indices, Sparse, Vector
+from mdpopt.numerics.arrays import Indices, Sparse, Vector
+from mdpopt.numerics.rounding import EPSILON
 
 STAY = "stay"
 """The one action of a state that has none."""

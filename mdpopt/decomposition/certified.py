@@ -27,8 +27,8 @@ class CertifiedPolicy:
     linear_cost: LinearCost
     mixed: MixedOccupation
     objective: float
-    lower: float
-    upper: float
+    lower: float = -np.inf
+    upper: float = np.inf
     values: Values | None = None
     reference: float | None = None
     multipliers: Vector | None = None

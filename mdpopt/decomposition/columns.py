@@ -1,6 +1,7 @@
 """Dantzig-Wolfe decomposition: a master LP mixes whole policies, and an oracle prices them."""
 
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -59,11 +60,8 @@ class ColumnGeneration:
         return optimum, self._add(occupation_at(self.problem, optimum))
 
     def _selection_bias(self, occupation: Occupation, linear_cost: LinearCost) -> float:
-        return (
-            SELECTION_BIAS * occupation.value(linear_cost.magnitude())
-            if is_ray(self.problem, occupation)
-            else 0.0
-        )
+        is_biased = is_ray(self.problem, occupation)
+        return SELECTION_BIAS * occupation.value(linear_cost.magnitude()) if is_biased else 0.0
 
     def _averages(self, constraints: Constraints) -> Vector:
         inward = np.isfinite(constraints.lower) * 1.0 - np.isfinite(constraints.upper)
@@ -90,19 +88,15 @@ class ColumnGeneration:
                 self.occupations.reverse()  # a policy comes first
         scales = row_scales(self.occupations[0], constraints)
         for number in range(1, MOST_ROUNDS + 1):
-            mix = self._master(
-                np.zeros(len(self.occupations)), constraints, excess_costs=1 / scales
-            )
-            values = (
-                self._averages(constraints) @ mix.weights + constraints.extras.matrix @ mix.extras
-            )
-            excess = constraints.excess(values)
+            no_costs = np.zeros(len(self.occupations))
+            mix = self._master(no_costs, constraints, excess_costs=1 / scales)
+            values = self._averages(constraints) @ mix.weights
+            excess = constraints.excess(values + constraints.extras.matrix @ mix.extras)
             if (excess <= 0.1 * FEASIBLE * scales).all():
                 return excess
             progress("Meeting the limits", f"round {number}")
-            optimum, is_new = self._price(
-                LinearCost().plus(constraints.priced(mix.multipliers)), EXCESS
-            )
+            priced = LinearCost().plus(constraints.priced(mix.multipliers))
+            optimum, is_new = self._price(priced, EXCESS)
             constant = constraints.rough_constant(mix.multipliers, with_cost=False)
             if optimum and optimum.lower + constant > FEASIBLE:
                 return None
@@ -123,16 +117,11 @@ class ColumnGeneration:
     ) -> tuple[CertifiedPolicy, PolicyValue | None]:
         """The best mixture, and the unlimited optimum at its prices if there was time for it."""
         for number in range(1, MOST_ROUNDS + 1):
-            costs = np.array(
-                [
-                    x.value(linear_cost) - self._selection_bias(x, linear_cost)
-                    for x in self.occupations
-                ]
-            )
-            mix = self._master(costs, constraints, allowed=allowed)
-            mixed = MixedOccupation(
-                tuple((w, u) for w, u in zip(mix.weights, self.occupations, strict=True) if w)
-            )
+            columns = self.occupations
+            costs = [x.value(linear_cost) - self._selection_bias(x, linear_cost) for x in columns]
+            mix = self._master(np.array(costs), constraints, allowed=allowed)
+            parts = zip(mix.weights, columns, strict=True)
+            mixed = MixedOccupation(tuple((weight, each) for weight, each in parts if weight))
             priced, optimum = linear_cost.plus(constraints.priced(mix.multipliers)), None
             try:
                 with dispensable() if number > 1 else nullcontext():
@@ -146,13 +135,5 @@ class ColumnGeneration:
             if gain <= TIGHT * abs(mix.objective):
                 break
         value = mixed.value(linear_cost) + float(constraints.extras.cost @ mix.extras)
-        found = CertifiedPolicy(
-            linear_cost,
-            mixed,
-            value,
-            -np.inf,
-            np.inf,
-            multipliers=mix.multipliers,
-            extras=mix.extras,
-        )
-        return found, optimum
+        found = CertifiedPolicy(linear_cost, mixed, value)
+        return replace(found, multipliers=mix.multipliers, extras=mix.extras), optimum

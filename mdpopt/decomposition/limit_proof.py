@@ -24,7 +24,8 @@ from mdpopt.decomposition.rays import SELECTION_BIAS, is_among, is_ray, ray_of
 from mdpopt.dp.policy_iteration import EXACT, THOROUGH
 from mdpopt.errors import OutOfTimeError, PrecisionError
 from mdpopt.monitor import dispensable, out_of_time, progress
-from mdpopt.numerics.arrays import Vector, rounded_down, rounded_up
+from mdpopt.numerics.arrays import Vector
+from mdpopt.numerics.rounding import rounded_down, rounded_up
 from mdpopt.proof.evaluation import Occupation
 from mdpopt.proof.mixtures import MixedOccupation, occupation_in
 from mdpopt.proof.simplex import minimise

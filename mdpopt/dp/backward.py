@@ -15,7 +15,8 @@ from mdpopt.core.policy import DecisionRule, Schedule
 from mdpopt.core.quantities import LinearCost
 from mdpopt.core.values import PolicyValue, Values
 from mdpopt.monitor import checkpoint, progress
-from mdpopt.numerics.arrays import EPSILON, Vector, weighted_bounds
+from mdpopt.numerics.arrays import Vector
+from mdpopt.numerics.rounding import EPSILON, weighted_bounds
 from mdpopt.numerics.tolerances import CLOSE
 
 

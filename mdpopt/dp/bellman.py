@@ -22,7 +22,8 @@ from mdpopt.core.quantities import Stage, magnitude
 from mdpopt.core.values import Values
 from mdpopt.dp.routing import into_best_classes
 from mdpopt.graphs.reachability import least_reachable
-from mdpopt.numerics.arrays import EPSILON, Indices, Vector, first_integers
+from mdpopt.numerics.arrays import Indices, Vector, first_integers
+from mdpopt.numerics.rounding import EPSILON
 from mdpopt.numerics.tolerances import NOISE, UNDERFLOW
 
 MOST_SWEEPS, FEWEST_SWEPT = 24, 50

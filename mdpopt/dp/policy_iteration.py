@@ -15,7 +15,8 @@ from mdpopt.dp.bellman import Bellman, TableBellman
 from mdpopt.dp.routing import toward
 from mdpopt.errors import OutOfTimeError, PrecisionError
 from mdpopt.monitor import dispensable, out_of_time, progress, within
-from mdpopt.numerics.arrays import EPSILON, Indices, Vector, weighted_bounds
+from mdpopt.numerics.arrays import Indices, Vector
+from mdpopt.numerics.rounding import EPSILON, weighted_bounds
 from mdpopt.numerics.tolerances import ACCEPTED_GAP
 
 FADING_DISCOUNTS = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)

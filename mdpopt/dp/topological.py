@@ -16,7 +16,8 @@ from mdpopt.core.policy import DecisionRule
 from mdpopt.core.values import PolicyValue, Values
 from mdpopt.errors import OutOfTimeError
 from mdpopt.monitor import dispensable, fits_memory, out_of_time, progress
-from mdpopt.numerics.arrays import Indices, Mask, Vector, csr_parts, weighted_bounds
+from mdpopt.numerics.arrays import Indices, Mask, Vector, csr_parts
+from mdpopt.numerics.rounding import weighted_bounds
 from mdpopt.numerics.tolerances import ACCEPTED_GAP
 
 LOOKAHEAD_RATE = 1e-8

@@ -36,11 +36,8 @@ class Comparison(BaseResult):
         return {"optimal": self.optimal and self.optimal.objective, "policies": objectives}
 
     def document(self) -> dict[str, Any]:
-        return {
-            "status": self.status,
-            "optimal": self.optimal and document_of(self.optimal),
-            "policies": self.policies,
-        }
+        optimal = self.optimal and document_of(self.optimal)
+        return {"status": self.status, "optimal": optimal, "policies": self.policies}
 
     def tables(self) -> dict[str, Any]:
         rows = [_entry("optimal", self.optimal, self.optimal)] if self.optimal else []
@@ -116,21 +113,15 @@ def _row(entry: dict[str, Any], long_run: bool) -> dict[str, Any]:
 @summarise.register
 def _summarise(comparison: Comparison, most_rows: int) -> Summary:
     best, entries = comparison.optimal, list(comparison.policies)
-    own = summarise(best or next(iter(comparison.results.values())), most_rows)
+    first = best or next(iter(comparison.results.values()))
+    own = summarise(first, most_rows)
     findings = [own.findings[0] if best else "There is no optimum beside these policies."]
     if best:
-        figures = ("objective", "mean", "variance", "standard_error", "seconds")
-        entry = {key: getattr(best, key) for key in figures}
-        entries.insert(
-            0, entry | {"violations": [], "parameters": {}, "name": _best_name(best), "gap": 0.0}
-        )
-    first = best or next(iter(comparison.results.values()))
+        entries.insert(0, _entry(_best_name(best), best, best) | {"parameters": {}, "bound": None})
     long_run = isinstance(first, Result) and first.problem.criterion.name == "discounted"
     rows = [_row(entry, long_run) for entry in entries]
     keys = [key for key in rows[0] if any(row[key] is not None for row in rows)]
-    notes = [
-        f"{name}: {text}" for name, each in comparison.results.items() for text in each.remarks
-    ]
+    notes = [f"{name}: {text}" for name, x in comparison.results.items() for text in x.remarks]
     if "standard error" in keys:
         notes.append("Rows with a standard error are simulated.")
     grid = Grid("Policies", keys, [[row[key] for key in keys] for row in rows], " ".join(notes))
@@ -152,13 +143,10 @@ def _draw(comparison: Comparison) -> dict[str, Any]:
         bars = axes.barh(row, result.objective, xerr=error, color=colour)
         text = figure(result.objective, 6) + " (breaks a limit)" * bool(result.violations)
         if (bound := result.details.get("bound")) is not None:
-            axes.axvline(
-                bound, color=COLOURS[-1], linestyle="--", label=f"bound, {figure(bound, 6)}"
-            )
+            axes.axvline(bound, color=COLOURS[-1], ls="--", label=f"bound, {figure(bound, 6)}")
             chart.legend(loc="outside lower right")
-        axes.bar_label(
-            bars, [text + " (simulated)" * bool(error)], padding=4, backgroundcolor="white"
-        )
+        text += " (simulated)" * bool(error)
+        axes.bar_label(bars, [text], padding=4, backgroundcolor="white")
     axes.set_yticks(range(len(results)), [label(name) for name, _ in results])
     axes.invert_yaxis()
     axes.margins(x=0.35)

@@ -64,12 +64,9 @@ class Simulation(BaseResult):
     def means(self) -> list[dict[str, Any]]:
         """Per period, with the standard error that the spread between runs gives."""
         by_run = {name: each.mean(axis=1) for name, each in self._metrics.items()}
+        errors = {name: standard_error(x) if len(x) > 1 else None for name, x in by_run.items()}
         return [
-            {
-                "metric": name,
-                "mean": float(each.mean()),
-                "standard_error": standard_error(each) if len(each) > 1 else None,
-            }
+            {"metric": name, "mean": float(each.mean()), "standard_error": errors[name]}
             for name, each in by_run.items()
         ]
 
@@ -90,27 +87,22 @@ class Simulation(BaseResult):
         columns = self.columns()
         for first in range(0, max(len(columns["run"]), 1), CHUNK):
             chunk = {name: each[first : first + CHUNK].tolist() for name, each in columns.items()}
-            yield chunk | {
-                k: list(map(label_of, chunk[k])) for k in ("state", "action") if k in chunk
-            }
+            named = (key for key in ("state", "action") if key in chunk)
+            yield chunk | {key: list(map(label_of, chunk[key])) for key in named}
 
     def tables(self) -> dict[str, Any]:
-        return {
-            "bands": self._band_chunks,
-            "means": one_chunk(self.means),
-            "paths": self._path_chunks,
-        }
+        means = one_chunk(self.means)
+        return {"bands": self._band_chunks, "means": means, "paths": self._path_chunks}
 
 
 @summarise.register
 def _summarise(simulation: Simulation, most_rows: int) -> Summary:
     runs, periods, means = simulation.runs, simulation.periods, simulation.means
     name, band = next(iter(simulation.bands.items()))
-    finding = (
+    findings = [
         f"Simulated {name} per period: mean {figure(means[0]['mean'], 6)}, over {runs:,} "
         f"run{'s' * (runs > 1)} of {periods:,} periods."
-    )
-    findings = [finding]
+    ]
     if (lasts := simulation.paths.columns.get("duration")) is not None:
         rate = simulation.paths.metrics[name].sum() / lasts.sum()
         findings.append(f"A period is one step. Per unit of time the mean is {figure(rate, 6)}.")
@@ -126,9 +118,8 @@ def _summarise(simulation: Simulation, most_rows: int) -> Summary:
 @draw.register
 def _draw(simulation: Simulation) -> dict[str, Any]:
     bands, runs = list(simulation.bands.items())[:MOST_PANELS], simulation.runs
-    chart, panels = new_figure(
-        len(bands), size=(7.5, 1.6 + 1.5 * len(bands)), sharex=True, squeeze=False
-    )
+    size = (7.5, 1.6 + 1.5 * len(bands))
+    chart, panels = new_figure(len(bands), size=size, sharex=True, squeeze=False)
     periods = np.arange(min(simulation.periods, MOST_BANDS))
     for axes, (name, band) in zip(panels[:, 0], bands, strict=True):
         for low, high, words in (("q05", "q95", "90% of runs"), ("q25", "q75", "half of them")):

@@ -19,7 +19,7 @@ from mdpopt.experiments.kind import Kind
 from mdpopt.experiments.rules import Rule
 from mdpopt.experiments.simulation import Simulation
 from mdpopt.monitor import require_memory
-from mdpopt.numerics.arrays import whole_number
+from mdpopt.numerics.checks import whole_number
 from mdpopt.simulation.paths import sample_paths
 from mdpopt.solving.run import A, monitored
 

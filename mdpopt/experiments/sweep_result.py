@@ -14,28 +14,11 @@ from mdpopt.report.summary import Summary, cut, figure
 from mdpopt.results.base import BaseResult, flattened, one_chunk
 
 SHOWN = (
-    "status",
-    "objective",
-    "standard_error",
-    "repair_at",
-    "restore_to",
-    "shadow_price",
-    "worst_grade_share",
-    "agrees",
-    "seconds",
-)
-FIGURES = {
-    *SHOWN,
-    "mean",
-    "variance",
-    "lower",
-    "upper",
-    "gap",
-    "reference",
-    "message",
-    "difference",
-}
-FIGURES.remove("restore_to")  # a key of a model file, which its result only repeats
+    "status", "objective", "standard_error", "repair_at", "restore_to", "shadow_price",
+    "worst_grade_share", "agrees", "seconds",
+)  # fmt: skip
+NOT_SHOWN = ("mean", "variance", "lower", "upper", "gap", "reference", "message", "difference")
+FIGURES = {*SHOWN, *NOT_SHOWN} - {"restore_to"}  # a result only repeats that key of its model
 MOST_LINES, MOST_BARS, MOST_TICKS = 7, 40, 12
 
 
@@ -81,16 +64,11 @@ def flat_row(run: Row) -> Row:
 def _summarise(sweep: Sweep, most_rows: int) -> Summary:
     rows = list(map(flat_row, sweep.runs))
     counts = Counter(row["status"] for row in rows)
-    findings = [
-        f"{len(rows):,} runs: {', '.join(f'{n:,} {status}' for status, n in counts.items())}."
-    ]
+    statuses = ", ".join(f"{count:,} {status}" for status, count in counts.items())
+    findings = [f"{len(rows):,} runs: {statuses}."]
     if verdicts := [row["agrees"] for row in rows if "agrees" in row]:
-        differ = verdicts.count(False)
-        findings.append(
-            f"{differ} runs disagree with the first of their model."
-            if differ
-            else "The runs that ended agree within 1e-6."
-        )
+        differ = f"{verdicts.count(False)} runs disagree with the first of their model."
+        findings.append("The runs that ended agree within 1e-6." if all(verdicts) else differ)
     keys = [*map(column_of, sweep.keys), *(key for key in SHOWN if any(key in row for row in rows))]
     table = [
         [round(row[k], 2) if k == "seconds" and k in row else row.get(k) for k in keys]
@@ -101,12 +79,8 @@ def _summarise(sweep: Sweep, most_rows: int) -> Summary:
     notices = [f"At {_name(run, sweep.keys)}: {text}" for text, run in reversed(told.items())]
     more = ["The JSON has the other runs' notices."] * (len(notices) > 3)
     checks = [*messages[:3], *notices[:3], *more, f"Took {sweep.seconds:.1f} s."]
-    return Summary(
-        f"A sweep of {', '.join(sweep.keys)}",
-        findings,
-        [cut("Runs", keys, table, 2 * most_rows)],
-        checks,
-    )
+    grid = cut("Runs", keys, table, 2 * most_rows)
+    return Summary(f"A sweep of {', '.join(sweep.keys)}", findings, [grid], checks)
 
 
 def _text(value: object) -> str:
@@ -158,19 +132,11 @@ def _lines(sweep: Sweep, key: str, varying: list[str]) -> Any:
             panels[1, 0].set_ylabel("% in the worst grade at the end")
     for status, marker in (("infeasible", "x"), ("error", "+")):
         if places := [run["set"][key] for run in sweep.runs if run["status"] == status]:
-            along = axes.get_xaxis_transform()
-            axes.plot(
-                places,
-                [0.03] * len(places),
-                marker,
-                color=COLOURS[-1],
-                transform=along,
-                label=status,
-            )
+            foot = {"color": COLOURS[-1], "transform": axes.get_xaxis_transform()}
+            axes.plot(places, [0.03] * len(places), marker, label=status, **foot)
     if axes.get_legend_handles_labels()[0]:
-        axes.legend(
-            title=label(", ".join(others)) + f" (first {MOST_LINES})" * (len(groups) > MOST_LINES)
-        )
+        more = f" (first {MOST_LINES})" * (len(groups) > MOST_LINES)
+        axes.legend(title=label(", ".join(others)) + more)
     axes.set_ylabel("Objective (each dot is a run)")
     panels[-1, 0].set_xlabel(label(key))
     return chart
@@ -178,18 +144,12 @@ def _lines(sweep: Sweep, key: str, varying: list[str]) -> Any:
 
 def _heat_map(sweep: Sweep, down: str, across: str) -> Any:
     chart, axes = new_figure(size=(7.5, 5.5))
-    (ys, rows), (xs, columns) = (
-        (
-            list(order := {t: i for i, t in enumerate(dict.fromkeys(texts))}),
-            [order[t] for t in texts],
-        )
-        for texts in (_texts(sweep, down), _texts(sweep, across))
-    )
+    rows, columns = _texts(sweep, down), _texts(sweep, across)
+    ys, xs = list(dict.fromkeys(rows)), list(dict.fromkeys(columns))
     cells = np.full((len(ys), len(xs)), np.nan)
-    cells[rows, columns] = _objectives(sweep.runs)
-    chart.colorbar(
-        axes.imshow(cells, origin="lower", aspect="auto"), label="Objective (blank: no answer)"
-    )
+    cells[list(map(ys.index, rows)), list(map(xs.index, columns))] = _objectives(sweep.runs)
+    image = axes.imshow(cells, origin="lower", aspect="auto")
+    chart.colorbar(image, label="Objective (blank: no answer)")
     for ticks, texts in ((axes.set_xticks, xs), (axes.set_yticks, ys)):
         every = -(-len(texts) // MOST_TICKS)
         ticks(range(0, len(texts), every), [label(text, 14) for text in texts[::every]])
@@ -202,9 +162,8 @@ def _bars(sweep: Sweep) -> Any:
     runs = sweep.runs[:MOST_BARS]
     chart, panels = new_figure(1, 2, size=(9, 1.3 + 0.35 * len(runs)), sharey=True)
     seconds = [run.get("seconds", np.nan) for run in runs]
-    for axes, name, values in zip(
-        panels, ("Objective", "Seconds"), (_objectives(runs), seconds), strict=True
-    ):
+    figures = {"Objective": _objectives(runs), "Seconds": seconds}
+    for axes, (name, values) in zip(panels, figures.items(), strict=True):
         axes.barh(range(len(runs)), values)
         axes.set_xlabel(name)
     panels[0].set_yticks(range(len(runs)), [_name(run, sweep.keys) for run in runs])

@@ -30,13 +30,8 @@ class Journal(Protocol):
 
 
 def combinations_of(vary: Mapping[str, Iterable[Any]]) -> list[Changes]:
-    axes = [
-        [
-            x.item() if isinstance(x, np.generic) else x
-            for x in itertools.islice(values, MAX_RUNS + 1)
-        ]
-        for values in vary.values()
-    ]
+    capped = (itertools.islice(values, MAX_RUNS + 1) for values in vary.values())
+    axes = [[x.item() if isinstance(x, np.generic) else x for x in values] for values in capped]
     if not axes or not all(axes):
         raise ModelError("A sweep needs at least one key to vary, and a value for each.")
     if (count := math.prod(map(len, axes))) > MAX_RUNS:

@@ -47,12 +47,8 @@ class ObjectiveSection(Section):
             return Discounted(factor=self.discount_factor, rate=self.discount_rate)
         if self.horizon is None:
             raise ModelError('"finite" needs a horizon.')
-        return FiniteHorizon(
-            self.horizon,
-            factor=self.discount_factor,
-            rate=self.discount_rate,
-            terminal=self.terminal,
-        )
+        factor, rate = self.discount_factor, self.discount_rate
+        return FiniteHorizon(self.horizon, factor=factor, rate=rate, terminal=self.terminal)
 
 
 class LimitSection(Section):

@@ -19,7 +19,7 @@ from mdpopt.experiments.study import Study
 from mdpopt.experiments.sweeping import MAX_RUNS
 from mdpopt.files.documents import Document, Folder, overridden, parse_setting, parse_value
 from mdpopt.files.origin import FileOrigin
-from mdpopt.numerics.arrays import whole_number
+from mdpopt.numerics.checks import whole_number
 from mdpopt.tables.writer import cannot_write
 
 LOG = "runs.jsonl"

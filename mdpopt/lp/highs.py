@@ -107,9 +107,5 @@ class Highs:
         if status != "optimal":
             return Solution(status)
         basis = highs.getBasis()
-        return Solution(
-            status,
-            np.array(found.col_value),
-            np.array(found.row_dual),
-            basis=basis if basis.valid else None,
-        )
+        values, duals = np.array(found.col_value), np.array(found.row_dual)
+        return Solution(status, values, duals, basis=basis if basis.valid else None)

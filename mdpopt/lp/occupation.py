@@ -2,8 +2,7 @@
 
 `occupancy[t * n_pairs + k]` is the share of periods in which pair k is chosen: in
 the long run, discounted, or in period t of a finite horizon. For a total it is an expected count.
-`arrival` is the same
-for post-decision states, in models with a chance step.
+In a model with a chance step, `arrival` is the same for the post-decision states.
 """
 
 from collections.abc import Sequence
@@ -13,10 +12,11 @@ import numpy as np
 import pyomo.core as pyo
 from scipy import sparse
 
-from mdpopt.core.criteria import Average, Criterion, FiniteHorizon, Total
+from mdpopt.core.criteria import Average, FiniteHorizon, Total
 from mdpopt.core.ends import Ends
 from mdpopt.core.limits import Constraints
 from mdpopt.core.network import Network
+from mdpopt.core.problem import Problem
 from mdpopt.core.quantities import LinearCost, Quantity
 from mdpopt.lp.linearised import Linearised
 from mdpopt.lp.program import linear, non_negative_variables, rows, variables
@@ -25,18 +25,14 @@ from mdpopt.numerics.tolerances import NOISE
 
 
 class OccupationLP:
-    """Minimises the linear cost; with `maximise`, maximises its negative."""
+    """Minimises the linear cost; with a negative `sign`, maximises its negative."""
 
     def __init__(
-        self,
-        network: Network,
-        criterion: Criterion,
-        start: Vector,
-        linear_cost: LinearCost,
-        constraints: Constraints,
-        maximise: bool = False,
+        self, problem: Problem, linear_cost: LinearCost, constraints: Constraints, sign: float = 1
     ) -> None:
-        self.network, self.criterion = network, criterion
+        network = self.network = Network(problem.model)
+        criterion, start = problem.criterion, problem.start_distribution
+        self.criterion = criterion
         model = self.pyomo = pyo.ConcreteModel(name="mdpopt")
         periods, n_pairs = criterion.periods, network.n_pairs
         n_arrivals = network.n_columns - n_pairs
@@ -67,13 +63,10 @@ class OccupationLP:
             else:
                 self._add_settling(start)
         extras = self._add_limits(constraints)
-        costs = np.concatenate(
-            [self.linear_cost_coefficients(linear_cost), constraints.extras.cost]
-        )
-        model.objective = pyo.Objective(
-            expr=linear(-costs if maximise else costs, self.occupancy + extras),
-            sense=pyo.maximize if maximise else pyo.minimize,
-        )
+        costs = np.append(self.linear_cost_coefficients(linear_cost), constraints.extras.cost)
+        sense = pyo.maximize if sign < 0 else pyo.minimize
+        objective = linear(sign * costs, self.occupancy + extras)
+        model.objective = pyo.Objective(expr=objective, sense=sense)
 
     def linearised(self) -> Linearised:
         """With whatever a user has added. Under a total the columns are counts, and no shares."""

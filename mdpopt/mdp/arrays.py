@@ -13,7 +13,8 @@ from mdpopt.core.transitions import Transitions
 from mdpopt.errors import ModelError
 from mdpopt.mdp.checks import checked
 from mdpopt.monitor import notice
-from mdpopt.numerics.arrays import Indices, Sparse, Vector, compact, float_array, offsets_of, owners
+from mdpopt.numerics.arrays import Indices, Sparse, Vector, compact, offsets_of, owners
+from mdpopt.numerics.checks import float_array
 
 
 def as_sparse(matrix: Any, name: str) -> Sparse:

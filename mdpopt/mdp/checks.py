@@ -9,7 +9,8 @@ from scipy import sparse
 from mdpopt.core.probabilities import rescale_rows
 from mdpopt.core.transitions import Transitions
 from mdpopt.errors import ModelError
-from mdpopt.numerics.arrays import LARGEST_METRIC, Sparse, Vector, compact, offsets_of, owners
+from mdpopt.numerics.arrays import Sparse, Vector, compact, offsets_of, owners
+from mdpopt.numerics.checks import LARGEST_METRIC
 
 KEPT_AS_GIVEN = 100_000
 """Up to this many probabilities are also kept unscaled, for exact arithmetic."""

@@ -13,16 +13,8 @@ from mdpopt.errors import ModelError
 from mdpopt.mdp.arrays import as_sparse, forbidding, named
 from mdpopt.mdp.checks import checked, checked_rates
 from mdpopt.monitor import notice
-from mdpopt.numerics.arrays import (
-    Indices,
-    Mask,
-    Sparse,
-    Vector,
-    compact,
-    float_array,
-    offsets_of,
-    owners,
-)
+from mdpopt.numerics.arrays import Indices, Mask, Sparse, Vector, compact, offsets_of, owners
+from mdpopt.numerics.checks import float_array
 
 Labels = tuple[Sequence[object] | None, Sequence[object] | None]
 """Of the states and of the actions."""

@@ -19,7 +19,9 @@ from mdpopt.core.transitions import Transitions
 from mdpopt.errors import MdpoptError, ModelError, TooLargeError
 from mdpopt.mdp.checks import checked, checked_rates
 from mdpopt.monitor import caution, checkpoint, notice, progress
-from mdpopt.numerics.arrays import EPSILON, Vector, compact, start_weights, whole_number
+from mdpopt.numerics.arrays import Vector, compact
+from mdpopt.numerics.checks import start_weights, whole_number
+from mdpopt.numerics.rounding import EPSILON
 
 RIGHT_CALL = "MDP.from_function([start], actions, outcomes)"
 BATCH = 2_048

@@ -15,7 +15,8 @@ from mdpopt.core.transitions import Transitions
 from mdpopt.errors import ModelError
 from mdpopt.mdp.from_function import from_function
 from mdpopt.monitor import caution, notice
-from mdpopt.numerics.arrays import Vector, owners, start_weights
+from mdpopt.numerics.arrays import Vector, owners
+from mdpopt.numerics.checks import start_weights
 from mdpopt.results.chain_graph import as_nodes
 
 STRUCTURE = ("action", "probability", "rate", "running")

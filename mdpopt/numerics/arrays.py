@@ -1,28 +1,19 @@
 """Array types, and operations on arrays that are cut into consecutive segments."""
 
 import math
-from collections.abc import Mapping
-from fractions import Fraction
 from functools import lru_cache
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-
-from mdpopt.errors import ModelError
 
 Vector = NDArray[np.float64]
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 Sparse = Any
 """A `scipy.sparse` array."""
-LARGEST_METRIC = 1e100
-"""So that a cost can be squared."""
 COMPILED_STATES = 400
 """Up to here, loading the compiler would cost more than it saves."""
-EPSILON = 2.0**-52
-"""Twice the relative error of one rounded operation."""
 
 
 def worth_compiling(n_states: int) -> bool:
@@ -99,30 +90,6 @@ def expected(weights: Vector, values: Vector) -> float:
         return float(weights[weights > 0] @ values[weights > 0])
 
 
-def weighted_bounds(weights: Vector, values: Vector) -> tuple[float, float]:
-    """Bounds on the mean of the values, under weights that sum to one but for rounding."""
-    least, most = values.min(), values.max()
-    if not (np.isfinite(least) and np.isfinite(most)):
-        weights, values = weights[weights > 0], values[weights > 0]
-    mean = float(weights @ values)
-    size = abs(mean) if least >= 0 or most <= 0 else float(weights @ np.abs(values))
-    if not math.isfinite(size):
-        return -math.inf, math.inf
-    error = (len(weights) + 2) * EPSILON * size
-    return mean - error, mean + error
-
-
-def rounded_down(number: Fraction) -> float:
-    if abs(number) > 1e308:
-        return 1e308 if number > 0 else -math.inf
-    near = float(number)
-    return near if near <= number else math.nextafter(near, -math.inf)
-
-
-def rounded_up(number: Fraction) -> float:
-    return -rounded_down(-number)
-
-
 def typical_size(values: Vector) -> float:
     """A magnitude that a few huge penalties do not sway: the median of the non-zero sizes."""
     sizes = np.abs(values[:: max(1, len(values) // 999) | 1])
@@ -130,61 +97,6 @@ def typical_size(values: Vector) -> float:
         sizes = np.abs(values)
     sizes = np.sort(sizes[(sizes > 0) & np.isfinite(sizes)])
     return float(sizes[(len(sizes) - 1) // 2]) if len(sizes) else 1.0
-
-
-def finite_number(value: object, name: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-        raise ModelError(f"{name} must be a finite number, not {value!r}.")
-    return float(value)
-
-
-def non_negative(value: object, name: str) -> float:
-    number = finite_number(value, name)
-    if number < 0:
-        raise ModelError(f"{name} must not be negative, and is {value}.")
-    return number
-
-
-def whole_number(value: object, name: str, least: int, most: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise ModelError(f"{name} must be a whole number, not {value!r}.")
-    if not least <= int(value) <= most:
-        raise ModelError(f"{name} must be from {least:,} to {most:,}, not {int(value):,}.")
-    return int(value)
-
-
-def _filled(values: Any, fill: float) -> Any:
-    """NumPy's conversions would drop a mask, and use whatever lies under it."""
-    if isinstance(values, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(values), fill, values.data)
-    if isinstance(values, list | tuple) and not set(map(type, values)) <= {int, float}:
-        return [_filled(each, fill) for each in values]
-    return values
-
-
-def float_array(values: Any, name: str, masked: float = math.nan) -> Vector:
-    """A copy, so that a model does not change when the caller's array does."""
-    try:
-        values = _filled(values, masked)
-        if np.iscomplexobj(values):
-            raise ValueError
-        return np.array(values, dtype=float)
-    except (TypeError, ValueError):
-        if hasattr(values, "iloc") and (gaps := np.argwhere(np.array(values.isna()))).size:
-            labels = (index[i] for index, i in zip(values.axes, gaps[0], strict=True))
-            raise ModelError(f"{name} has no value at {', '.join(map(repr, labels))}.") from None
-        raise ModelError(f"{name} must be a rectangular array of real numbers.") from None
-
-
-def checked_weights(weights: Vector) -> Vector:
-    if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.sum() > 0):
-        raise ModelError("The weights in start must be finite, not negative, and not all zero.")
-    return weights
-
-
-def start_weights(start: Mapping[Any, object]) -> Vector:
-    weights = [finite_number(w, f"The start weight of {state!r}") for state, w in start.items()]
-    return checked_weights(np.array(weights))
 
 
 def count_text(count: int) -> str:

@@ -16,7 +16,8 @@ from mdpopt.dp.backward import rounding_over, schedule_values
 from mdpopt.dp.bellman import following
 from mdpopt.dp.policy_iteration import Iterate, Tolerance, iterate
 from mdpopt.monitor import checkpoint, overtime
-from mdpopt.numerics.arrays import Mask, Vector, weighted_bounds
+from mdpopt.numerics.arrays import Mask, Vector
+from mdpopt.numerics.rounding import weighted_bounds
 from mdpopt.numerics.tolerances import NOISE
 from mdpopt.proof.state_bounds import proven
 

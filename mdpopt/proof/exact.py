@@ -30,7 +30,7 @@ from mdpopt.core.policy import DecisionRule, Schedule
 from mdpopt.core.problem import Problem
 from mdpopt.core.quantities import LinearCost, MetricFunction, Quantity
 from mdpopt.core.values import PolicyValue
-from mdpopt.numerics.arrays import rounded_down, rounded_up
+from mdpopt.numerics.rounding import rounded_down, rounded_up
 
 Plan = list[list[int]]
 """A row for each state of the network, in each period."""

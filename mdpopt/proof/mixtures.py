@@ -70,3 +70,7 @@ class MixedOccupation:
     def moments(self, metric: str) -> tuple[float, float]:
         mean = self.checked_average(MetricFunction(metric))
         return mean, max(self.average(MetricFunction(metric, centre=mean)), 0.0)
+
+
+def mixed_in(problem: Problem, mixture: Mixture) -> MixedOccupation:
+    return MixedOccupation(tuple((p, occupation_in(problem, rules)) for p, rules in mixture))

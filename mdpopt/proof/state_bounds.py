@@ -11,7 +11,8 @@ from mdpopt.core.quantities import magnitude
 from mdpopt.dp.bellman import Bellman, KernelBellman, ProductBellman, TableBellman, following
 from mdpopt.dp.policy_iteration import Iterate, Tolerance
 from mdpopt.monitor import fits_memory
-from mdpopt.numerics.arrays import Indices, Vector, weighted_bounds
+from mdpopt.numerics.arrays import Indices, Vector
+from mdpopt.numerics.rounding import weighted_bounds
 from mdpopt.numerics.tolerances import ACCEPTED_GAP, TIGHT
 from mdpopt.proof.bounds import is_tight, lower_values, thoroughly
 from mdpopt.proof.multichain import cheapest_way, least_gains

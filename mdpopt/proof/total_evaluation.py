@@ -19,7 +19,8 @@ from mdpopt.dp.bellman import following
 from mdpopt.graphs.components import recurrent_classes
 from mdpopt.graphs.reachability import reachable, staying_put
 from mdpopt.monitor import overtime
-from mdpopt.numerics.arrays import Indices, Mask, Sparse, Vector, weighted_bounds
+from mdpopt.numerics.arrays import Indices, Mask, Sparse, Vector
+from mdpopt.numerics.rounding import weighted_bounds
 from mdpopt.proof.bounds import lower_values, thoroughly
 from mdpopt.proof.evaluation import Occupation
 from mdpopt.proof.state_bounds import upper_values

@@ -1,5 +1,6 @@
 """A small policy's Markov chain, drawn as a graph."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -35,25 +36,9 @@ def draw_chain(model: Model, rule: DecisionRule) -> Any:
     for state, name in enumerate(names):
         own = policy[name]
         lines = [label(a, 14) + f" {100 * p:.0f}%" * (len(own) > 1) for a, p in own.items()][:3]
-        axes.annotate(
-            label(name, 14),
-            places[state],
-            (0, 3),
-            textcoords="offset points",
-            ha="center",
-            size=9,
-            weight="bold",
-        )
-        axes.annotate(
-            "\n".join(lines),
-            places[state],
-            (0, -1),
-            textcoords="offset points",
-            ha="center",
-            va="top",
-            size=8,
-            color=COLOURS[1],
-        )
+        write = partial(axes.annotate, xy=places[state], textcoords="offset points", ha="center")
+        write(label(name, 14), xytext=(0, 3), size=9, weight="bold")
+        write("\n".join(lines), xytext=(0, -1), va="top", size=8, color=COLOURS[1])
     axes.margins(0.12)
     axes.set_axis_off()
     jumps = "jumps" if model.jump_rates is not None else "moves"

@@ -137,9 +137,7 @@ class _Actions:
             return cls(periods, positions, np.array(list(map(float, known)))[levels], chances, None)
         return cls(periods, positions, levels.astype(float), chances, list(known))
 
-    def paint(
-        self, chart: Any, axes: Any, xs: Any, ys: Any, kept: Any, words: Sequence[Any]
-    ) -> None:
+    def paint(self, axes: Any, xs: Any, ys: Any, kept: Any, words: Sequence[Any]) -> None:
         """Each cell shows its likeliest action, and a cross marks where it has several."""
         from matplotlib import colormaps, colors
 
@@ -153,23 +151,12 @@ class _Actions:
         image[best // len(used)] = best % len(used) if few else used[best % len(used)]
         style: dict[str, Any] = {"cmap": "viridis"}
         if few:
-            own = (
-                COLOURS
-                if len(used) <= len(COLOURS)
-                else colormaps["turbo"](np.linspace(0, 1, len(used)))
-            )
-            style = {
-                "cmap": colors.ListedColormap(own[: len(used)]),
-                "vmin": -0.5,
-                "vmax": len(used) - 0.5,
-            }
-        mesh = axes.pcolormesh(
-            np.arange(len(across) + 1) - 0.5,
-            np.arange(len(up) + 1) - 0.5,
-            image.reshape(len(up), -1),
-            **style,
-        )
-        bar = chart.colorbar(mesh, label="Action")
+            own = colormaps["turbo"](np.linspace(0, 1, len(used)))
+            shown = colors.ListedColormap(own if len(used) > len(COLOURS) else COLOURS[: len(used)])
+            style = {"cmap": shown, "vmin": -0.5, "vmax": len(used) - 0.5}
+        edges = (np.arange(len(each) + 1) - 0.5 for each in (across, up))
+        mesh = axes.pcolormesh(*edges, image.reshape(len(up), -1), **style)
+        bar = axes.figure.colorbar(mesh, label="Action")
         if few:
             names = [self.names[int(x)] if self.names else f"{x:g}" for x in used]
             every = -(-len(used) // MOST_ACTIONS)
@@ -179,19 +166,17 @@ class _Actions:
             what = "randomises" if (chances < 1).any() else "other actions too"
             size = float(np.clip(200 / max(len(across), len(up)), 1, 6))
             axes.plot(*np.divmod(mixed, len(across))[::-1], "x", color="black", ms=size, label=what)
-            chart.legend(loc="outside lower right")
+            axes.figure.legend(loc="outside lower right")
         axes.grid(visible=False)
-        for ticks, values, names in zip(
-            (axes.set_xticks, axes.set_yticks), (across, up), words, strict=True
-        ):
-            every = next(
-                n
-                for n in itertools.count(1)
-                if n * (20 if names else 12) >= len(values)
-                and (names or str(n).rstrip("0") in "125")
-            )
-            shown = [label(names[int(x)], 24) if names else f"{x:g}" for x in values[::every]]
-            ticks(range(0, len(values), every), shown)
+        _cell_ticks(axes.xaxis, across, words[0])
+        _cell_ticks(axes.yaxis, up, words[1])
+
+
+def _cell_ticks(axis: Any, values: Vector, names: Sequence[str] | None) -> None:
+    least = -(-len(values) // (20 if names else 12))
+    every = next(n for n in itertools.count(least) if names or str(n).rstrip("0") in "125")
+    shown = [label(names[int(x)], 24) if names else f"{x:g}" for x in values[::every]]
+    axis.set_ticks(range(0, len(values), every), shown)
 
 
 def _whole_ticks(axes: Any, **values: Vector) -> None:
@@ -241,14 +226,8 @@ def _plane(points: _Coordinates, actions: _Actions) -> Any:
     if counts[across] * counts[up] > MOST_CELLS:
         return _counts(actions)
     chart, axes = new_figure(size=(7.5, 5.5))
-    actions.paint(
-        chart,
-        axes,
-        places[:, across],
-        places[:, up],
-        kept,
-        [points.words[across], points.words[up]],
-    )
+    words = [points.words[across], points.words[up]]
+    actions.paint(axes, places[:, across], places[:, up], kept, words)
     axes.set(xlabel=label(points.names[across]), ylabel=label(points.names[up]))
     if points.width > 2:
         axes.set_title("The commonest action over the state's other entries", loc="left", size=10)
@@ -262,16 +241,10 @@ def _by_period(
     actions, period = _Actions.of(model, states, rules), model.period_name.capitalize()
     if points and points.width == 1:
         kept, places = _placed(points, actions)
-        actions.paint(chart, axes, actions.periods[kept] + 1.0, places[:, 0], kept, [None, None])
+        actions.paint(axes, actions.periods[kept] + 1.0, places[:, 0], kept, [None, None])
     else:
-        actions.paint(
-            chart,
-            axes,
-            actions.periods + 1.0,
-            actions.positions,
-            slice(None),
-            [None, model.state_labels(states)],
-        )
+        words = [None, model.state_labels(states)]
+        actions.paint(axes, actions.periods + 1.0, actions.positions, slice(None), words)
     axes.set(xlabel=period, ylabel="State")
     return chart
 

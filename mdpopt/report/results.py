@@ -76,10 +76,9 @@ def _summarise(result: Result, most_rows: int) -> Summary:
             f"{figure(result.variance**0.5, 4)})."
         )
     if result.problem.priced:
-        priced = (
-            f"{f.metric} {figure(result.metrics[f.metric], 6)}" for f, _ in result.problem.priced
-        )
-        findings.append(f"The priced metrics come to {listing(list(priced))}.")
+        names = [function.metric for function, _ in result.problem.priced]
+        priced = [f"{name} {figure(result.metrics[name], 6)}" for name in names]
+        findings.append(f"The priced metrics come to {listing(priced)}.")
     if "cost_of_determinism" in result.details:
         findings.append(
             f"Never randomising loses {figure(result.details['cost_of_determinism'])} against "
@@ -132,9 +131,8 @@ def headline(result: Result) -> str:
         what += f" {'-' if price < 0 else '+'} {abs(price):g} x {name}"
     best = "least " if model.sign > 0 else "greatest "
     text = f"{best * (result.status == 'optimal')}{what}"
-    return (
-        f"{text[0].upper()}{text[1:]}: {with_error(result.objective, result.standard_error)}{unit}"
-    )
+    amount = with_error(result.objective, result.standard_error)
+    return f"{text[0].upper()}{text[1:]}: {amount}{unit}"
 
 
 def with_error(value: float, standard_error: float | None) -> str:
@@ -150,9 +148,8 @@ def _policy_words(result: Result) -> list[str]:
         return []
     model, rule, words = result.policy.model, result.policy.rule, []
     if sentence := model.rule_words(rule.states, rule.actions):
-        words.append(
-            f"{sentence}{f' in the first {model.period_name}' * bool(result.policy_by_period)}."
-        )
+        when = f" in the first {model.period_name}" * bool(result.policy_by_period)
+        words.append(f"{sentence}{when}.")
     if count := int((np.bincount(rule.states) > 1).sum()):
         words.append(f"The policy randomises in {count:,} state{'s' * (count > 1)}.")
     return words
@@ -193,9 +190,8 @@ def _policy_grid(
         del columns["probability"]
     shown = rule.states[entries]
     if model.has_chance_step and model is result.problem.model:
-        columns["bill"] = model.quantity_values(
-            result.problem.bill, shown, rule.actions[entries]
-        ).tolist()
+        bills = model.quantity_values(result.problem.bill, shown, rule.actions[entries])
+        columns["bill"] = bills.tolist()
     if result.values is not None and not result.mixture:
         name = "relative value" if isinstance(result.problem.criterion, Average) else "value"
         if beside := model.values_beside(shown, result.values):
@@ -252,17 +248,13 @@ def _draw(result: Result) -> dict[str, Any]:
     name = "Relative value" if relative else "Value"
     if named:
         axes.barh(range(len(values)), np.where(finite, values, 0))
-        names = [
-            label(s) + f" ({v})" * (not f)
-            for s, v, f in zip(result.states, values, finite, strict=True)
-        ]
+        tails = ["" if np.isfinite(value) else f" ({value})" for value in values]
+        names = [label(state) + tail for state, tail in zip(result.states, tails, strict=True)]
         axes.set_yticks(range(len(values)), names)
         axes.invert_yaxis()
         axes.set(xlabel=name, ylabel="State")
     else:
         axes.plot(np.sort(values[finite]), np.linspace(0, 100, finite.sum()))
-        axes.set(
-            xlabel=name + ", where it is finite" * (not finite.all()),
-            ylabel="% of states with at most this value",
-        )
+        name += ", where it is finite" * (not finite.all())
+        axes.set(xlabel=name, ylabel="% of states with at most this value")
     return {**figures, "values": chart}

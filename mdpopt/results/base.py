@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 RESULT_FORMAT = 1
 Chunks = Iterator[Mapping[str, Sequence[Any]]]
 """A table, as runs of rows that are each given by column."""
+Table = Callable[[], Chunks]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -54,15 +55,15 @@ class BaseResult:
         """The JSON keys of this kind. Large mappings may be lazy."""
         raise NotImplementedError
 
-    def tables(self) -> Mapping[str, Callable[[], Chunks]]:
+    def tables(self) -> Mapping[str, Table]:
         """The tables of this kind by name, the main one first, each in chunks of columns."""
         raise NotImplementedError
 
-    def tables_on_request(self) -> Mapping[str, Callable[[], Chunks]]:
+    def tables_on_request(self) -> Mapping[str, Table]:
         """Those that only `to_frame` makes, as they may be far larger."""
         return {}
 
-    def editable_files(self) -> Mapping[str, str | Callable[[], Chunks]]:
+    def editable_files(self) -> Mapping[str, str | Table]:
         """Texts or tables, by file name, that the user is meant to go on with."""
         return {}
 
@@ -136,7 +137,11 @@ def flattened(row: Mapping[str, Any]) -> dict[str, Any]:
     return cells | {p + k: x for key, p in prefixes.items() for k, x in row.get(key, {}).items()}
 
 
-def one_chunk(rows: Sequence[Mapping[str, Any]]) -> Callable[[], Iterator[dict[str, list[Any]]]]:
+def by_columns(**columns: Sequence[Any]) -> Table:
+    return lambda: iter([columns])
+
+
+def one_chunk(rows: Sequence[Mapping[str, Any]]) -> Table:
     """A small table, given by rows, in the form that `BaseResult.tables` returns."""
     flat = list(map(flattened, rows))
     keys = dict.fromkeys(key for row in flat for key in row)

@@ -1,6 +1,6 @@
 """What a solve or an evaluation returns."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any, Protocol
@@ -13,8 +13,9 @@ from mdpopt.core.problem import Problem
 from mdpopt.core.quantities import MetricFunction
 from mdpopt.errors import ModelError
 from mdpopt.monitor import Caution
-from mdpopt.numerics.arrays import Vector, whole_number
-from mdpopt.results.base import Chunks, LazyMapping, one_chunk, plain_json, scalars_of
+from mdpopt.numerics.arrays import Vector
+from mdpopt.numerics.checks import whole_number
+from mdpopt.results.base import Chunks, LazyMapping, Table, one_chunk, plain_json, scalars_of
 from mdpopt.results.chain_graph import chain_graph
 from mdpopt.results.solution import Solution
 
@@ -56,8 +57,8 @@ class Parts(Protocol):
     def q_values(self) -> Chunks: ...
 
 
-def _no_table(what: str) -> Any:
-    raise ModelError(f"This result was simulated from the start, and has no {what} by state.")
+def _no_table() -> Any:
+    raise ModelError("This result was simulated from the start, and has no figures by state.")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -83,7 +84,8 @@ class Result(Solution):
         Every metric's average, as a limit would measure it. `to_frame("occupancy")` gives the
         occupation measure behind them, and `to_frame("q_values")` the value of every action.
     limits : tuple
-        For each limit its `value`, `bound` and `shadow_price`, which is its Lagrange multiplier.
+        For each limit its `value`, `bound` and `shadow_price`. The shadow price is the derivative
+        of the objective by the bound.
     certificate
         `lower` and `upper` bounds on the optimum, and their relative `gap`.
     violations : tuple of str
@@ -160,12 +162,9 @@ class Result(Solution):
             return plain_json(columns[name])
         return super().__getattr__(name)
 
-    def tables_on_request(self) -> Mapping[str, Callable[[], Chunks]]:
+    def tables_on_request(self) -> Mapping[str, Table]:
         if self.parts is None:
-            return {
-                "occupancy": lambda: _no_table("frequencies"),
-                "q_values": lambda: _no_table("values"),
-            }
+            return dict.fromkeys(("occupancy", "q_values"), _no_table)
         return {"occupancy": self.parts.occupancy, "q_values": self.parts.q_values}
 
     @property
@@ -187,11 +186,7 @@ class Result(Solution):
 
     def _table_in(self, period: int) -> PolicyTable:
         if self.policy is None:
-            what = (
-                "a mixture of policies; see `mixture`"
-                if self.mixture
-                else "a function; see `action`"
-            )
+            what = "a mixture; see `mixture`" if self.mixture else "a function; see `action`"
             raise ModelError(f"This result has no table of actions. Its answer is {what}.")
         return (self.policy_by_period or (self.policy,))[self._period_index(period)]
 
@@ -202,7 +197,7 @@ class Result(Solution):
 
     def _values_in(self, period: int) -> Vector:
         if self.values is None:
-            return _no_table("values")
+            return _no_table()
         if (index := self._period_index(period)) and self.values_by_period is not None:
             return self.values_by_period[index]
         return self.values
@@ -246,13 +241,11 @@ class Result(Solution):
         return chain_graph(self._table_in(period), self._values_in(period))
 
     def _by_state(self, column: str, period: int = 1) -> LazyMapping:
-        return LazyMapping(
-            lambda: (
-                dict(zip(c["state"], _finite(c[column]), strict=True))
-                for c in self._value_chunks(period)
-            ),
-            0 if self.values is None else len(self.values),
-        )
+        def chunks() -> Iterator[dict[str, Any]]:
+            for chunk in self._value_chunks(period):
+                yield dict(zip(chunk["state"], _finite(chunk[column]), strict=True))
+
+        return LazyMapping(chunks, 0 if self.values is None else len(self.values))
 
     def document(self) -> dict[str, Any]:
         optional = {
@@ -318,8 +311,8 @@ class Result(Solution):
             figures = {key: each[some].tolist() for key, each in arrays.items() if each is not None}
             yield {"state": model.post_state_labels(some), **figures}
 
-    def tables(self) -> dict[str, Callable[[], Chunks]]:
-        tables: dict[str, Callable[[], Chunks]] = {}
+    def tables(self) -> dict[str, Table]:
+        tables: dict[str, Table] = {}
         if self.policy is not None or self.mixture:
             tables["policy"] = self._policy_chunks
         elif columns := self.policy_function:

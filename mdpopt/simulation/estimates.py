@@ -66,9 +66,8 @@ class Tally:
         if period == self.first:  # squares about a typical bill keep the variance's digits
             self._move_origin(float(bills.mean()))
         limited = [quantity.of(found.metric(quantity.metric)) for quantity in self.quantities]
-        figures = np.array(
-            [bills - self._origin, (bills - self._origin) ** 2, found.control + 0 * bills, *limited]
-        )
+        centred = bills - self._origin
+        figures = np.array([centred, centred**2, found.control + 0 * bills, *limited])
         if not isinstance(self.problem.criterion, Average):
             self.discounted += self.problem.criterion.factor**period * figures
         if period >= self.first:
@@ -111,9 +110,8 @@ class Tally:
         (bills, squares, control, *_), weight = self._totals()
         centre, share = self.long_run[0].mean(), self.problem.variance_weight
         spread = squares - 2 * centre * bills + weight * centre**2
-        return (
-            (1 - share) * (bills + control + weight * self._origin) + share * spread + self.priced()
-        )
+        total = bills + control + weight * self._origin
+        return (1 - share) * total + share * spread + self.priced()
 
     def priced(self) -> Vector:
         """What the prices add to each run's objective."""
@@ -144,6 +142,10 @@ class Tally:
         overrun = None
         if self.model.budget_cap is not None:
             overrun = CapOverrun(*self._averages()[-2:].mean(axis=1).clip(min=0).tolist())
+        details: dict[str, Any] = {"mean_standard_error": standard_error(self.means)}
+        details["variance_standard_error"] = standard_error(spreads)
+        if constraints:
+            details["limit_standard_errors"] = list(map(standard_error, averages))
         return Result(
             cap_overrun=overrun,
             notices=overrun.notices if overrun else (),
@@ -153,15 +155,7 @@ class Tally:
             method="simulation",
             limits=tuple(LimitResult(x.label, value, x.bound, None) for x, value in limits),
             violations=(*broken, *(name for name, each in self.breaches.items() if each.any())),
-            details={
-                "mean_standard_error": standard_error(self.means),
-                "variance_standard_error": standard_error(spreads),
-                **(
-                    {"limit_standard_errors": list(map(standard_error, averages))}
-                    if constraints
-                    else {}
-                ),
-            },
+            details=details,
             problem=self.problem,
             moments=KnownMoments(*moments),
             averages=dict(zip(self.model.metrics, metrics, strict=False)).copy,

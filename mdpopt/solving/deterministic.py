@@ -17,7 +17,6 @@ import numpy as np
 from mdpopt.core.criteria import Average, Total
 from mdpopt.core.dynamics import Pairs
 from mdpopt.core.model import Model
-from mdpopt.core.network import Network
 from mdpopt.core.policy import DecisionRule, Schedule
 from mdpopt.core.quantities import LinearCost
 from mdpopt.core.values import Values
@@ -45,6 +44,7 @@ from mdpopt.monitor import (
 )
 from mdpopt.numerics.arrays import Indices
 from mdpopt.numerics.tolerances import CLOSE, FEASIBLE
+from mdpopt.proof.mixtures import mixed_in, occupation_in
 from mdpopt.solving.engine import Engine
 
 MOST_ROUNDINGS = 64
@@ -98,12 +98,8 @@ class DeterministicEngine(Engine):
 def _roundings(relaxed: CertifiedPolicy) -> Iterator[Schedule]:
     """The deterministic policies within the randomised optimum."""
     for _, occupation in relaxed.mixed.parts:
-        table = np.array(
-            [
-                rule.actions[np.searchsorted(rule.states, range(rule.n_states))]
-                for rule in occupation.schedule
-            ]
-        )
+        rules = occupation.schedule
+        table = np.array([x.actions[np.searchsorted(x.states, range(x.n_states))] for x in rules])
         open_ = [
             (period, state, rule.actions[rule.states == state])
             for period, rule in enumerate(occupation.schedule)
@@ -123,21 +119,18 @@ class _Search:
         self.floor = near_zero(relaxed.mixed, relaxed.linear_cost)
 
     def consider(self, schedule: Schedule) -> None:
-        mixed, linear_cost = self.engine.mixed(schedule), self.relaxed.linear_cost
+        mixed = mixed_in(self.engine.problem, ((1.0, schedule),))
+        linear_cost = self.relaxed.linear_cost
         value = mixed.value(linear_cost)
-        meets = (
-            math.isfinite(value)
-            and not broken_rows(mixed, self.engine.constraints, np.zeros(0), 10 * FEASIBLE).any()
-        )
-        if meets and (self.best is None or value < self.best.objective):
+        if not math.isfinite(value) or (self.best and value >= self.best.objective):
+            return
+        if not broken_rows(mixed, self.engine.constraints, np.zeros(0), 10 * FEASIBLE).any():
             self.best = CertifiedPolicy(linear_cost, mixed, value, value, value)
 
     @property
     def closed(self) -> bool:
-        best = self.best
-        return best is not None and best.objective - self.lower <= CLOSED * max(
-            abs(best.objective), self.floor
-        )
+        best = self.best.objective if self.best else math.nan
+        return best - self.lower <= CLOSED * max(abs(best), self.floor)
 
     def run(self) -> CertifiedPolicy:
         try:
@@ -170,9 +163,8 @@ class _Search:
             self.consider(tuple(map(DecisionRule.pure, np.reshape(way, (periods, -1)))))
         self.lower = math.inf
         if self.best:  # the others were only estimated, to far better than this
-            self.lower = self.best.objective - CLOSE * self.best.mixed.value(
-                self.best.linear_cost.magnitude()
-            )
+            size = self.best.mixed.value(self.best.linear_cost.magnitude())
+            self.lower = self.best.objective - CLOSE * size
 
     def _branch(self) -> None:
         problem, solver = self.engine.problem, self.engine.solver
@@ -182,23 +174,16 @@ class _Search:
         if periods == 1:
             require_room_to_solve(model, copies=3)
         # Beyond its tolerances, a solver's bound speaks of another model.
-        network = Network(model)
         trusted = spread_of(replace(problem, variance_weight=0)) < 100 * WIDE_SPREAD
         if not trusted and periods * np.log2(np.diff(model.pairs.offsets)).sum() <= FEW_POLICIES:
             return self._try_all(model.pairs, periods)
-        lp = OccupationLP(
-            network,
-            problem.criterion,
-            problem.start_distribution,
-            self.relaxed.linear_cost,
-            self.engine.constraints,
-        )
+        lp = OccupationLP(problem, self.relaxed.linear_cost, self.engine.constraints)
+        network = lp.network
         add_one_action(lp, solver, self.best.objective if self.best else math.inf)
         add_stops_at_rest(lp)
         if isinstance(problem.criterion, Total):  # its counts are bounded now, as shares are
-            trusted = (
-                spread_of(replace(problem, criterion=Average(), limits=())) < 100 * WIDE_SPREAD
-            )
+            as_shares = replace(problem, criterion=Average(), limits=())
+            trusted = spread_of(as_shares) < 100 * WIDE_SPREAD
         while not (self.closed or out_of_time()):
             progress("Searching for a deterministic policy", f"up to {seconds_left():.0f} s more")
             solved = solver.solve_model(lp.pyomo)
@@ -225,7 +210,7 @@ class _Search:
 
     def _pairs_reached(self, model: Model, schedule: Schedule) -> Indices:
         """Policies that agree on these have the same figures."""
-        reached = self.engine.mixed(schedule).parts[0][1].reached
+        reached = occupation_in(self.engine.problem, schedule).reached
         return np.concatenate([
             period * len(model.pairs) + model.pair_index(rule.states, rule.actions)[seen]
             for period, (rule, seen) in enumerate(zip(schedule, reached, strict=True))

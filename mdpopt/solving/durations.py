@@ -17,7 +17,8 @@ from mdpopt.core.quantities import MetricFunction, Quantity
 from mdpopt.core.table_model import TableModel
 from mdpopt.core.transitions import Transitions
 from mdpopt.errors import ModelError
-from mdpopt.numerics.arrays import EPSILON, Indices, Sparse, Vector, compact, owners, sum_by
+from mdpopt.numerics.arrays import Indices, Sparse, Vector, compact, owners, sum_by
+from mdpopt.numerics.rounding import EPSILON
 from mdpopt.numerics.tolerances import UNDERFLOW
 from mdpopt.solving import route
 from mdpopt.steps import step

@@ -14,7 +14,7 @@ from mdpopt.core.problem import Problem
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
 from mdpopt.monitor import allowance
-from mdpopt.numerics.arrays import whole_number
+from mdpopt.numerics.checks import whole_number
 from mdpopt.results.result import Result
 from mdpopt.solving.durations import in_even_steps
 from mdpopt.solving.labelling import solved_result
@@ -26,7 +26,6 @@ class LinearProgram:
     """What `build_lp` returns. `model` is a plain Pyomo model."""
 
     def __init__(self, problem: Problem, max_memory: float | None = None) -> None:
-        from mdpopt.core.network import Network
         from mdpopt.lp.additions import Snapshot
         from mdpopt.lp.deterministic import add_one_action
         from mdpopt.lp.memory import lp_bytes, require_lp_room
@@ -44,9 +43,8 @@ class LinearProgram:
             if isinstance(even.criterion, Total):
                 require_an_end(even)
             self._lp = OccupationLP(
-                Network(even.model), even.criterion, even.start_distribution, even.linear_cost(),
-                problem.constraints, maximise=problem.model.sign < 0,
-            )  # fmt: skip
+                even, even.linear_cost(), problem.constraints, problem.model.sign
+            )
             if problem.deterministic:
                 add_one_action(self._lp)
         self.problem, self._even, self._max_memory = problem, even, max_memory
@@ -154,7 +152,7 @@ class LinearProgram:
 
         solver, added = make_solver(settings), self._snapshot.additions()
         linear_cost = added.linear_cost or self._even.linear_cost()
-        found = solve_with_constraints(self._lp, self._even, linear_cost, added.constraints, solver)
+        found = solve_with_constraints(self._even, linear_cost, added.constraints, solver)
         load_occupancy(self._lp, found)
         for variable, value in zip(added.variables, found.extras.tolist(), strict=True):
             variable.set_value(value, skip_validation=True)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mdpopt.core.limits import Constraints
-from mdpopt.core.policy import Schedule, same_schedule
+from mdpopt.core.policy import same_schedule
 from mdpopt.core.problem import Problem
 from mdpopt.core.quantities import LinearCost
 from mdpopt.core.values import PolicyValue, Values
@@ -16,7 +16,7 @@ from mdpopt.dp.policy_iteration import EXACT, Tolerance
 from mdpopt.monitor import overtime
 from mdpopt.numerics.arrays import expected
 from mdpopt.numerics.tolerances import ACCEPTED_GAP, OPTIMAL_GAP
-from mdpopt.proof.mixtures import MixedOccupation
+from mdpopt.proof.mixtures import mixed_in
 from mdpopt.solving import route
 from mdpopt.steps import step
 from mdpopt.unconstrained.optimiser import Optimiser
@@ -40,12 +40,6 @@ class Engine:
             assert solver is not None
             self._linear = LinearOracle(problem, solver, not route.lp_is_whole(problem.model))
 
-    def mixed(self, schedule: Schedule) -> MixedOccupation:
-        problem = self.problem
-        return MixedOccupation.of(
-            problem.model, problem.criterion, ((1.0, schedule),), problem.start_distribution
-        )
-
     def solve(
         self, linear_cost: LinearCost, guess: Values | None = None, tolerance: Tolerance = EXACT
     ) -> CertifiedPolicy:
@@ -57,10 +51,11 @@ class Engine:
                 claimed = self._linear(linear_cost)
             return self._checked(linear_cost, claimed)
         best = self.dynamic(linear_cost, guess, tolerance)
-        mixed = self.mixed(best.schedule)
-        return CertifiedPolicy(
-            linear_cost, mixed, best.objective, best.lower, best.upper, best.values
-        )
+        return self._certified(linear_cost, best)
+
+    def _certified(self, linear_cost: LinearCost, best: PolicyValue) -> CertifiedPolicy:
+        mixed, bounds = mixed_in(self.problem, ((1.0, best.schedule),)), (best.lower, best.upper)
+        return CertifiedPolicy(linear_cost, mixed, best.objective, *bounds, best.values)
 
     @cached_property
     def _limited(self) -> "LimitedSolver":
@@ -79,13 +74,10 @@ class Engine:
         with overtime():
             best = self.dynamic(linear_cost)
         # Where the two tie, this has the first of the equal actions, whatever the solver.
-        confirmed = CertifiedPolicy(
-            linear_cost, self.mixed(best.schedule), best.objective, best.lower, best.upper,
-            best.values, best.objective,
-        )  # fmt: skip
+        confirmed = replace(self._certified(linear_cost, best), reference=best.objective)
         if same_schedule(claimed.schedule, best.schedule):
             return confirmed
-        mixed = self.mixed(claimed.schedule)
+        mixed = mixed_in(self.problem, ((1.0, claimed.schedule),))
         occupation = mixed.parts[0][1]
         values, theirs = occupation.values(linear_cost), best.values.worth
         objective = expected(start, values.worth)
@@ -98,11 +90,7 @@ class Engine:
             worse &= disagree(values.worth, theirs, OPTIMAL_GAP * sizes)
         for post_state in np.flatnonzero(worse)[:1]:
             label = model.post_state_labels(post_state[None])[0]
-            raise failed_check(
-                self.problem,
-                self.solver.name,
-                f"from state {label!r} the LP's policy gives "
-                f"{model.sign * values.worth[post_state]:.10g}, and policy iteration's gives "
-                f"{model.sign * theirs[post_state]:.10g}",
-            )
+            own, other = (model.sign * each[post_state] for each in (values.worth, theirs))
+            what = f"the LP's policy gives {own:.10g}, and policy iteration's gives {other:.10g}"
+            raise failed_check(self.problem, self.solver.name, f"from state {label!r} {what}")
         return confirmed

@@ -3,6 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,10 @@ from mdpopt.core.values import Values
 from mdpopt.decomposition.certified import CertifiedPolicy, broken_rows, near_zero
 from mdpopt.errors import EndlessError, ModelError, OutOfTimeError, SolverError
 from mdpopt.monitor import caution, left_out, notice, out_of_time
-from mdpopt.numerics.arrays import EPSILON, Vector, expected
+from mdpopt.numerics.arrays import Vector, expected
+from mdpopt.numerics.rounding import EPSILON
 from mdpopt.proof.evaluation import Occupation
-from mdpopt.proof.mixtures import MixedOccupation
+from mdpopt.proof.mixtures import MixedOccupation, mixed_in
 from mdpopt.proof.total_evaluation import TotalOccupation
 from mdpopt.results.result import CapOverrun, MixtureEntry, Result
 from mdpopt.results.solution import Certificate, LimitResult
@@ -51,10 +53,7 @@ class Moments:
             return self.mixed.long_run()
         if not isinstance(problem.criterion, FiniteHorizon):
             problem = in_even_steps(replace(problem, criterion=Average(), limits=()))
-        mixture = stepped(self.mixture, problem)
-        return MixedOccupation.of(
-            problem.model, problem.criterion, mixture, problem.start_distribution
-        )
+        return mixed_in(problem, stepped(self.mixture, problem))
 
     def __call__(self) -> tuple[float | None, float | None]:
         bill = self.problem.bill
@@ -79,11 +78,7 @@ def occupation_of(result: Result) -> MixedOccupation | None:
 
 
 @np.errstate(invalid="ignore")  # a mixture of totals of inf and -inf has none
-def _values(
-    even: Problem, mixed: MixedOccupation, linear_cost: LinearCost, known: Values | None
-) -> Values:
-    if known is not None:
-        return known
+def _values(even: Problem, mixed: MixedOccupation, linear_cost: LinearCost) -> Values:
     parts = [(chance, occupation.values(linear_cost)) for chance, occupation in mixed.parts]
     if len(parts) == 1:
         return parts[0][1]
@@ -144,20 +139,15 @@ def _described(
 
 
 def _limit_results(
-    constraints: Constraints, mixed: MixedOccupation, extras: Vector, multipliers: Vector | None
+    constraints: Constraints, mixed: MixedOccupation, extras: Vector, prices: Vector | None
 ) -> tuple[LimitResult, ...]:
-    averages = [
-        mixed.checked_average(row.quantity) for row in constraints.rows
-    ] + constraints.extras.matrix @ extras
-    return tuple(
-        LimitResult(
-            row.name,
-            float(value),
-            float(min(row.lower, row.upper, key=lambda bound: abs(bound - value))),
-            None if multipliers is None else float(multipliers[index]) + 0.0,
-        )
-        for index, (row, value) in enumerate(zip(constraints.rows, averages, strict=True))
-    )
+    averages = [mixed.checked_average(row.quantity) for row in constraints.rows]
+    results = []
+    for index, value in enumerate((averages + constraints.extras.matrix @ extras).tolist()):
+        row, price = constraints.rows[index], None if prices is None else float(prices[index]) + 0.0
+        bound = row.lower if abs(row.lower - value) <= abs(row.upper - value) else row.upper
+        results.append(LimitResult(row.name, value, float(bound), price))
+    return tuple(results)
 
 
 def solved_result(
@@ -183,9 +173,8 @@ def solved_result(
         certificate = Certificate.between(*ends, reference)
         if certificate.status != "optimal" and not out_of_time():
             with suppress(SolverError):
-                certificate = Certificate.between(
-                    *ends, reference, near_zero(found.mixed, found.linear_cost)
-                )
+                floor = near_zero(found.mixed, found.linear_cost)
+                certificate = Certificate.between(*ends, reference, floor)
     if len(found.mixed.parts) > 1:
         lack = "was found in time with" if out_of_time() else "has"
         notice(
@@ -197,19 +186,15 @@ def solved_result(
             "The optimum goes round a cycle and then rests in it, which takes memory. Once the "
             f'policy has drawn an action marked "{AND_REST.strip()}", take only those so marked.'
         )
-    values = _values(even, found.mixed, found.linear_cost, found.values)
+    values = found.values or _values(even, found.mixed, found.linear_cost)
+    prices = None if found.multipliers is None else sign * found.multipliers
     return Result(
         status=certificate.status if certificate else "feasible",
         objective=objective(found.objective),
         method=method,
         solver=solver,
         certificate=certificate,
-        limits=_limit_results(
-            constraints,
-            found.mixed,
-            found.extras,
-            None if found.multipliers is None else sign * found.multipliers,
-        ),
+        limits=_limit_results(constraints, found.mixed, found.extras, prices),
         **_described(problem, even, found.mixed, found.linear_cost, values, sign),
     )
 
@@ -231,26 +216,17 @@ def check_rests(problem: Problem, mixture: Mixture) -> None:
 def evaluated_result(problem: Problem, mixture: Mixture) -> Result:
     check_rests(problem, mixture)
     even, constraints = in_even_steps(problem), problem.constraints
-    mixed = MixedOccupation.of(
-        even.model, even.criterion, stepped(mixture, even), even.start_distribution
-    )
+    mixed = mixed_in(even, stepped(mixture, even))
     mean = mixed.long_run().average(problem.bill) if problem.variance_weight else 0.0
-    values = _values(even, mixed, linear_cost := problem.linear_cost(mean), None)
+    values = _values(even, mixed, linear_cost := problem.linear_cost(mean))
     objective = expected(even.start_distribution, values.worth)
-    for _, occupation in () if np.isfinite(objective) else mixed.parts:
-        if isinstance(occupation, TotalOccupation) and not np.isfinite(
-            occupation.value(linear_cost)
-        ):
-            what = (
-                "does not surely reach until"
-                if occupation.criterion.is_fixed
-                else "has no finite total"
-            )
-            raise EndlessError(f"The policy {what}: {occupation.endless_words(linear_cost)}.")
-    broken = [
-        constraints.rows[i].name
-        for i in np.flatnonzero(broken_rows(mixed, constraints, np.zeros(0)))
-    ]
+    for _, each in () if np.isfinite(objective) else mixed.parts:
+        if isinstance(each, TotalOccupation) and not np.isfinite(each.value(linear_cost)):
+            is_fixed = each.criterion.is_fixed
+            what = "does not surely reach until" if is_fixed else "has no finite total"
+            raise EndlessError(f"The policy {what}: {each.endless_words(linear_cost)}.")
+    are_broken = broken_rows(mixed, constraints, np.zeros(0))
+    broken = [row.name for row in compress(constraints.rows, are_broken)]
     if count := sum(_unlisted_but_reached(occupation) for _, occupation in mixed.parts):
         caution(
             f"The policy can reach {count:,} of the states that it leaves out. Decisions are made "

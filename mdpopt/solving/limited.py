@@ -8,7 +8,6 @@ import numpy as np
 
 from mdpopt.core.criteria import Average, Total
 from mdpopt.core.limits import Constraints
-from mdpopt.core.network import Network
 from mdpopt.core.policy import Schedule
 from mdpopt.core.problem import Problem
 from mdpopt.core.quantities import LinearCost
@@ -47,7 +46,7 @@ from mdpopt.lp.solver import ModelSolution, Solver
 from mdpopt.monitor import caution, checkpoint, dispensable, out_of_time, overtime
 from mdpopt.numerics.tolerances import ACCEPTED_GAP, FEASIBLE
 from mdpopt.proof.evaluation import Occupation
-from mdpopt.proof.mixtures import MixedOccupation, occupation_in
+from mdpopt.proof.mixtures import MixedOccupation, mixed_in, occupation_in
 from mdpopt.solving import route
 from mdpopt.solving.conflict import explain_conflict
 from mdpopt.solving.durations import Uniformised
@@ -153,10 +152,7 @@ class LimitedSolver:
     def _occupation_lp(self, linear_cost: LinearCost) -> OccupationLP:
         problem = self.problem
         require_lp_room(problem.model, lp_bytes(problem.model, problem.criterion.periods))
-        network = Network(problem.model)
-        return OccupationLP(
-            network, problem.criterion, problem.start_distribution, linear_cost, self.constraints
-        )
+        return OccupationLP(problem, linear_cost, self.constraints)
 
     def _measures(self, lp: OccupationLP, solved: ModelSolution) -> list[Measure]:
         pairs = lp.network.pairs
@@ -174,11 +170,8 @@ class LimitedSolver:
             if isinstance(failure := self.solver.failure(solved.status), PrecisionError):
                 return None
             raise failure
-        multipliers = (
-            constraints.valid_multipliers(solved.duals(lp.pyomo.limits))
-            if constraints.rows
-            else np.zeros(0)
-        )
+        duals = solved.duals(lp.pyomo.limits) if constraints.rows else np.zeros(0)
+        multipliers = constraints.valid_multipliers(duals)
         extras = solved.values(lp.pyomo.extra) if len(constraints.extras.cost) else np.zeros(0)
         try:
             priced = self.linear(linear_cost.plus(constraints.priced(multipliers))).schedule
@@ -186,7 +179,7 @@ class LimitedSolver:
             if not isinstance(self.problem.criterion, Total):
                 raise
             return None  # the optimum goes round a cycle, which at its multipliers is free
-        claim = CertifiedPolicy(linear_cost, MixedOccupation(()), solved.objective, -np.inf, np.inf)
+        claim = CertifiedPolicy(linear_cost, MixedOccupation(()), solved.objective)
         claim = replace(claim, multipliers=multipliers, extras=extras)
         return self._as_one_policy(claim, self._measures(lp, solved), priced)
 
@@ -208,7 +201,8 @@ class LimitedSolver:
 
     def _unmixed(self, found: CertifiedPolicy, priced: Schedule | None) -> CertifiedPolicy:
         """One policy with the figures of a mixture, where there is one."""
-        policies = [part for part in found.mixed.parts if not is_ray(self.problem, part[1])]
+        problem = self.problem
+        policies = [part for part in found.mixed.parts if not is_ray(problem, part[1])]
         if priced is None:
             likeliest = max(policies, key=lambda part: part[0])[1]
             priced = tuple(rule.likeliest() for rule in likeliest.schedule)
@@ -219,10 +213,7 @@ class LimitedSolver:
         with suppress(SolverError, TooLargeError), overtime():
             single = single or self._as_one_policy(found, measures_of(found.mixed), priced, False)
         if single is None and len(found.mixed.parts) > 1:
-            if (
-                isinstance(self.problem.criterion, Average)
-                and not self.problem.model.has_chance_step
-            ):
+            if isinstance(problem.criterion, Average) and not problem.model.has_chance_step:
                 with suppress(SolverError, TooLargeError), dispensable():
                     measures = with_transients(self.problem, adjacent or found.mixed)
                     single = self._as_one_policy(found, measures, priced, False)
@@ -274,7 +265,7 @@ class LimitedSolver:
         by_lp: bool = True,
     ) -> CertifiedPolicy | None:
         for schedule in candidates(self.problem, measures, priced, self.solver if by_lp else None):
-            mixed = MixedOccupation(((1, occupation_in(self.problem, schedule)),))
+            mixed = mixed_in(self.problem, ((1.0, schedule),))
             if same := self._if_as_good(found, mixed):
                 return same
         return None
@@ -282,27 +273,19 @@ class LimitedSolver:
     def _if_as_good(self, found: CertifiedPolicy, mixed: MixedOccupation) -> CertifiedPolicy | None:
         linear_cost, constraints = found.linear_cost, self.constraints
         value = mixed.value(linear_cost) + float(constraints.extras.cost @ found.extras)
-        if (
-            not np.isfinite(value)
-            or broken_rows(mixed, constraints, found.extras, 10 * FEASIBLE).any()
-        ):
+        size = max(abs(found.objective), near_zero(mixed, linear_cost)) if np.isfinite(value) else 0
+        if not abs(value - found.objective) <= ACCEPTED_GAP * size:
             return None
-        size = max(abs(found.objective), near_zero(mixed, linear_cost))
-        return (
-            replace(found, mixed=mixed, objective=value)
-            if abs(value - found.objective) <= ACCEPTED_GAP * size
-            else None
-        )
+        is_broken = broken_rows(mixed, constraints, found.extras, 10 * FEASIBLE).any()
+        return None if is_broken else replace(found, mixed=mixed, objective=value)
 
     def _among_equal_optima(
         self, found: CertifiedPolicy, priced: Schedule
     ) -> CertifiedPolicy | None:
         """An optimum that uses more pairs may link the classes that this one leaves apart."""
         model = self.problem.model
-        if (
-            model.n_entries + model.n_pairs > ROUTED_ENTRIES // 10
-            or model.n_post_states > QUICK_LP_STATES
-        ):
+        size = model.n_entries + model.n_pairs
+        if size > ROUTED_ENTRIES // 10 or model.n_post_states > QUICK_LP_STATES:
             return None
         lp = self._occupation_lp(found.linear_cost)
         lp.spread_over_optima(found.objective)

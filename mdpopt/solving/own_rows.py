@@ -20,7 +20,6 @@ from mdpopt.lp.linearised import Linearised
 from mdpopt.lp.occupation import OccupationLP
 from mdpopt.lp.solver import Solver
 from mdpopt.monitor import caution, if_time_allows, notice
-from mdpopt.numerics.arrays import Vector
 from mdpopt.solving.engine import Engine
 
 FLOW_DUALS_UP_TO = 100_000
@@ -28,11 +27,7 @@ FLOW_DUALS_UP_TO = 100_000
 
 
 def solve_with_constraints(
-    lp: OccupationLP,
-    problem: Problem,
-    linear_cost: LinearCost,
-    constraints: Constraints,
-    solver: Solver,
+    problem: Problem, linear_cost: LinearCost, constraints: Constraints, solver: Solver
 ) -> CertifiedPolicy:
     extras, rows = constraints.extras, tuple((row.quantity, 1) for row in constraints.rows)
     if constraints or linear_cost != problem.linear_cost():
@@ -41,28 +36,21 @@ def solve_with_constraints(
     found = Engine(problem, replace(constraints, extras=relaxed), "lp", solver).solve(linear_cost)
     if not extras.integer.any():
         return found
-    mixed = OccupationLP(
-        lp.network, problem.criterion, problem.start_distribution, linear_cost, constraints
-    ).pyomo
+    mixed = OccupationLP(problem, linear_cost, constraints).pyomo
     solved = solver.solve_model(mixed)
     if solved.status == "infeasible":
         raise InfeasibleError(f"{solver.name} finds no whole values for the integer variables.")
     if np.isnan(solved.objective):
         raise solver.failure(solved.status)
     whole = np.round(solved.values(mixed.extra))
-    fixed = replace(
-        relaxed,
-        lower=np.where(extras.integer, whole, extras.lower),
-        upper=np.where(extras.integer, whole, extras.upper),
-    )
+    lower, upper = (np.where(extras.integer, whole, each) for each in (extras.lower, extras.upper))
+    fixed = replace(constraints, extras=replace(relaxed, lower=lower, upper=upper))
     slipped = (
         f"{solver.name} took a value that is only near a whole number for one, which a large "
         "coefficient magnifies. Make any big M as small as it can be; a share is at most 1."
     )
     try:
-        chosen = Engine(problem, replace(constraints, extras=fixed), "lp", solver).solve(
-            linear_cost
-        )
+        chosen = Engine(problem, fixed, "lp", solver).solve(linear_cost)
     except InfeasibleError:
         raise SolverError(slipped) from None
     if chosen.objective > solved.objective and disagree(
@@ -81,11 +69,8 @@ def load_occupancy(lp: OccupationLP, found: CertifiedPolicy) -> None:
     model, n_pairs = lp.network.model, lp.network.n_pairs
     shares = np.zeros((lp.criterion.periods, n_pairs))
     for period, measure in enumerate(measures_of(found.mixed)):
-        np.add.at(
-            shares[period],
-            model.at(period).pair_index(measure.states, measure.actions),
-            measure.masses,
-        )
+        pairs = model.at(period).pair_index(measure.states, measure.actions)
+        np.add.at(shares[period], pairs, measure.masses)
     for column, value in zip(lp.occupancy, shares.ravel().tolist(), strict=True):
         if not column.fixed:
             column.set_value(value, skip_validation=True)
@@ -104,7 +89,8 @@ def load_suffixes(
         model.dual = pyo.Suffix(direction=pyo.Suffix.LOCAL if local else pyo.Suffix.IMPORT)
     multipliers = np.zeros(0) if found.multipliers is None else found.multipliers
     duals = list(zip(added.rows, (added.sign * multipliers + 0.0).tolist(), strict=False))
-    flow = _flow_duals(lp, problem, found.linear_cost, constraints, multipliers, solver)
+    cost = found.linear_cost.plus(constraints.priced(multipliers))
+    flow = _flow_duals(lp, problem, cost, constraints, solver)
     duals += [(row, added.sign * dual + 0.0) for row, dual in flow]
     for suffix in model.component_objects(pyo.Suffix, active=True):
         if suffix.name == "dual":
@@ -136,29 +122,18 @@ def _reduced_costs(form: Linearised, duals: list[tuple[Any, float]]) -> Componen
 
 
 def _flow_duals(
-    lp: OccupationLP,
-    problem: Problem,
-    linear_cost: LinearCost,
-    constraints: Constraints,
-    multipliers: Vector,
-    solver: Solver,
+    lp: OccupationLP, problem: Problem, cost: LinearCost, limits: Constraints, solver: Solver
 ) -> list[tuple[Any, float]]:
-    """From the LP without its limits, which are priced in. Empty where that cannot be had."""
+    """From the LP without its limits, which are priced into `cost`. Empty if that fails."""
     if problem.model.has_chance_step and problem.model.n_entries > FLOW_DUALS_UP_TO:
         return []
     with if_time_allows("the duals of the flow rows"), suppress(PrecisionError):
-        cost = linear_cost.plus(constraints.priced(multipliers))
-        start, rows = problem.start_distribution, Constraints.of(constraints.rows)
-        priced = OccupationLP(lp.network, problem.criterion, start, cost, rows).pyomo
+        priced = OccupationLP(problem, cost, Constraints.of(limits.rows)).pyomo
         priced.del_component("limits")
         if (solved := solver.solve_model(priced)).status != "optimal":
             raise solver.failure(solved.status)
-        return [
-            pair
-            for name in CORE
-            if (built := lp.pyomo.component(name)) is not None
-            for pair in zip(
-                built.values(), solved.duals(priced.component(name)).tolist(), strict=True
-            )
-        ]
+        names = [name for name in CORE if lp.pyomo.component(name) is not None]
+        rows = [row for name in names for row in lp.pyomo.component(name).values()]
+        duals = np.concatenate([solved.duals(priced.component(name)) for name in names])
+        return list(zip(rows, duals.tolist(), strict=True))
     return []

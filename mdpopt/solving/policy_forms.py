@@ -16,7 +16,8 @@ from mdpopt.core.probabilities import rescale_rows
 from mdpopt.core.problem import Problem
 from mdpopt.errors import ModelError
 from mdpopt.monitor import notice
-from mdpopt.numerics.arrays import Indices, Vector, finite_number, non_negative, sum_by
+from mdpopt.numerics.arrays import Indices, Vector, sum_by
+from mdpopt.numerics.checks import finite_number, non_negative
 from mdpopt.results.result import MixtureEntry, Result
 
 
@@ -130,12 +131,7 @@ def as_mixture(model: Model, policy: object, details: Any = None) -> Mixture:
     ):
         policy = [policy]
     assert isinstance(policy, Sequence)
-    entries = [
-        {"probability": each.probability, "policy": each.policy}
-        if isinstance(each, MixtureEntry)
-        else each
-        for each in policy
-    ]
+    entries = [vars(each) if isinstance(each, MixtureEntry) else each for each in policy]
     if not all(isinstance(e, dict) and set(e) == {"probability", "policy"} for e in entries):
         if len(policy) == 1:
             policy = [policy[0]] * model.n_stages

@@ -23,7 +23,7 @@ from mdpopt.decomposition.certified import CertifiedPolicy
 from mdpopt.dp.policy_iteration import Tolerance
 from mdpopt.errors import OutOfTimeError
 from mdpopt.monitor import dispensable, notice, out_of_time, progress, within
-from mdpopt.numerics.arrays import EPSILON, rounded_down
+from mdpopt.numerics.rounding import EPSILON, rounded_down
 from mdpopt.numerics.tolerances import CLOSE, OPTIMAL_GAP, SUM_ROUNDING
 from mdpopt.solving.engine import Engine
 

@@ -45,13 +45,8 @@ def _composed(texts: list[str]) -> list[str]:
 
 
 def _loosely(text: str) -> str:
-    return (
-        unicodedata.normalize("NFKC", text)
-        .casefold()
-        .removesuffix(".0")
-        .lstrip("0")
-        .replace(" ", "")
-    )
+    folded = unicodedata.normalize("NFKC", text).casefold()
+    return folded.removesuffix(".0").lstrip("0").replace(" ", "")
 
 
 def cell_text(cell: object) -> str:

@@ -18,7 +18,8 @@ from mdpopt.dp.policy_iteration import Iterate
 from mdpopt.dp.topological import Enclosure, TopologicalSolver
 from mdpopt.errors import OutOfTimeError, PrecisionError, TooLargeError
 from mdpopt.monitor import checkpoint, dispensable, notice, out_of_time, overtime, progress
-from mdpopt.numerics.arrays import Indices, Vector, expected, weighted_bounds
+from mdpopt.numerics.arrays import Indices, Vector, expected
+from mdpopt.numerics.rounding import weighted_bounds
 from mdpopt.numerics.tolerances import ACCEPTED_GAP
 from mdpopt.proof.bounds import is_tight, lower_values, thoroughly
 from mdpopt.proof.state_bounds import upper_values

@@ -14,7 +14,9 @@ from mdpopt.core.model import BYTES_PER_PAIR, Model
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.assets.deterioration import Deterioration
 from mdpopt.monitor import require_memory
-from mdpopt.numerics.arrays import EPSILON, Indices, Vector, non_negative, owners, segment_argmin
+from mdpopt.numerics.arrays import Indices, Vector, owners, segment_argmin
+from mdpopt.numerics.checks import non_negative
+from mdpopt.numerics.rounding import EPSILON
 
 LISTED_PAIRS = 1_000_000
 """Beyond this, searching the actions in compiled code repays its start-up."""

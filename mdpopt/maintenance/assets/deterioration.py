@@ -10,7 +10,8 @@ from mdpopt.core.axes import by_grade
 from mdpopt.core.probabilities import rescale_rows
 from mdpopt.errors import ModelError
 from mdpopt.monitor import collect_notices
-from mdpopt.numerics.arrays import Vector, finite_number, float_array
+from mdpopt.numerics.arrays import Vector
+from mdpopt.numerics.checks import finite_number, float_array
 
 MAX_GRADES = 1_000
 

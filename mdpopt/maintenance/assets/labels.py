@@ -8,7 +8,8 @@ import numpy as np
 from mdpopt.core.naming import label_of
 from mdpopt.core.problem import Problem
 from mdpopt.errors import ModelError
-from mdpopt.numerics.arrays import Indices, Vector, start_weights
+from mdpopt.numerics.arrays import Indices, Vector
+from mdpopt.numerics.checks import start_weights
 
 
 def parse_counts(label: str, length: int, what: str) -> list[int]:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from mdpopt.errors import ModelError
-from mdpopt.numerics.arrays import LARGEST_METRIC, non_negative, whole_number
+from mdpopt.numerics.checks import LARGEST_METRIC, non_negative, whole_number
 
 NO_REPAIR = "none"
 

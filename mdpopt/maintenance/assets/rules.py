@@ -11,7 +11,7 @@ from mdpopt.experiments.kind import Kind
 from mdpopt.experiments.rules import Rule, best_of, evaluate_actions, with_parameters
 from mdpopt.maintenance.assets.kind import AssetKind
 from mdpopt.maintenance.assets.model import AssetModel
-from mdpopt.numerics.arrays import whole_number
+from mdpopt.numerics.checks import whole_number
 from mdpopt.results.result import Result
 from mdpopt.solving.run import fits
 

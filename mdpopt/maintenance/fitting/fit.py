@@ -52,11 +52,8 @@ class Fit(BaseResult):
         return self._fields("rates", "pairs_used", "log_likelihood")
 
     def document(self) -> dict[str, Any]:
-        keys = {
-            key: value
-            for key, value in own_fields(self).items()
-            if key not in ("classes", "limiting_rates", "assets")
-        }
+        hidden = ("classes", "limiting_rates", "assets")
+        keys = {key: value for key, value in own_fields(self).items() if key not in hidden}
         classes = {name: each.document() for name, each in (self.classes or {}).items()}
         whole = {"status": self.status, **keys, "expected_years": self.expected_years}
         return whole | ({"classes": classes} if classes else {})
@@ -73,13 +70,8 @@ class Fit(BaseResult):
             )
         ]
         counts = [
-            {
-                **tag,
-                "from": i + 1,
-                "to": j + 1,
-                "observed": each.observed[i][j],
-                "expected": each.expected[i][j],
-            }
+            {**tag, "from": i + 1, "to": j + 1}
+            | {"observed": each.observed[i][j], "expected": each.expected[i][j]}
             for tag, each in fits
             for i in range(len(each.stock))
             for j in range(i, len(each.stock))
@@ -90,10 +82,8 @@ class Fit(BaseResult):
         return {"assets": lambda: iter([self.assets])}
 
     def editable_files(self) -> dict[str, Any]:
-        fits = {
-            k: (f.rates, f.stock_quantity or f.stock)
-            for k, f in (self.classes or {"": self}).items()
-        }
+        classes = self.classes or {"": self}
+        fits = {name: (x.rates, x.stock_quantity or x.stock) for name, x in classes.items()}
         rates = {name or ONE_CLASS: own for name, (own, _) in fits.items()}
         rates = dict.fromkeys(self.assets["class"], self.rates) | rates
         fleet = {"assets.csv": self.tables_on_request()["assets"], "fleet.toml": fleet_file(rates)}
@@ -111,9 +101,8 @@ def fit_inspections(inspections: Inspections) -> Fit:
     if not whole.pairs_used:
         reasons = _reasons({**dropped, **whole.pairs_dropped})
         raise ModelError(f"No pair of inspections is left to fit. Left out: {reasons}.")
-    if unread := {
-        k: n for k, n in inspections.dropped.items() if k in ("no_id", "no_time", "no_grade")
-    }:
+    blank = ("no_id", "no_time", "no_grade")
+    if unread := {reason: n for reason, n in inspections.dropped.items() if reason in blank}:
         notice(f"Some records were left out: {_reasons(unread)}.")
     reading(
         f"Records left out: {_reasons(dropped)}. Pairs left out: {_reasons(whole.pairs_dropped)}."
@@ -161,9 +150,7 @@ def _fit(
         raise ModelError(f"No record can be used. Left out: {_reasons(inspections.dropped)}.")
     pairs, size = pair_up(records), inspections.n_grades
     latest = latest or pairs.latest
-    counts = np.bincount(pairs.before * size + pairs.after, minlength=size * size).reshape(
-        size, size
-    )
+    counts = np.bincount(pairs.before * size + pairs.after, minlength=size**2).reshape(size, size)
     evidence = Evidence.of(pairs.before, pairs.after, pairs.intervals, size)
     found = estimate(evidence, counts)
     for grade, reason in found.undetermined.items():

@@ -54,17 +54,9 @@ def _summarise(fit: Fit, most_rows: int) -> Summary:
         *[Grid("Left out", ("what", "why", "count"), dropped)] * bool(dropped),
     ]
     if fit.classes:
-        rows = [
-            (name, each.pairs_used, *map(_short, each.rates)) for name, each in fit.classes.items()
-        ]
-        grids.append(
-            cut(
-                "Rates by class",
-                ["class", "pairs", *(f"grade {g}" for g in grades[:-1])],
-                rows,
-                most_rows,
-            )
-        )
+        header = ["class", "pairs", *(f"grade {g}" for g in grades[:-1])]
+        rows = [(name, x.pairs_used, *map(_short, x.rates)) for name, x in fit.classes.items()]
+        grids.append(cut("Rates by class", header, rows, most_rows))
     return Summary(f"Deterioration through {len(grades)} grades", findings, grids)
 
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from mdpopt.errors import ModelError
 from mdpopt.monitor import notice, reading
-from mdpopt.numerics.arrays import Indices, whole_number
+from mdpopt.numerics.arrays import Indices
+from mdpopt.numerics.checks import whole_number
 from mdpopt.tables.numbers import is_number, parse_number
 from mdpopt.tables.table import Table, some
 

@@ -8,8 +8,9 @@ import numpy as np
 from mdpopt.maintenance.fleet.kernels import price_blocks
 from mdpopt.maintenance.fleet.model import FleetProblem
 from mdpopt.monitor import checkpoint, require_memory
-from mdpopt.numerics.arrays import EPSILON, Indices, Vector, offsets_of, sum_by
+from mdpopt.numerics.arrays import Indices, Vector, offsets_of, sum_by
 from mdpopt.numerics.compiling import in_threads
+from mdpopt.numerics.rounding import EPSILON
 
 ENTRIES_AT_ONCE = 2_000_000
 

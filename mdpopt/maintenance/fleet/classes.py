@@ -12,7 +12,8 @@ from mdpopt.core.axes import by_grade
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.assets.deterioration import as_deterioration
 from mdpopt.maintenance.assets.repairs import Repair, checked_cost, checked_name
-from mdpopt.numerics.arrays import Indices, Vector, float_array, offsets_of, owners, whole_number
+from mdpopt.numerics.arrays import Indices, Vector, offsets_of, owners
+from mdpopt.numerics.checks import float_array, whole_number
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,6 @@ from mdpopt.maintenance.fleet.blocks import Blocks
 from mdpopt.maintenance.fleet.model import FleetProblem
 from mdpopt.monitor import checkpoint, fits_memory
 from mdpopt.numerics.arrays import (
-    EPSILON,
     Indices,
     Sparse,
     Vector,
@@ -27,6 +26,7 @@ from mdpopt.numerics.arrays import (
     owners,
     segment_argmin,
 )
+from mdpopt.numerics.rounding import EPSILON
 from mdpopt.solving import route
 
 BYTES_PER_PAIR = 100

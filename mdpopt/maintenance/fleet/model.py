@@ -18,7 +18,8 @@ from mdpopt.maintenance.fleet.classes import (
     graded_states,
 )
 from mdpopt.monitor import Reading, collect_notices, without_readings
-from mdpopt.numerics.arrays import LARGEST_METRIC, Indices, Vector, float_array
+from mdpopt.numerics.arrays import Indices, Vector
+from mdpopt.numerics.checks import LARGEST_METRIC, float_array
 from mdpopt.numerics.tolerances import NOISE
 
 ONGOING = "ongoing"

@@ -16,7 +16,8 @@ from mdpopt.maintenance.fleet.blocks import AssetValues, Blocks
 from mdpopt.maintenance.fleet.joint import JointFleet, is_small
 from mdpopt.maintenance.fleet.model import FleetProblem
 from mdpopt.monitor import notice
-from mdpopt.numerics.arrays import Indices, Vector, finite_number, float_array, whole_number
+from mdpopt.numerics.arrays import Indices, Vector
+from mdpopt.numerics.checks import finite_number, float_array, whole_number
 from mdpopt.numerics.compiling import in_threads
 
 

@@ -77,27 +77,13 @@ def _percentages(result: FleetResult) -> Any:
 def _summarise(result: FleetResult, most_rows: int) -> Summary:
     shares, prices = _percentages(result).round(1).tolist(), result.shadow_prices
     years, note = spread(range(len(shares)), max(most_rows // 2, 2))
-    rows = [
-        [
-            t + 1,
-            result.budget[t],
-            float(f"{result.spending[t]:.5g}"),
-            prices and float(f"{prices[t]:.3g}"),
-            *shares[t],
-        ]
-        for t in years
-    ]
-    header = [
-        "year",
-        "budget",
-        "spending",
-        "shadow price",
-        *(f"% grade {g + 1}" for g in range(len(shares[0]))),
-    ]
-    grids = [
-        *project_grid(result.projects, most_rows),
-        Grid("Forecast, after repair", header, rows, note),
-    ]
+    spent = [float(f"{amount:.5g}") for amount in result.spending]
+    prices = prices and [float(f"{price:.3g}") for price in prices]
+    rows = [[t + 1, result.budget[t], spent[t], prices and prices[t], *shares[t]] for t in years]
+    grades = [f"% grade {g + 1}" for g in range(len(shares[0]))]
+    header = ["year", "budget", "spending", "shadow price", *grades]
+    grids = project_grid(result.projects, most_rows)
+    grids.append(Grid("Forecast, after repair", header, rows, note))
     return Summary(result.problem.model.describe(), _findings(result), grids, _checks(result))
 
 
@@ -111,18 +97,13 @@ def _draw(result: FleetResult) -> dict[str, Any]:
     count = 2 + bool(prices)
     chart, panels = new_figure(count, size=(8.5, 2.7 * count), sharex=True)
     panels[0].bar(years, result.spending, label="Expected spending")
-    panels[0].stairs(
-        result.budget, np.append(0, years) + 0.5, baseline=None, color="black", label="Budget"
-    )
-    panels[0].set(
-        ylabel="Money", ylim=(0, 1.1 * min(max(result.budget), 3 * max(result.spending)) or 1)
-    )
+    edges, top = np.append(0, years) + 0.5, min(max(result.budget), 3 * max(result.spending))
+    panels[0].stairs(result.budget, edges, baseline=None, color="black", label="Budget")
+    panels[0].set(ylabel="Money", ylim=(0, 1.1 * top or 1))
     colours = colormaps["Oranges"](np.linspace(0.1, 0.9, len(shares)))
     below = np.cumsum(shares, axis=0) - shares
-    for grade, colour in enumerate(colours):
-        panels[1].bar(
-            years, shares[grade], 1.0, below[grade], color=colour, label=f"Grade {grade + 1}"
-        )
+    for g, colour in enumerate(colours):
+        panels[1].bar(years, shares[g], 1.0, below[g], color=colour, label=f"Grade {g + 1}")
     panels[1].set(ylabel="% of the size, after repair", ylim=(0, 100))
     for axes in panels[:2]:
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1), reverse=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from mdpopt.maintenance.fleet.model import FleetProblem
 from mdpopt.numerics.arrays import Indices
-from mdpopt.results.base import one_chunk
+from mdpopt.results.base import by_columns
 from mdpopt.results.solution import Solution
 
 if TYPE_CHECKING:  # it loads Numba
@@ -34,7 +34,7 @@ def projects_of(policy: "FleetPolicy", year: int, states: Indices) -> Rows:
 
 def project_table(rows: Rows) -> Any:
     """With its header, even if there is no project."""
-    return lambda: iter([{key: [row[key] for row in rows] for key in PROJECT_KEYS}])
+    return by_columns(**{key: [row[key] for row in rows] for key in PROJECT_KEYS})
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -94,19 +94,8 @@ class FleetResult(Solution):
         }
 
     def tables(self) -> dict[str, Any]:
-        prices: Sequence[float | None] = self.shadow_prices or [None] * len(self.budget)
-        years = [
-            {"year": year, "budget": budget, "spending": spent, "shadow_price": price}
-            for year, (budget, spent, price) in enumerate(
-                zip(self.budget, self.spending, prices, strict=True), 1
-            )
-        ]
-        condition = [
-            {"year": year, **{f"grade_{grade}": size for grade, size in enumerate(sizes, 1)}}
-            for year, sizes in enumerate(self.condition, 1)
-        ]
-        return {
-            "projects": project_table(self.projects),
-            "years": one_chunk(years),
-            "condition": one_chunk(condition),
-        }
+        years, grades = list(range(1, len(self.budget) + 1)), np.transpose(self.condition).tolist()
+        prices: Sequence[float | None] = self.shadow_prices or [None] * len(years)
+        money = by_columns(year=years, **self._fields("budget", "spending"), shadow_price=prices)
+        condition = by_columns(year=years, **{f"grade_{g}": x for g, x in enumerate(grades, 1)})
+        return {"projects": project_table(self.projects), "years": money, "condition": condition}

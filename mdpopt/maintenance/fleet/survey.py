@@ -13,7 +13,7 @@ from mdpopt.maintenance.fleet.model import FleetProblem
 from mdpopt.maintenance.fleet.report import project_grid, project_words
 from mdpopt.maintenance.fleet.result import project_table, projects_of
 from mdpopt.monitor import notice
-from mdpopt.numerics.arrays import whole_number
+from mdpopt.numerics.checks import whole_number
 from mdpopt.report.results import summarise
 from mdpopt.report.summary import Summary
 from mdpopt.tables.headers import Layout

@@ -26,7 +26,9 @@ from mdpopt.maintenance.assets.repairs import Repair, checked_repairs
 from mdpopt.maintenance.group.health_vectors import HealthVectors
 from mdpopt.maintenance.group.thinnings import Thinnings
 from mdpopt.monitor import require_memory
-from mdpopt.numerics.arrays import EPSILON, Indices, Vector, branches, offsets_of, whole_number
+from mdpopt.numerics.arrays import Indices, Vector, branches, offsets_of
+from mdpopt.numerics.checks import whole_number
+from mdpopt.numerics.rounding import EPSILON
 
 MAX_FACILITIES = 10**12
 MOST_PAIRS = 5 * 10**9

@@ -18,7 +18,7 @@ from mdpopt.maintenance.group.preventive import Parameters, best_rule, front_of,
 from mdpopt.maintenance.group.separable import evaluate_per_grade
 from mdpopt.maintenance.group.simulation import simulated_group
 from mdpopt.maintenance.group.units import GroupInUnits, default_unit
-from mdpopt.numerics.arrays import non_negative, whole_number
+from mdpopt.numerics.checks import non_negative, whole_number
 from mdpopt.report.summary import figure
 from mdpopt.results.result import Result
 from mdpopt.solving.run import evaluate_mixture, fits, require_room, solve_problem

@@ -25,10 +25,6 @@ class File(FiniteFile):
     }
 
     def built_model(self, folder: Folder) -> Model:
-        return Group(
-            self.facilities,
-            self.deterioration.built(),
-            [repair.built() for repair in self.repairs],
-            risk_limit=self.risk_limit,
-            budget_cap=self.budget_cap,
-        )
+        repairs = [repair.built() for repair in self.repairs]
+        caps = {"risk_limit": self.risk_limit, "budget_cap": self.budget_cap}
+        return Group(self.facilities, self.deterioration.built(), repairs, **caps)

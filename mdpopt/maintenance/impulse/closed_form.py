@@ -115,13 +115,8 @@ class ClosedForm:
         height = np.log(levels) - np.log(repair_at)
         slower = np.where((self.exponent - self.eta) * height > 0, self.exponent, self.eta)
         growth = np.exp(self.exponent * np.log(repair_at) + slower * height)
-        return (
-            self.scale
-            * growth
-            * height
-            * exprel(-np.abs((self.exponent - self.eta) * height))
-            / self.slope
-        )
+        ratio = exprel(-np.abs((self.exponent - self.eta) * height))
+        return self.scale * growth * height * ratio / self.slope
 
     def continued(self, levels: Any, repair_at: Any, restore_to: Any) -> Any:
         """A x^eta + K x^a, below the repair level too."""

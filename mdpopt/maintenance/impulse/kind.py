@@ -1,6 +1,7 @@
 """The kind `impulse`, and the model as its users hold it."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Unpack
 
@@ -12,13 +13,16 @@ from mdpopt.experiments.calls import explaining_misuse
 from mdpopt.experiments.curves import TradeOffCurve, trade_off_curve, with_axis
 from mdpopt.experiments.kind import CRITERIA, NO_PLAN, OBJECTIVES, Kind
 from mdpopt.experiments.study import Study
-from mdpopt.maintenance.impulse import report  # noqa: F401  (it registers the summary and plots)
+from mdpopt.maintenance.impulse import (
+    methods,
+    report,  # noqa: F401  (it registers the summary and plots)
+)
 from mdpopt.maintenance.impulse.grid import METRICS, checked_limits
-from mdpopt.maintenance.impulse.methods import given_rule, grid_answer, wide_grid_problem
+from mdpopt.maintenance.impulse.methods import ImpulseProblem
 from mdpopt.maintenance.impulse.model import ImpulseModel, checked_level
 from mdpopt.maintenance.impulse.paths import level_walk
 from mdpopt.maintenance.impulse.result import ImpulseResult
-from mdpopt.maintenance.impulse.rules import IgnoreUncertainty, ImpulseProblem, StoredLevels
+from mdpopt.maintenance.impulse.rules import IgnoreUncertainty, StoredLevels
 from mdpopt.monitor import notice
 from mdpopt.simulation.paths import Walks
 from mdpopt.solving.editable_lp import LinearProgram
@@ -113,8 +117,8 @@ class Impulse(ImpulseModel):
         >>> study.model.evaluate(5, 20).violations
         ()
         """
-        asked = (repair_at, restore_to, start, as_limits(limits), seed)
-        return monitored(Settings(seed=seed), (), lambda: given_rule(self, *asked))
+        problem, rule = ImpulseProblem(self, as_limits(limits), start), (repair_at, restore_to)
+        return monitored(Settings(seed=seed), (), lambda: methods.given_rule(problem, rule, seed))
 
 
 class ImpulseKind(Kind):
@@ -136,7 +140,7 @@ class ImpulseKind(Kind):
         return ImpulseProblem(model, tuple(checked_limits(limits)), start)
 
     def solve(self, problem: ImpulseProblem, settings: Settings) -> ImpulseResult:
-        return problem.solve(settings)
+        return methods.best_rule(problem, settings)
 
     def evaluate(
         self, problem: ImpulseProblem, policy: object, settings: Settings
@@ -148,10 +152,8 @@ class ImpulseKind(Kind):
         return problem.evaluate((policy[0], policy[1]), settings)
 
     def walks(self, problem: ImpulseProblem, policy: object) -> Walks:
-        own = (
-            policy if isinstance(policy, ImpulseResult) and policy.model is problem.model else None
-        )
-        own = own or self.evaluate(problem, policy, Settings())
+        is_own = isinstance(policy, ImpulseResult) and policy.model is problem.model
+        own: Any = policy if is_own else self.evaluate(problem, policy, Settings())
         if own.limits and own.certificate:
             notice("The paths follow the two levels, where the optimum under limits may randomise.")
         rule, start = (own.repair_at, own.restore_to), problem.start or own.start
@@ -159,10 +161,9 @@ class ImpulseKind(Kind):
 
     def curve(self, problem: ImpulseProblem, metric: str, settings: Settings) -> TradeOffCurve:
         limits = checked_limits(with_axis(problem.limits, metric))
-        on_grid = wide_grid_problem(problem.model, problem.start, limits)
+        on_grid = methods.wide_grid_problem(replace(problem, limits=tuple(limits)))
         return trade_off_curve(on_grid, settings, problem.model.describe())
 
     def build_lp(self, problem: ImpulseProblem, max_memory: float | None) -> LinearProgram:
         """The LP of the refined grid. States and actions number its levels, from the lowest."""
-        answer = grid_answer(problem.model, problem.start, problem.limits, Settings())
-        return LinearProgram(answer.problem, max_memory)
+        return LinearProgram(methods.grid_answer(problem, Settings()).problem, max_memory)

@@ -1,8 +1,8 @@
 """Choose between the closed form and the grid, and label the answer."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from mdpopt.core.problem import Problem
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError, SolverError
 from mdpopt.maintenance.impulse.closed_form import ClosedForm
-from mdpopt.maintenance.impulse.grid import METRICS, Grid, checked_limits
+from mdpopt.maintenance.impulse.grid import METRICS, Grid
 from mdpopt.maintenance.impulse.model import ImpulseModel, checked_level
 from mdpopt.maintenance.impulse.paths import simulated_cost
 from mdpopt.maintenance.impulse.refinement import GridSolution, solve_on_grid, with_levels
@@ -33,6 +33,26 @@ ROUNDING = 1e-10
 """The closed form raises levels to large powers, which multiplies their rounding errors."""
 
 
+@dataclass(frozen=True)
+class ImpulseProblem:
+    model: ImpulseModel
+    limits: tuple[Limit, ...]
+    start: float | None
+    notices = ()
+
+    @property
+    def inputs(self) -> dict[str, object]:
+        return {"model": vars(self.model), "limits": self.limits, "start": self.start}
+
+    @cached_property
+    def _common_start(self) -> float:
+        """Rules are comparable only from one start: the optimum's."""
+        return self.start or best_rule(self, Settings()).start
+
+    def evaluate(self, rule: LevelPair, settings: Settings) -> ImpulseResult:
+        return given_rule(replace(self, start=self._common_start), rule, settings.seed)
+
+
 def closed_form_rule(
     model: ImpulseModel, repair_at: float | None = None, restore_to: float | None = None
 ) -> LevelPair:
@@ -43,21 +63,18 @@ def closed_form_rule(
 def _levels_to_quote(rule: LevelPair, start: float, from_below: bool = False) -> Vector:
     low, high = rule[0] or start / 4, max(rule[1] or start, start)
     marks = [level for level in (*rule, start) if level]
-    return np.unique(
-        [*np.geomspace(min(low, start) if from_below else low, 1.5 * high, 100), *marks]
-    )
+    spaced = np.geomspace(min(low, start) if from_below else low, 1.5 * high, 100)
+    return np.unique([*spaced, *marks])
 
 
-def best_rule(
-    model: ImpulseModel, start: float | None, limits: Sequence[Limit], settings: Settings
-) -> ImpulseResult:
-    start = None if start is None else checked_level(start, "start")
-    extended = checked_limits(limits) or model.restore_to or model.minimum_level
+def best_rule(problem: ImpulseProblem, settings: Settings) -> ImpulseResult:
+    model = problem.model
+    extended = problem.limits or model.restore_to or model.minimum_level
     if "closed form" not in route.continuous_level(settings, model.has_power_costs, bool(extended)):
-        return _from_grid(model, grid_answer(model, start, limits, settings))
+        return _from_grid(model, grid_answer(problem, settings))
     with step("closed form", "Gave the two levels."):
         form, rule = ClosedForm(model), closed_form_rule(model)
-    start = start or rule[1] or 1.0
+    start = problem.start or rule[1] or 1.0
     if rule[0] and start < rule[0]:
         notice(
             "Below the repair level several repairs in a row may pay, so the grid gave the cost."
@@ -87,23 +104,21 @@ def best_rule(
     )  # fmt: skip
 
 
-def grid_answer(
-    model: ImpulseModel, start: float | None, limits: Sequence[Limit], settings: Settings
-) -> GridSolution:
+def grid_answer(problem: ImpulseProblem, settings: Settings) -> GridSolution:
+    model, limits = problem.model, problem.limits
     if settings.method == "auto" and not settings.solver:
         settings = replace(settings, method="decomposition" if limits else "pi")
-    start = start or model.restore_to
+    start = problem.start or model.restore_to
     if start is None:  # the default start is the restore level of the best rule without limits
         rough = solve_on_grid(model, 2 * (model.minimum_level or 0.5), (), Settings("pi"))
-        start = (
-            1.0 if rough.restore_to is None else float(np.exp(rough.grid.logs[rough.restore_to]))
-        )
+        start = float(np.exp(0 if rough.restore_to is None else rough.grid.logs[rough.restore_to]))
     return solve_on_grid(model, start, limits, settings)
 
 
-def wide_grid_problem(model: ImpulseModel, start: float | None, limits: Sequence[Limit]) -> Problem:
+def wide_grid_problem(problem: ImpulseProblem) -> Problem:
     """For rules far from the best one too. The last limit's bound is not used."""
-    answer = grid_answer(model, start, limits[:-1], Settings())
+    model, limits = problem.model, problem.limits
+    answer = grid_answer(replace(problem, limits=limits[:-1]), Settings())
     logs, first = answer.grid.logs, int(answer.problem.start_distribution.argmax())
     marks = logs[[first, answer.repair_at or first, answer.restore_to or first]]
     low = np.log(model.minimum_level) if model.minimum_level else marks.min() - 3
@@ -119,18 +134,12 @@ def wide_grid_problem(model: ImpulseModel, start: float | None, limits: Sequence
 
 def _from_grid(model: ImpulseModel, answer: GridSolution) -> ImpulseResult:
     result, levels = answer.result, np.exp(answer.grid.logs)
-    marks = {"repair_at": answer.repair_at, "restore_to": answer.restore_to}
-    rule: dict[str, Any] = {
-        key: None if i is None else float(levels[i]) for key, i in marks.items()
-    }
-    errors = {
-        key: i if i is None else float(levels[i] * np.expm1(answer.spacing(i)))
-        for key, i in marks.items()
-    }
-    details = {
-        "grid_levels": len(levels),
-        "discretisation_error": {"objective": answer.change, **errors},
-    }
+    rule: dict[str, Any] = {}
+    errors: dict[str, float | None] = {"objective": answer.change}
+    for key, i in {"repair_at": answer.repair_at, "restore_to": answer.restore_to}.items():
+        rule[key] = None if i is None else float(levels[i])
+        errors[key] = None if i is None else float(levels[i] * np.expm1(answer.spacing(i)))
+    details: dict[str, Any] = {"grid_levels": len(levels), "discretisation_error": errors}
     start = int(answer.problem.start_distribution.argmax())
     if answer.first_target != start:
         details["first_repair_to"] = float(levels[answer.first_target])
@@ -166,22 +175,15 @@ def _rule_metrics(model: ImpulseModel, rule: LevelPair, start: float, cost: floa
     return dict(zip(METRICS, (rate * cost, 0.0, rate * cost, 0.0, level), strict=True))
 
 
-def given_rule(
-    model: ImpulseModel,
-    repair_at: float | None,
-    restore_to: float | None,
-    start: float | None,
-    limits: Sequence[Limit],
-    seed: int,
-) -> ImpulseResult:
-    start = checked_level(restore_to or 1.0 if start is None else start, "start")
+def given_rule(problem: ImpulseProblem, rule: LevelPair, seed: int) -> ImpulseResult:
+    model, limits, (repair_at, restore_to) = problem.model, problem.limits, rule
+    start = checked_level(restore_to or 1.0 if problem.start is None else problem.start, "start")
     broken, details = [], {}
     results: tuple[LimitResult, ...] = ()
     if model.minimum_level and (repair_at or 0) < model.minimum_level * (1 - CLOSE):
         broken.append("minimum_level")
     if model.restore_to and restore_to and not np.isclose(restore_to, model.restore_to, rtol=CLOSE):
         broken.append("restore_to")
-    rule = (repair_at, restore_to)
     if rule == (None, None):
         if limits or not model.has_power_costs:
             raise ModelError(

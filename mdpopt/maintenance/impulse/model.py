@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mdpopt.errors import ModelError
-from mdpopt.numerics.arrays import finite_number, non_negative
+from mdpopt.numerics.checks import finite_number, non_negative
 
 
 @dataclass(frozen=True)

@@ -86,10 +86,8 @@ def solve_on_grid(
                 raise InfeasibleError(
                     f"{error} That is for levels {np.exp(logs[0]):.3g} to {np.exp(logs[-1]):.3g}."
                 ) from None
-            logs = with_levels(
-                logs, (logs[0] - 4**retries * np.arange(1, 9)) if not model.minimum_level else []
-            )
-            logs = with_levels(logs, logs[-1] + np.arange(1, 5) / 2)
+            below = [] if model.minimum_level else logs[0] - 4**retries * np.arange(1, 9)
+            logs = with_levels(logs, [*below, *(logs[-1] + np.arange(1, 5) / 2)])
             continue
         before, more = answer.result.objective, _wider(answer)
         if more is None:
@@ -112,14 +110,11 @@ def _wider(answer: GridSolution) -> Vector | None:
     """Levels to add where the rule leans on an end of the grid; None if repair never pays."""
     logs, model = answer.grid.logs, answer.grid.model
     if answer.repair_at == 0 and not model.minimum_level:
-        if answer.change <= 1e-10 * abs(answer.result.objective) or (not answer.result.objective):
+        size = abs(answer.result.objective)
+        if answer.change <= 1e-10 * size or not size:
             return None
         if logs[0] <= LOWEST:
-            if (
-                answer.change
-                <= 1e-4 * abs(answer.result.objective)
-                + 1e-6 * answer.grid.repair_costs(False)[0].min()
-            ):
+            if answer.change <= 1e-4 * size + 1e-6 * answer.grid.repair_costs(False)[0].min():
                 return None
             raise ModelError("user_cost: the expected cost does not settle as the level falls.")
         return np.linspace(max(logs[0] - np.ptp(logs), LOWEST), logs[0], 11)[:-1]
@@ -138,16 +133,14 @@ def _finer(answer: GridSolution, start: float) -> Vector:
     more: list[float] = []
     if answer.first_target != here:  # the start is repaired at once, perhaps in several steps
         marks.append(answer.first_target)
-        gaps = here + np.flatnonzero(
-            np.diff(logs[here : answer.first_target + 1]) > FIRST_SPACING / 4
-        )
+        spacings = np.diff(logs[here : answer.first_target + 1])
+        gaps = here + np.flatnonzero(spacings > FIRST_SPACING / 4)
         more += ((logs[gaps] + logs[gaps + 1]) / 2)[-40:].tolist() * (len(logs) < 200)
     for mark in marks:
         for neighbour in logs[max(mark - 1, 0) : mark + 2]:
             if (distance := abs(neighbour - logs[mark])) > FINEST:
-                more += np.linspace(
-                    logs[mark], neighbour, 2 + min(4, int(distance / FINEST))
-                ).tolist()
+                count = 2 + min(4, int(distance / FINEST))
+                more += np.linspace(logs[mark], neighbour, count).tolist()
     return np.array(more)
 
 
@@ -170,11 +163,9 @@ def _along_the_kink(answer: GridSolution, fan: float) -> Vector:
     assert answer.result.values is not None
     value, more = CubicSpline(logs[low:], answer.result.values[low:]), []
     for before in np.unique(np.maximum(logs[low] + fan * np.linspace(-1, 1, 7), logs[0])):
-        after = logs[answer.restore_to or 0]
+        after, least = logs[answer.restore_to or 0], max(before, logs[low]) + FINEST
         for reach in (3 * fan, 3 * fan / 500):
-            tried = np.clip(
-                after + reach * np.linspace(-1, 1, 1001), max(before, logs[low]) + FINEST, logs[-1]
-            )
+            tried = np.clip(after + reach * np.linspace(-1, 1, 1001), least, logs[-1])
             costs = call_cost(model.repair_cost, "repair_cost", np.exp(before), np.exp(tried))
             after = tried[np.argmin(costs + value(tried))]
         more += [before, after]

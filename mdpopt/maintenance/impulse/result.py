@@ -7,7 +7,7 @@ import numpy as np
 
 from mdpopt.maintenance.impulse.model import ImpulseModel
 from mdpopt.numerics.arrays import Vector
-from mdpopt.results.base import one_chunk
+from mdpopt.results.base import by_columns, one_chunk
 from mdpopt.results.solution import Solution
 
 
@@ -40,7 +40,7 @@ class ImpulseResult(Solution):
         }
 
     def tables(self) -> dict[str, Any]:
-        values = {"level": self.levels.tolist(), "value": self.values.tolist()}
-        rule = {"repair_at": self.repair_at, "restore_to": self.restore_to}
+        values = by_columns(level=self.levels.tolist(), value=self.values.tolist())
+        rule = self._fields("repair_at", "restore_to")
         rule["repairs"] = int(self.repair_at is not None)  # so that the row is never empty
-        return {"policy": one_chunk([rule]), "values": lambda: iter([values])}
+        return {"policy": one_chunk([rule]), "values": values}

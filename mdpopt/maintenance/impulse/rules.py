@@ -2,41 +2,16 @@
 
 import re
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
-from mdpopt.core.limits import Limit
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
 from mdpopt.experiments.rules import Rule
 from mdpopt.files.policy_files import Stored
-from mdpopt.maintenance.impulse.methods import LevelPair, best_rule, closed_form_rule, given_rule
+from mdpopt.maintenance.impulse.methods import ImpulseProblem, LevelPair, closed_form_rule
 from mdpopt.maintenance.impulse.model import ImpulseModel, checked_level
 from mdpopt.maintenance.impulse.result import ImpulseResult
-
-
-@dataclass(frozen=True)
-class ImpulseProblem:
-    model: ImpulseModel
-    limits: tuple[Limit, ...]
-    start: float | None
-    notices = ()
-
-    @property
-    def inputs(self) -> dict[str, object]:
-        return {"model": vars(self.model), "limits": self.limits, "start": self.start}
-
-    def solve(self, settings: Settings) -> ImpulseResult:
-        return best_rule(self.model, self.start, self.limits, settings)
-
-    @cached_property
-    def _common_start(self) -> float:
-        """Rules are comparable only from one start: the optimum's."""
-        return self.start or self.solve(Settings()).start
-
-    def evaluate(self, levels: LevelPair, settings: Settings) -> ImpulseResult:
-        return given_rule(self.model, *levels, self._common_start, self.limits, settings.seed)
 
 
 @dataclass(frozen=True)

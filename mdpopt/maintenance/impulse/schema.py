@@ -73,9 +73,6 @@ class File(ModelFile):
             restore_to=self.restore_to,
             minimum_level=self.minimum_level,
         )
-        return Study(
-            model,
-            limits=[Limit(**limit.model_dump()) for limit in self.limits],
-            start=self.objective.start,
-            policies=read_policies(self.policies, POLICY_TYPES, origin),
-        )
+        limits = [Limit(**limit.model_dump()) for limit in self.limits]
+        policies = read_policies(self.policies, POLICY_TYPES, origin)
+        return Study(model, limits=limits, start=self.objective.start, policies=policies)

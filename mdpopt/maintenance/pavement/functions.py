@@ -93,17 +93,8 @@ class UniformRule(RoadRule):
     def decide(self, roads: Indices, period: int) -> tuple[Mask, Indices]:
         road, (_, risks, most) = self.road, limit_terms(self.road)
         repairs, lengths = np.zeros(roads.shape, dtype=bool), np.zeros(roads.shape, dtype=np.int64)
-        kernels.uniform_rule(
-            roads,
-            self.reach,
-            self.trigger - 1,
-            road.longest,
-            road.ring,
-            risks,
-            most,
-            repairs,
-            lengths,
-        )
+        rule = self.reach, self.trigger - 1
+        kernels.uniform_rule(roads, *rule, road.longest, road.ring, risks, most, repairs, lengths)
         return repairs, lengths
 
     def columns(self) -> dict[str, list[Any]]:

@@ -26,7 +26,8 @@ from mdpopt.maintenance.assets.model import AssetModel
 from mdpopt.maintenance.assets.repairs import checked_cost
 from mdpopt.maintenance.pavement.digits import digits_of, each_section, number_of
 from mdpopt.maintenance.pavement.zones import ZoneList, closed_by, cover, marks_of, parse_zones
-from mdpopt.numerics.arrays import Indices, Mask, Vector, branches, offsets_of, whole_number
+from mdpopt.numerics.arrays import Indices, Mask, Vector, branches, offsets_of
+from mdpopt.numerics.checks import whole_number
 
 MAX_SECTIONS = 100_000
 MOST_STATES = 5_000_000

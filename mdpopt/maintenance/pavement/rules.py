@@ -11,7 +11,7 @@ from mdpopt.experiments.rules import Rule, best_of, with_parameters
 from mdpopt.files.policy_files import StoredPolicy
 from mdpopt.maintenance.pavement.model import Pavement
 from mdpopt.monitor import out_of_time, progress
-from mdpopt.numerics.arrays import whole_number
+from mdpopt.numerics.checks import whole_number
 from mdpopt.results.result import Result
 from mdpopt.solving.run import fits
 

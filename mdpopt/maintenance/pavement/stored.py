@@ -12,7 +12,7 @@ from mdpopt.maintenance.assets.labels import parse_counts
 from mdpopt.maintenance.pavement.digits import digits_of, number_of
 from mdpopt.maintenance.pavement.functions import GradeRule, RoadRule, UniformRule, WindowRule
 from mdpopt.maintenance.pavement.model import Pavement
-from mdpopt.numerics.arrays import whole_number
+from mdpopt.numerics.checks import whole_number
 from mdpopt.tables.decoding import FileContent
 from mdpopt.tables.headers import Layout
 from mdpopt.tables.reader import read_table

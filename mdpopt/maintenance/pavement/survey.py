@@ -68,13 +68,8 @@ def plan_for(road: Pavement, source: Source, solved: Callable[[], Result], seed:
         zone_of |= {(start + step) % road.sections: number for step in range(lengths[start])}
     words = ("open", "closed", "repair")
     work = [
-        {
-            "section": name,
-            "grade": int(grades[i]) + 1,
-            "work": words[marks[i]],
-            "zone": zone_of.get(i),
-        }
-        for i, name in enumerate(names)
+        {"section": name, "grade": grade + 1, "work": words[marks[i]], "zone": zone_of.get(i)}
+        for i, (name, grade) in enumerate(zip(names, map(int, grades), strict=True))
     ]
     details = {
         "action": ",".join(map(str, marks.tolist())),

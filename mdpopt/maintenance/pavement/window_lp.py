@@ -24,7 +24,8 @@ from mdpopt.maintenance.pavement.digits import digits_of, number_of
 from mdpopt.maintenance.pavement.model import Pavement
 from mdpopt.maintenance.pavement.window_kernels import zone_step
 from mdpopt.monitor import notice, progress
-from mdpopt.numerics.arrays import EPSILON, Indices, Sparse, Vector, one_hot
+from mdpopt.numerics.arrays import Indices, Sparse, Vector, one_hot
+from mdpopt.numerics.rounding import EPSILON
 
 WIDEST = 6
 STEPS_WANTED = 12_000

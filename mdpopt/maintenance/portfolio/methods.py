@@ -14,7 +14,7 @@ from mdpopt.maintenance.portfolio.model import Portfolio
 from mdpopt.maintenance.portfolio.program import MARGIN, PlanLP, Solved
 from mdpopt.monitor import caution, notice, out_of_time, progress
 from mdpopt.numerics.tolerances import CLOSE, FEASIBLE, NOISE, OPTIMAL_GAP
-from mdpopt.results.base import one_chunk, own_fields
+from mdpopt.results.base import by_columns, one_chunk, own_fields
 from mdpopt.results.solution import Certificate, LimitResult, Solution
 from mdpopt.solving.run import make_solver
 from mdpopt.steps import step
@@ -45,22 +45,12 @@ class PortfolioResult(Solution):
         return super().document() | own_fields(self, Solution)
 
     def tables(self) -> dict[str, Any]:
-        years = [
-            {
-                "year": t + 1,
-                "spending": spent,
-                "budget": self.budget and self.budget[t],
-                "shadow_price": price,
-            }
-            for t, (spent, price) in enumerate(zip(self.spending, self.shadow_prices, strict=True))
-        ]
-        tables = {
-            "years": years,
-            "work": self.work,
-            "condition": self.condition,
-            "components": self.components,
-        }
-        return {name: one_chunk(rows) for name, rows in tables.items() if rows}
+        years = list(range(1, len(self.spending) + 1))
+        budget: Any = self.budget or [None] * len(years)
+        money = {"spending": self.spending, "budget": budget, "shadow_price": self.shadow_prices}
+        listed = self._fields("work", "condition", "components")
+        tables = {name: one_chunk(rows) for name, rows in listed.items() if rows}
+        return {"years": by_columns(year=years, **money), **tables}
 
 
 @step("weakly coupled LP", "Gave the plan, which dynamic programming confirmed.")
@@ -83,17 +73,13 @@ def solve_portfolio(portfolio: Portfolio, settings: Settings) -> PortfolioResult
     if (used - lp.bounds > 100 * FEASIBLE * lp.bounds + noise).any():
         raise failed_check(solver.name, "followed exactly, its plan breaks a budget or a target")
     if disagree(objective, solved.lower, OPTIMAL_GAP * float(np.abs(lp.costs).max())):
-        raise failed_check(
-            solver.name,
-            f"its plan costs {objective:.10g}, and dynamic programming gives {solved.lower:.10g}",
-        )
+        what = f"its plan costs {objective:.10g}, and dynamic programming gives {solved.lower:.10g}"
+        raise failed_check(solver.name, what)
     if not within:
         only_to_rounding()
     if certificate.status != "optimal":
         caution("The costs lie too far apart for the bounds to meet: the plan is not proven best.")
-    limits = zip(
-        lp.names, used.tolist(), lp.bounds.tolist(), (solved.prices + 0.0).tolist(), strict=True
-    )
+    prices = (solved.prices + 0.0).tolist()
     years, budgeted = portfolio.years, portfolio.budget is not None
     return PortfolioResult(
         status=certificate.status,
@@ -106,9 +92,9 @@ def solve_portfolio(portfolio: Portfolio, settings: Settings) -> PortfolioResult
         spending=(spending := lp.spending @ solved.shares).tolist(),
         averages={"cost": float(spending.mean())}.copy,
         budget=None if portfolio.budget is None else portfolio.budget.tolist(),
-        shadow_prices=(solved.prices[:years] + 0.0).tolist() if budgeted else [0.0] * years,
+        shadow_prices=prices[:years] if budgeted else [0.0] * years,
         certificate=certificate,
-        limits=tuple(LimitResult(*limit) for limit in limits),
+        limits=tuple(map(LimitResult, lp.names, used.tolist(), lp.bounds.tolist(), prices)),
         **_accounts(lp, solved),
     )
 

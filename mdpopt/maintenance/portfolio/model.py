@@ -14,15 +14,8 @@ from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.assets.repairs import checked_cost
 from mdpopt.maintenance.bridge.model import Bridge
-from mdpopt.numerics.arrays import (
-    LARGEST_METRIC,
-    Vector,
-    float_array,
-    non_negative,
-    offsets_of,
-    segment_argmin,
-    whole_number,
-)
+from mdpopt.numerics.arrays import Vector, offsets_of, segment_argmin
+from mdpopt.numerics.checks import LARGEST_METRIC, float_array, non_negative, whole_number
 from mdpopt.solving.run import solve_problem
 
 MAX_YEARS = 1_000
@@ -41,12 +34,8 @@ class Actions:
         self.states = pairs.states
         self.post_states = bridge.post_states_after(pairs.states, pairs.actions)
         self.bills, self.penalties = bridge.bills(pairs.actions), np.zeros(len(pairs))
-        self.names = [
-            n if c else ""
-            for n, c in zip(
-                bridge.action_labels(pairs.states, pairs.actions), pairs.actions, strict=True
-            )
-        ]
+        labels = bridge.action_labels(pairs.states, pairs.actions)
+        self.names = [x if action else "" for x, action in zip(labels, pairs.actions, strict=True)]
         steady = solve_problem(Problem(bridge), Settings("pi"))
         assert steady.values is not None
         gains = np.full(worst, steady.objective) if steady.gains is None else steady.gains

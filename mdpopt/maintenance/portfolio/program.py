@@ -14,7 +14,8 @@ from mdpopt.lp.solver import Solver
 from mdpopt.lp.weakly_coupled import BYTES_PER_COLUMN, Flow, WeaklyCoupledLP, flow_of
 from mdpopt.maintenance.portfolio.model import Part, Portfolio, Target
 from mdpopt.monitor import require_memory
-from mdpopt.numerics.arrays import EPSILON, Sparse, Vector, offsets_of, typical_size
+from mdpopt.numerics.arrays import Sparse, Vector, offsets_of, typical_size
+from mdpopt.numerics.rounding import EPSILON
 
 MARGIN = 1e-10
 """The solver aims this far inside each limit, so that its plan meets them beyond rounding."""

@@ -8,7 +8,7 @@ import numpy as np
 from mdpopt.maintenance.portfolio.methods import PortfolioResult
 from mdpopt.report.canvas import label, new_figure
 from mdpopt.report.results import draw, limit_grids, solver_name, status_words, summarise
-from mdpopt.report.summary import Grid, Summary, cut
+from mdpopt.report.summary import Summary, cut
 
 MOST_METHODS = 6
 
@@ -29,36 +29,21 @@ def _summarise(result: PortfolioResult, most_rows: int) -> Summary:
         f"Reserve for deferred maintenance: {_money(result.reserve)}.",
         f"Expected total for {years} years with no budget: {_money(result.expected_total)}.",
     ]
-    shares = 100 * _shares(result)
-    header = [
-        "year",
-        "spending",
-        "budget",
-        "shadow price",
-        *(f"grade {g + 1} %" for g in range(shares.shape[1])),
-    ]
+    shares = (100 * _shares(result)[1:]).round(1).tolist()
+    grades = [f"grade {g + 1} %" for g in range(len(shares[0]))]
+    header = ["year", "spending", "budget", "shadow price", *grades]
+    prices = [round(price, 4) + 0.0 for price in result.shadow_prices]
     rows = [
-        (
-            t + 1,
-            spent,
-            result.budget and result.budget[t],
-            round(price, 4) + 0.0,
-            *shares[t + 1].round(1).tolist(),
-        )
-        for t, (spent, price) in enumerate(zip(result.spending, result.shadow_prices, strict=True))
+        (t + 1, spent, result.budget and result.budget[t], prices[t], *shares[t])
+        for t, spent in enumerate(result.spending)
     ]
     work = [list(row.values()) for row in result.work]
     binding = [x for x in result.limits[years * bool(result.budget) :] if x.shadow_price]
-    grids: list[Grid] = [
-        cut("Years", header, rows, 2 * most_rows),
-        *limit_grids(binding, most_rows // 2),
-    ]
+    grids = [cut("Years", header, rows, 2 * most_rows), *limit_grids(binding, most_rows // 2)]
     grids += [cut("Work", list(result.work[0]), work, most_rows // 2)] if work else []
     how = f"Solved as an LP by {solver_name(result.solver)} and confirmed by dynamic programming"
-    checks = status_words(result, f"{how} at its prices")
-    return Summary(
-        f"A portfolio of {len(result.components):,} component(s)", findings, grids, checks
-    )
+    title = f"A portfolio of {len(result.components):,} component(s)"
+    return Summary(title, findings, grids, status_words(result, f"{how} at its prices"))
 
 
 def _shares(result: PortfolioResult) -> np.ndarray:
@@ -77,14 +62,10 @@ def _draw(result: PortfolioResult) -> dict[str, Any]:
     costs: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(years)))
     for row in result.work:
         costs[row["method"]][row["year"] - 1] += row["cost"]
-    ranked = sorted(
-        (name for name in costs if costs[name].any()), key=lambda name: -costs[name].sum()
-    )
-    bars = [(label(name), costs[name]) for name in ranked[:MOST_METHODS]]
-    if ranked[MOST_METHODS:]:
-        bars.append(
-            ("Other methods", np.sum([costs[name] for name in ranked[MOST_METHODS:]], axis=0))
-        )
+    ranked = sorted((x for x in costs.items() if x[1].any()), key=lambda x: -x[1].sum())
+    bars = [(label(name), amounts) for name, amounts in ranked[:MOST_METHODS]]
+    if others := [amounts for _, amounts in ranked[MOST_METHODS:]]:
+        bars.append(("Other methods", np.sum(others, axis=0)))
     chart, (spending, condition) = new_figure(2, size=(8.5, 6.5), sharex=True)
     below = np.zeros(len(years))
     for name, amounts in bars:
@@ -92,11 +73,8 @@ def _draw(result: PortfolioResult) -> dict[str, Any]:
         below = below + amounts
     if result.budget:
         spending.step(years, result.budget, where="mid", color="black", label="Budget")
-    spending.axhline(
-        result.annual_budget, color="black", linestyle=":", label="Steady annual budget"
-    )
-    spending.set_ylim(0, 1.08 * spending.get_ylim()[1])
-    spending.set_ylabel("Expected spending")
+    spending.axhline(result.annual_budget, color="black", ls=":", label="Steady annual budget")
+    spending.set(ylim=(0, 1.08 * spending.get_ylim()[1]), ylabel="Expected spending")
     shares = 100 * _shares(result).T
     names = [f"Grade {grade}" for grade in range(1, len(shares) + 1)]
     colours = colormaps["Oranges"](np.linspace(0.1, 0.9, len(shares)))
