@@ -57,11 +57,8 @@ class ProgressDisplay:
     def _current(self) -> list[tuple[str, int | None, int | None]]:
         tasks = list(self._tasks.values())
         newest = sorted(tasks, key=lambda task: task.at)[-1:]
-        shown = [
-            task
-            for task in tasks
-            if not task.minor and (task.is_open or task.at > newest[0].at - STALE_SECONDS)
-        ]
+        major = (task for task in tasks if not task.minor)
+        shown = [task for task in major if task.is_open or task.at > newest[0].at - STALE_SECONDS]
         return [(task.text, task.done, task.total) for task in shown or newest]
 
     def _run(self) -> None:
@@ -103,7 +100,7 @@ class ProgressDisplay:
 
 @contextmanager
 def showing_progress() -> Iterator[None]:
-    """Unless a caller watches it already."""
+    """Show progress on standard error, unless a caller is watching it already."""
     if is_watched():
         yield
         return

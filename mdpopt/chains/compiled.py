@@ -17,7 +17,7 @@ UNIFORMS = np.random.default_rng(0).random(1_000)
 
 
 def _run(kernel: Callable[..., Any], entries: int, *arguments: Any) -> list[Any]:
-    """A result per thread."""
+    """Run a kernel over the rows, in threads if there are many, and list what each returns."""
     if entries >= THREADED_ENTRIES:
         return in_threads(kernel, *arguments)
     return [kernel(0, 1, *arguments)]

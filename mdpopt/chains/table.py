@@ -223,11 +223,8 @@ class Table:
         return Step(actions, low.min(), high[policy].max(), first_best=first_best)
 
     def _terms(self, costs: Costs, at: Values) -> tuple[object, ...]:
-        exit_probs, exit_prob = (
-            (self.exit_prob, 0.0)
-            if isinstance(self.exit_prob, np.ndarray)
-            else (None, self.exit_prob)
-        )
+        by_row = isinstance(self.exit_prob, np.ndarray)
+        exit_probs, exit_prob = (self.exit_prob, 0.0) if by_row else (None, self.exit_prob)
         gains = np.zeros(0) if at.gains is None else at.gains
         # Iteration starts from zeros, where the moves need not be read.
         moved = at.fine is not None or at.values[-1] or at.values.any()

@@ -199,7 +199,7 @@ class Constraints:
 
     @property
     def sizes(self) -> Vector:
-        """Of the bounds."""
+        """The magnitude of each row's bounds."""
         return np.abs(np.nan_to_num([self.lower, self.upper], posinf=0, neginf=0)).max(axis=0)
 
 

@@ -117,7 +117,7 @@ class Model(Dynamics, Labels):
         )
 
     def default_start(self) -> Vector:
-        """Weights, whose sum need not be one."""
+        """The weights of the default start. Their sum need not be one."""
         return np.full(self.n_post_states, 1 / self.n_post_states)
 
     def breaches(self, states: Indices, actions: Indices) -> Mapping[str, Mask]:

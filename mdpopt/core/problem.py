@@ -167,7 +167,7 @@ class Problem:
 
     @cached_property
     def start_weights(self) -> Vector:
-        """As given, and so free of rounding."""
+        """The start's weights as the user gave them, before any rounding in rescaling."""
         return read_start(self.model, self.start)
 
     @cached_property

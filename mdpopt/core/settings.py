@@ -50,5 +50,5 @@ class Settings:
 
     @property
     def given(self) -> dict[str, Any]:
-        """Those that are not at their defaults."""
+        """The settings that differ from their defaults."""
         return {key: value for key, value in vars(self).items() if value != getattr(Settings, key)}

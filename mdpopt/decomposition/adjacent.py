@@ -17,17 +17,14 @@ from mdpopt.proof.mixtures import MixedOccupation
 
 
 def adjacent_pair(found: CertifiedPolicy, constraints: Constraints) -> MixedOccupation | None:
-    if (
-        len(found.mixed.parts) != 2
-        or found.multipliers is None
-        or np.count_nonzero(found.multipliers) != 1
-    ):
+    multipliers = found.multipliers
+    if len(found.mixed.parts) != 2 or multipliers is None or np.count_nonzero(multipliers) != 1:
         return None
     if len({type(occupation) for _, occupation in found.mixed.parts}) > 1:  # a policy and a ray
         return None
     if not all(rule.is_pure for _, occupation in found.mixed.parts for rule in occupation.schedule):
         return None
-    quantity = constraints.rows[int(np.flatnonzero(found.multipliers)[0])].quantity
+    quantity = constraints.rows[int(np.flatnonzero(multipliers)[0])].quantity
     target = found.mixed.average(quantity)
     below, above = sorted(
         (occupation for _, occupation in found.mixed.parts), key=lambda u: u.average(quantity)
@@ -48,9 +45,6 @@ def adjacent_pair(found: CertifiedPolicy, constraints: Constraints) -> MixedOccu
         else:
             high, above = middle, occupation
     span = above.average(quantity) - below.average(quantity)
-    share = (
-        float(np.clip((target - below.average(quantity)) / span, 0, 1))
-        if 0 < span < np.inf
-        else 0.0
-    )
+    missing = target - below.average(quantity)
+    share = float(np.clip(missing / span, 0, 1)) if 0 < span < np.inf else 0.0
     return MixedOccupation(((1 - share, below), (share, above)))

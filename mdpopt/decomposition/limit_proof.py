@@ -190,11 +190,8 @@ class LimitProof:
         def terms(weights: Exact, own: Exact) -> Exact:
             return [*weights, *own, *(-entry for entry in own)]
 
-        rows, bounds, units = (
-            [terms([one * c.is_policy for c in others], [ZERO] * count)],
-            [one],
-            [ZERO],
-        )
+        rows = [terms([one * c.is_policy for c in others], [ZERO] * count)]
+        bounds, units = [one], [ZERO]
         owners = list[tuple[int, int]]()
         for index, row in enumerate(constraints.rows):
             for sign, end, bound in ((-1, 0, row.lower), (1, 1, row.upper)):

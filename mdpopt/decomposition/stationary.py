@@ -69,11 +69,8 @@ def candidates(
     model = problem.model
     if isinstance(problem.criterion, Total):
         yield (_resting(problem, measures[0], priced[0].actions),)
-    if (
-        solver is None
-        or not isinstance(problem.criterion, Average)
-        or model.n_entries + model.n_pairs > ROUTED_ENTRIES
-    ):
+    is_large = model.n_entries + model.n_pairs > ROUTED_ENTRIES
+    if solver is None or not isinstance(problem.criterion, Average) or is_large:
         return
     if model.n_post_states <= QUICK_LP_STATES or spread_of(problem) <= WIDE_SPREAD:
         routed = _routed(problem, measures[0], priced[0].actions, solver)

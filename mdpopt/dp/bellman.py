@@ -58,7 +58,7 @@ class Bellman(ABC):
     @property
     @abstractmethod
     def least_cost(self) -> float:
-        """No period costs less."""
+        """A lower bound on the cost of any one period."""
 
     @abstractmethod
     def step(self, at: Values, policy: Indices | None = None) -> Step: ...

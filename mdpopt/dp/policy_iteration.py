@@ -76,11 +76,8 @@ def span_bounds(
     if not math.isfinite(bellman.horizon + step.most + objective):
         return -math.inf, objective, math.inf
     least, most = bellman.horizon * step.least, bellman.horizon * step.most
-    return (
-        low + least - 4 * EPSILON * (abs(low) + abs(least)),
-        objective,
-        high + most + 4 * EPSILON * (abs(high) + abs(most)),
-    )
+    lower = low + least - 4 * EPSILON * (abs(low) + abs(least))
+    return lower, objective, high + most + 4 * EPSILON * (abs(high) + abs(most))
 
 
 class _Trapped(Exception):

@@ -63,12 +63,8 @@ class Job(ABC):
     def require_sound_start(self, combinations: Sequence[Changes]) -> None:
         """A fault of the model itself, or a misspelt key, is an error and not a table of errors."""
         faults = []
-        for changes in (
-            combinations[0],
-            combinations[-1],
-            combinations[len(combinations) // 2],
-            {},
-        ):
+        middle = combinations[len(combinations) // 2]
+        for changes in (combinations[0], combinations[-1], middle, {}):
             try:
                 with collect_notices():
                     self.study_for(changes)

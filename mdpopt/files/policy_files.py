@@ -51,7 +51,7 @@ class Stored(Rule):
 
     @cached_property
     def result(self) -> dict[str, Any] | None:
-        """Its keys, if it is a `result.json`."""
+        """The file's keys if it is a `result.json`, and otherwise None."""
         return _read_result(self.file) if self.name.lower().endswith(".json") else None
 
 

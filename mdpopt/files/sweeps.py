@@ -26,18 +26,15 @@ LOG = "runs.jsonl"
 
 
 def parse_values(key: str, text: str) -> list[Any]:
-    """`1,2,5`, or `LOW:HIGH:COUNT`."""
+    """Read a sweep's values from a list such as `1,2,5`, or from `LOW:HIGH:COUNT`."""
     parts = [parse_value(part) for part in text.split(":")]
     if len(parts) > 1 and all(isinstance(part, int | float) for part in parts[:2]):
         if len(parts) != 3 or not all(abs(part) < 1e300 for part in parts[:2]):
             raise ModelError(f"--vary {key}: a range is LOW:HIGH:COUNT, not {text!r}.")
         count = whole_number(parts[2], f"--vary {key}: the count", 1, MAX_RUNS)
         values = [float(f"{x:.12g}") for x in np.linspace(float(parts[0]), float(parts[1]), count)]
-        return (
-            list(map(int, values))
-            if all(x.is_integer() and abs(x) < 1e15 for x in values)
-            else values
-        )
+        are_whole = all(x.is_integer() and abs(x) < 1e15 for x in values)
+        return list(map(int, values)) if are_whole else values
     if any(mark in text for mark in "[{\"'") and isinstance(
         listed := parse_value(f"[{text}]"), list
     ):
@@ -73,12 +70,9 @@ class FileJob(Job):
         """Logs of format 1 hold either all the settings, or only those that were given."""
         contents = self.origin.folder.contents
         files = {name: hashlib.sha256(file.data).hexdigest() for name, file in contents.items()}
-        texts = (
-            json.dumps(
-                [version("mdpopt"), self.origin.document, files, each], sort_keys=True, default=str
-            )
-            for each in (vars(self.settings), self.settings.given)
-        )
+        source = [version("mdpopt"), self.origin.document, files]
+        forms = vars(self.settings), self.settings.given
+        texts = (json.dumps([*source, each], sort_keys=True, default=str) for each in forms)
         return [hashlib.sha256(text.encode()).hexdigest()[:32] for text in texts]
 
 

@@ -24,11 +24,8 @@ def write_lp(lp: Any, path: Path) -> None:
     """Columns are named by their index, which keeps them distinct, then by state and action."""
     model, pairs, entries = lp.network.model, lp.network.pairs, lp.network.moves.data
     states = model.state_labels(pairs.states)
-    actions = [
-        label
-        for period in range(model.n_stages)
-        for label in model.at(period).action_labels(pairs.states, pairs.actions)
-    ]
+    stages = map(model.at, range(model.n_stages))
+    actions = [x for stage in stages for x in stage.action_labels(pairs.states, pairs.actions)]
     names = {
         id(column): f"x{i}_{_safe(states[i % len(pairs)])}_{_safe(actions[i % len(actions)])}"
         for i, column in enumerate(lp.occupancy)

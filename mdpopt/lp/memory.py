@@ -27,11 +27,8 @@ def _with_libraries(need: float) -> float:
 
 
 def require_lp_room(model: Model, need: float) -> None:
-    require_memory(
-        _with_libraries(need),
-        f"{model.sized()} as an LP,",
-        "Raise --max-memory, or solve with --method decomposition, which writes no such LP.",
-    )
+    advice = "Raise --max-memory, or solve with --method decomposition, which writes no such LP."
+    require_memory(_with_libraries(need), f"{model.sized()} as an LP,", advice)
 
 
 def require_room_to_solve(model: Model, copies: int = 1) -> None:

@@ -68,11 +68,8 @@ def variables(lower: Vector, upper: Vector, integer: Mask | None = None) -> Any:
     checkpoint(2 * SECONDS_PER_VARIABLE * len(lower))
     bounds = list(zip(map(_side, lower.tolist()), map(_side, upper.tolist()), strict=True))
     whole = set() if integer is None else set(np.flatnonzero(integer).tolist())
-    return pyo.Var(
-        range(len(bounds)),
-        bounds=lambda _, j: bounds[j],
-        domain=(lambda _, j: pyo.Integers if j in whole else pyo.Reals) if whole else pyo.Reals,
-    )
+    domain = (lambda _, j: pyo.Integers if j in whole else pyo.Reals) if whole else pyo.Reals
+    return pyo.Var(range(len(bounds)), bounds=lambda _, j: bounds[j], domain=domain)
 
 
 def non_negative_variables(count: int) -> Any:

@@ -89,11 +89,9 @@ class Solver:
         n_columns = len(program.cost)
         scaled = _Scaled(program)
         standard = scaled.program
-        sent = replace(
-            standard,
-            cost=np.clip(standard.cost, -LARGEST_COST, LARGEST_COST),
-            matrix=_without_tiny(standard.matrix, self.backend.smallest_entry),
-        )
+        cost = np.clip(standard.cost, -LARGEST_COST, LARGEST_COST)
+        matrix = _without_tiny(standard.matrix, self.backend.smallest_entry)
+        sent = replace(standard, cost=cost, matrix=matrix)
         found = self._persistently(sent)
         if found.x is None:
             return replace(found, bound=found.bound * scaled.cost_unit)

@@ -217,7 +217,7 @@ class _Explorer:
             values.clear()
 
     def _error_at(self, pair: int, text: str) -> ModelError:
-        """For one of the pairs that wait."""
+        """The error for a state-action pair that has been explored but not yet stored."""
         state = sum(map(len, self.arrays["offsets"]))
         state += bisect_right(self.waiting["offsets"], pair)
         action = self.waiting["actions"][pair]

@@ -264,11 +264,9 @@ class MDP(TableModel):
             table, states, actions = gymnasium_table(transitions)
         read = cls.from_table(table)
         names = read.data.state_names or ()
-        data = replace(
-            read.data,
-            state_values=[states.get(name, name) for name in names],
-            action_values=[actions.get(name, name) for name in read.data.action_names],
-        )
+        state_values = [states.get(name, name) for name in names]
+        action_values = [actions.get(name, name) for name in read.data.action_names]
+        data = replace(read.data, state_values=state_values, action_values=action_values)
         model = cls(data, [*notices, *read.notices])
         model.added_states = len(names) - len(states)
         if hasattr(getattr(transitions, "unwrapped", None), "initial_state_distrib"):

@@ -72,7 +72,7 @@ class Occupation:
         return masses
 
     def figures(self, quantity: Quantity, period: int = 0) -> Vector:
-        """For each entry of a period's rule."""
+        """The quantity's value for each state and action in one period's decision rule."""
         rule = self.schedule[period]
         return self.model.at(period).quantity_values(quantity.at(period), rule.states, rule.actions)
 

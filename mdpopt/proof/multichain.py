@@ -44,7 +44,7 @@ class Staying:
     def of(
         cls, whole: TableBellman, end_ids: Indices, inside: Mask, first: Indices | None = None
     ) -> "Staying":
-        """In the components of the rows `inside`."""
+        """Restrict the table to its end components, whose own rows are marked by `inside`."""
         table, rows = whole.table, np.flatnonzero(inside)
         states = np.flatnonzero(np.bincount(table.states[rows]))
         numbered = np.unique(end_ids[states], return_inverse=True)[1]

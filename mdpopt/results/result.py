@@ -1,4 +1,4 @@
-"""What a solve or an evaluation returns."""
+"""The result of a model that has states and actions: a policy, its values and its figures."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass

@@ -94,7 +94,7 @@ class Tally:
 
     @property
     def variances(self) -> Vector:
-        """Each run's own."""
+        """The variance of the bill within each run."""
         return np.maximum(self.long_run[1] - self.long_run[0] ** 2, 0)
 
     def _totals(self) -> tuple[Vector, float]:

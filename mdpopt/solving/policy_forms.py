@@ -123,12 +123,8 @@ def mixture_in(problem: Problem, policy: object) -> Mixture:
 def as_mixture(model: Model, policy: object, details: Any = None) -> Mixture:
     if isinstance(policy, Result):
         policy = policy.mixture or policy.policy_by_period or policy.policy
-    if (
-        isinstance(policy, str)
-        or not isinstance(policy, Sequence)
-        or not policy
-        or is_array(policy)
-    ):
+    is_list = isinstance(policy, Sequence) and not isinstance(policy, str)
+    if not is_list or not policy or is_array(policy):
         policy = [policy]
     assert isinstance(policy, Sequence)
     entries = [vars(each) if isinstance(each, MixtureEntry) else each for each in policy]

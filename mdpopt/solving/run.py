@@ -179,7 +179,7 @@ def _solve_by(method: str, problem: Problem, settings: Settings) -> Result:
 
 
 def over_the_horizon(problem: Problem, mixture: Mixture) -> Mixture:
-    """With a rule for each period."""
+    """Repeat each stationary rule of the mixture for every period of the horizon."""
     periods = problem.criterion.periods
     if wrong := [len(rules) for _, rules in mixture if len(rules) not in (1, periods)]:
         finite = isinstance(problem.criterion, FiniteHorizon)

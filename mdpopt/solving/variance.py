@@ -106,11 +106,8 @@ class _GlobalSearch:
         if (key := (left.mean, right.mean, left.lower, right.lower)) not in self._chords:
             begin, end, first, last = map(Fraction, key)
             sag, rise = Fraction(self.weight) * (end - begin) ** 2, last - first
-            share = (
-                min(max((1 - rise / sag) / 2, Fraction(0)), Fraction(1))
-                if sag
-                else Fraction(rise < 0)
-            )
+            vertex = (1 - rise / sag) / 2 if sag else Fraction(rise < 0)
+            share = min(max(vertex, Fraction(0)), Fraction(1))
             least = rounded_down(first + share * (rise - sag * (1 - share)))
             self._chords[key] = least, float(share)
         return self._chords[key]

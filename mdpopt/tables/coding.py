@@ -17,7 +17,7 @@ def run_starts(numbers: Integers, *others: Integers) -> Integers:
 
 
 def distinct_numbers(numbers: Integers) -> Integers:
-    """In order of first appearance."""
+    """The distinct integers, in the order in which they first appear."""
     return pd.unique(numbers[run_starts(numbers)])
 
 

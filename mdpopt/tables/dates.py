@@ -141,11 +141,8 @@ def _as_dates(name: str, column: str, numbers: Times) -> str | None:
         )
     years = (numbers >= 1900) & (numbers <= 2100)
     odd = numbers[~years]
-    if (
-        len(odd)
-        and years.sum() >= len(odd)
-        and np.isin(odd, (-9999, -999, -99, -9, -1, 0, 99, 999, 9999)).all()
-    ):
+    are_codes = np.isin(odd, (-9999, -999, -99, -9, -1, 0, 99, 999, 9999)).all()
+    if 0 < len(odd) <= years.sum() and are_codes:
         notice(
             f"{name}: {column} has {some([f'{x:g}' for x in odd], 3)} among years such as "
             f"{numbers[years][0]:g}, and that was taken as a time. If it stands for a missing "

@@ -49,11 +49,8 @@ def is_number(cell: str) -> bool:
 
 
 def is_amount(cell: str) -> bool:
-    return (
-        is_number(cell)
-        or cell.lower() in ("true", "false")
-        or bool(_FRACTION.fullmatch(_bare(cell)[0]))
-    )
+    is_truth = cell.lower() in ("true", "false")
+    return is_number(cell) or is_truth or bool(_FRACTION.fullmatch(_bare(cell)[0]))
 
 
 def may_be_thousands(cell: str) -> bool:

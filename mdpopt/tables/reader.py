@@ -25,13 +25,9 @@ def source_name(source: Source) -> str:
 def _with_named_index(frame: pd.DataFrame, layout: Layout) -> pd.DataFrame:
     """A level of the index that is named as a column would be is read as that column."""
     names, taken = list(frame.index.names), layout.keys(frame.columns)
-    levels = [
-        name
-        for name, key in zip(names, layout.keys(names), strict=True)
-        if name is not None
-        and key not in taken
-        and (key in layout.known or layout.others == "kept")
-    ]
+    keyed = zip(names, layout.keys(names), strict=True)
+    free = [(name, key) for name, key in keyed if name is not None and key not in taken]
+    levels = [name for name, key in free if key in layout.known or layout.others == "kept"]
     return frame.reset_index(levels) if levels else frame
 
 

@@ -152,11 +152,8 @@ class _Body:
         head, tail = self.data[self.start : self.start + SAMPLE_BYTES], self.data[-SAMPLE_BYTES:]
         ends = b"\n".join(head.splitlines()[1:-1] + tail.splitlines()[1:])
         rows = [cells for _, cells in _records(ends, self.separator)]
-        samples = {
-            i: [row[i] if i < len(row) else "" for row in rows]
-            for i, kind in kinds.items()
-            if kind is object
-        }
+        texts = [i for i, kind in kinds.items() if kind is object]
+        samples = {i: [row[i] if i < len(row) else "" for row in rows] for i in texts}
         widths = {i: packed.packed_kind(cells) for i, cells in samples.items()}
         whole = [i for i, cells in samples.items() if cells and all(map(str.isdigit, cells))]
         frame = self._with_integers(kinds | widths, whole)

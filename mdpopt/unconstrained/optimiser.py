@@ -71,7 +71,7 @@ class _FiniteSearch(Search):
 
 
 class _StationarySearch(Search):
-    """Under the discounted and the average criterion."""
+    """The steps of dynamic programming under the discounted and the average criterion."""
 
     found: Iterate | None = None
 

@@ -90,7 +90,7 @@ class ZeroCostQuotient:
         """Each post-decision state's state in `bellman`, or -1 where its total is not finite."""
 
     def schedule(self, rows: Indices) -> Schedule:
-        """The model's policy for one of `bellman`."""
+        """Turn a choice of the table's rows into a policy of the original model."""
         ends, merged, columns = self.ends, self.merged, self.ends.offsets[:-1].copy()
         goals = merged.stops[rows][merged.places] & (ends.end_ids >= 0)
         resting = np.flatnonzero(ends.resting & goals[ends.origins])[::-1]
@@ -139,7 +139,7 @@ class ShortestPath:
         return np.where(arrives, rows, otherwise)
 
     def schedule(self, rows: Indices) -> Schedule:
-        """The model's policy for one of `bellman`."""
+        """Turn a choice of the table's rows into a policy of the original model."""
         merged = self._rows.copy()
         merged[self._states] = self._kept[rows]
         return self.free.schedule(merged)

@@ -42,11 +42,8 @@ def dense(moves: Vector, exit_prob: Vector) -> Solve:
         def solve(rhs: Vector, transposed: bool) -> Vector:
             return lapack.dgetrs(quick, order, rhs, trans=int(not transposed))[0]
 
-        if (
-            not singular
-            and (exchanges == order).all()
-            and keeps_digits(solve, exit_prob, SUM_ROUNDING)
-        ):
+        is_unpivoted = not singular and (exchanges == order).all()
+        if is_unpivoted and keeps_digits(solve, exit_prob, SUM_ROUNDING):
             return solve
     _eliminate(net, exit_prob + LOST)
     return lambda rhs, transposed: lapack.dgetrs(net, order, rhs, trans=int(transposed))[0]

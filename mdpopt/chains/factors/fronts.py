@@ -23,7 +23,7 @@ BYTES_PER_ENTRY, BYTES_PER_STATE = 100, 400
 
 
 def by_fronts(moves: Sparse, exit_prob: Vector) -> Solve:
-    """For moves without loops."""
+    """Factorise a chain by fronts. No state may move to itself."""
     pattern = (each.astype(np.int32).tobytes() for each in (moves.indptr, moves.indices))
     return _analysed(*pattern).factorise(moves.data, exit_prob)
 

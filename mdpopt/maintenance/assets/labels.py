@@ -13,7 +13,7 @@ from mdpopt.numerics.checks import start_weights
 
 
 def parse_counts(label: str, length: int, what: str) -> list[int]:
-    """A label such as "2,12,4,2"."""
+    """Read the whole numbers in a label such as "2,12,4,2"."""
     parts = [part.strip() for part in label.strip().strip("()[]").split(",")]
     if len(parts) != length or not all(p.isascii() and p.isdigit() and len(p) < 19 for p in parts):
         raise ModelError(f"{what} is {length:,} whole numbers with commas between, not {label!r}.")

@@ -84,11 +84,8 @@ class AssetModel(AssetActions):
 
     def chooser(self, stage: Stage) -> Chooser:
         quantities = [(f, weight) for f, weight in stage if isinstance(f, MetricFunction)]
-        return (
-            SplitChooser(self, quantities)
-            if len(quantities) == len(stage)
-            else super().chooser(stage)
-        )
+        splits = len(quantities) == len(stage)
+        return SplitChooser(self, quantities) if splits else super().chooser(stage)
 
 
 class SplitChooser:

@@ -45,11 +45,9 @@ class PeriodLimits:
         return None if limit is None else self._viable(limit)
 
     def barred(self, post_state_costs: Vector) -> Vector:
-        return (
-            post_state_costs
-            if self._risk is None
-            else np.where(self._risk[0], post_state_costs, np.inf)
-        )
+        if self._risk is None:
+            return post_state_costs
+        return np.where(self._risk[0], post_state_costs, np.inf)
 
     @cached_property
     def last_resorts(self) -> tuple[Indices, Indices]:

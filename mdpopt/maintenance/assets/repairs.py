@@ -48,7 +48,7 @@ def checked_cost(value: float, name: str) -> float:
 
 
 def checked_name(repair: Repair, number: int, earlier: Sequence[Repair]) -> tuple[str, str]:
-    """Its place, for messages, and its name."""
+    """Check a repair, and give the words that locate it in a message, and its name."""
     if not isinstance(repair, Repair):
         raise ModelError(f"repairs must hold Repair objects, not {repair!r}.")
     place, name = f"repairs.{number} ({repair.name!r})", str(repair.name).strip()

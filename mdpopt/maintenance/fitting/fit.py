@@ -145,7 +145,7 @@ def _assets(inspections: Inspections, latest: Records) -> tuple[dict[str, Any], 
 def _fit(
     inspections: Inspections, records: Records, latest: Records | None, prefix: str
 ) -> tuple[Fit, Records]:
-    """With today's stock."""
+    """Fit one class. Each asset's latest record, which is today's stock, is returned too."""
     if not len(records.assets):
         raise ModelError(f"No record can be used. Left out: {_reasons(inspections.dropped)}.")
     pairs, size = pair_up(records), inspections.n_grades

@@ -77,11 +77,8 @@ def _survey_columns(table: Table, keys: Keys) -> dict[str, str]:
 
 def _melted(table: Table, keys: Keys) -> list[Table]:
     surveys, parts = _survey_columns(table, keys), []
-    own = [
-        key
-        for key in table.columns
-        if key in keys.values() and key not in (keys["time"], keys["grade"])
-    ]
+    wanted = set(keys.values()) - {keys["time"], keys["grade"]}
+    own = [key for key in table.columns if key in wanted]
     if unused := [repr(x) for key, x in table.headers.items() if key not in (*surveys, *own)]:
         notice(f"{table.name}: these columns are not used: {some(unused, 30)}.")
     for key, time in surveys.items():

@@ -169,11 +169,8 @@ def _records(
         "area": _areas(table), "traffic": _each(table, TRAFFIC, _number, float), "survey": surveys,
         "by": _each(table, column_key(by) if by else ""),
     }  # fmt: skip
-    return (
-        pd.DataFrame({k: x[kept] for k, x in columns.items()}),
-        {**table.left_out, **reasons},
-        count,
-    )
+    frame = pd.DataFrame({name: column[kept] for name, column in columns.items()})
+    return frame, {**table.left_out, **reasons}, count
 
 
 def read_nbi(

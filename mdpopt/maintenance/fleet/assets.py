@@ -23,7 +23,7 @@ def read_ids(table: Table) -> tuple[str, ...]:
 
 
 def read_states(table: Table, catalogue: Catalogue, classes: Indices) -> Indices:
-    """`classes` holds where the table has none."""
+    """Each asset's state. `classes` is used if the table has no column of classes."""
     if "class" in table.columns:
         table.labels("class")
         names = list(map(unguard_formula, table.texts("class")))

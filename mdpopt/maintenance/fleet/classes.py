@@ -134,7 +134,7 @@ class Catalogue:
 
     @property
     def arrays(self) -> tuple[Any, ...]:
-        """For compiled code."""
+        """The catalogue as a tuple of arrays, which compiled code can take."""
         moves = (self.moves.indptr.astype(np.int64), self.moves.indices.astype(np.int64))
         options = (self.offsets, self.targets, self.costs, self.fixed)
         return (*options, self.condition_costs, *moves, self.moves.data)

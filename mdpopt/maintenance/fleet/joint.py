@@ -160,7 +160,7 @@ class JointFleet(Dynamics):
 
 
 class _WithinBudget:
-    """For a multiple of the cost."""
+    """Chooses the best joint action within the budget, for a stage of `weight` times the cost."""
 
     credit = 0.0
 

@@ -84,11 +84,8 @@ def solve_fleet(problem: FleetProblem, settings: Settings) -> FleetResult:
         result = _exactly(plain)
     else:
         result = _nearly(plain, bound, solver, settings.seed, "tuning" in steps)
-    if (
-        result.violations
-        or result.objective
-        < bound.lower - ERRORS_OF_MARGIN * 2 * (result.standard_error or 0) - CLOSE * bound.lower
-    ):
+    noise = 2 * ERRORS_OF_MARGIN * (result.standard_error or 0) + CLOSE * bound.lower
+    if result.violations or result.objective < bound.lower - noise:
         raise SolverError("The fleet's policy failed its check against the budget or the bound.")
     details: dict[str, Any] = {"lp_bound": bound.lower}
     with if_time_allows("the rule worst first"), dispensable(), collect_notices():

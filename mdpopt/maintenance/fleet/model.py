@@ -155,7 +155,7 @@ class FleetProblem:
 
     @cached_property
     def budgets(self) -> Vector:
-        """By year, with their leeway."""
+        """Each year's budget, widened by the allowance for rounding."""
         return np.broadcast_to(self.model.budget, self.years) * (1 + NOISE)
 
     def exceeds(self, year: int, bills: Vector) -> np.ndarray:

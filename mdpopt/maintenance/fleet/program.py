@@ -28,11 +28,9 @@ def row_bounds(budgets: Vector, cuts: int) -> Vector:
 
 class FleetLP(WeaklyCoupledLP):
     def __init__(self, blocks: Blocks, cuts: int = 0) -> None:
-        require_memory(
-            BYTES_PER_COLUMN * n_columns(blocks),
-            f"The LP of {blocks.count:,} unlike assets",
-            "Round their weights, or raise --max-memory.",
-        )
+        need = BYTES_PER_COLUMN * n_columns(blocks)
+        what = f"The LP of {blocks.count:,} unlike assets"
+        require_memory(need, what, "Round their weights, or raise --max-memory.")
         self._blocks, self._cuts = blocks, cuts
         costs, flows, uses = zip(*map(self._block, range(blocks.count)), strict=True)
         super().__init__("fleet", flows)
@@ -64,8 +62,5 @@ class FleetLP(WeaklyCoupledLP):
         cuts = np.arange(1, self._cuts + 1)[:, None]
         counted = (np.ceil((cuts + 1) * shares.clip(max=2) - CLOSE) - 1).clip(min=0) / cuts
         uses = sparse.block_diag([sparse.coo_array(np.vstack([bills, x])) for x in counted], "csc")
-        return (
-            total * costs.ravel()[allowed],
-            (flow[:, allowed], start),
-            total / size * uses[:, allowed],
-        )
+        balance = flow[:, allowed], start
+        return total * costs.ravel()[allowed], balance, total / size * uses[:, allowed]

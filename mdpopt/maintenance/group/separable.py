@@ -58,9 +58,8 @@ class Facility(Group):
         return labels.index(label)
 
     def find_action(self, state: int, label: str) -> int:
-        options = {
-            self._names[c]: c for c in self.pairs.actions[self.pairs.states == state].tolist()
-        }
+        actions = self.pairs.actions[self.pairs.states == state].tolist()
+        options = {self._names[action]: action for action in actions}
         if label not in options:
             raise ModelError(
                 f"Grade {state + 1} has no action {label!r}. It has: {', '.join(options)}."
@@ -129,9 +128,8 @@ def _for_group(result: Result, group: Group, problem: Problem, single: Problem) 
         # Variances add only if the facilities forget their common start.
         model = single.model
         chains = [post_state_moves(model, rules[0].moves(model)) for _, rules in result.schedules]
-        if all(
-            (np.abs(np.linalg.eigvals(chain)) > 1 - SUM_ROUNDING).sum() == 1 for chain in chains
-        ):
+        radii = (np.abs(np.linalg.eigvals(chain)) for chain in chains)
+        if all((each > 1 - SUM_ROUNDING).sum() == 1 for each in radii):
             variance = result.variance / group.facilities
     assert isinstance(result.parts, ExactParts)
     function = None

@@ -50,12 +50,7 @@ class GroupPolicy:
         return {}
 
     def walk(
-        self,
-        problem: Problem,
-        runs: int,
-        periods: int,
-        rng: np.random.Generator,
-        common: bool = False,
+        self, problem: Problem, runs: int, periods: int, rng: Any, common: bool = False
     ) -> Periods:
         """With `common`, all runs meet common random numbers, so that their rules can be ranked."""
         group, (vectors, chances) = self.group, self.group.start_vectors(problem)
@@ -63,6 +58,7 @@ class GroupPolicy:
         counts = np.asfortranarray(vectors[np.broadcast_to(drawn, runs)])
         steps = list(thinning_odds(group.deterioration.matrix))
         draw = partial(_common_binomial, rng) if common else rng.binomial
+        over: dict[str, Mask] = {}
         for period in range(periods):
             for better, worse, stays, moves in steps:
                 moved = draw(counts[:, better], moves / (stays + moves))
@@ -70,11 +66,8 @@ class GroupPolicy:
                 counts[:, worse] += moved
             repairs = self.repairs(counts, period, rng)
             bills, decided = repairs @ group.unit_costs, partial(tuple, (counts, repairs))
-            over = (
-                {}
-                if group.budget_cap is None
-                else {"budget_cap": _overspends(group, counts, bills)}
-            )
+            if group.budget_cap is not None:
+                over = {"budget_cap": _overspends(group, counts, bills)}
             counts = group.repaired(counts, repairs)
             kept = yield asset_period(group, decided, bills, counts / group.facilities, over)  # type: ignore[arg-type]
             counts = counts[:kept]
@@ -82,10 +75,8 @@ class GroupPolicy:
 
 def simulated_group(problem: Problem, rule: RepairRule, seed: int) -> Result:
     policy = GroupPolicy(cast(Group, problem.model), rule)
-    tally = run_tally(
-        problem, partial(policy.walk, problem), seed, RUNS, (warm_up(problem), LENGTH)
-    )
-    return replace(tally.result(), function=policy)
+    walk, spans = partial(policy.walk, problem), (warm_up(problem), LENGTH)
+    return replace(run_tally(problem, walk, seed, RUNS, spans).result(), function=policy)
 
 
 def by_grades(group: Group, grades: Collection[int], found: Indices, *_: object) -> Indices:

@@ -50,19 +50,12 @@ class GroupInUnits:
         if problem.lists_states:
             require_room(problem)
         limits = tuple(map(self._scaled, problem.limits))
+        criterion = coarse_criterion(problem, lambda: self.places[: group.n_post_states], self.size)
+        prices = {f.metric: p / (1 if f.metric == "cost" else self.size) for f, p in problem.priced}
         self.coarse = replace(
-            problem,
-            model=self.small,
-            criterion=coarse_criterion(
-                problem, lambda: self.places[: group.n_post_states], self.size
-            ),
-            limits=limits,
-            start=start,
-            deterministic=False,
-            prices={
-                f.metric: p / (1 if f.metric == "cost" else self.size) for f, p in problem.priced
-            },
-        )
+            problem, model=self.small, criterion=criterion, limits=limits, start=start,
+            deterministic=False, prices=prices,
+        )  # fmt: skip
 
     @cached_property
     def places(self) -> Indices:
@@ -81,9 +74,8 @@ class GroupInUnits:
 
     def rounded(self, counts: Indices) -> Indices:
         """Largest remainders; a tie goes to the worse grade."""
-        units, remainders = np.divmod(
-            counts.astype(np.int64) * self.small.facilities, self.group.facilities
-        )
+        scaled = counts.astype(np.int64) * self.small.facilities
+        units, remainders = np.divmod(scaled, self.group.facilities)
         order = np.argsort(-remainders[:, ::-1], axis=1, kind="stable")
         places = np.argsort(order, axis=1)[:, ::-1]
         return units + (places < (self.small.facilities - units.sum(axis=1))[:, None])

@@ -93,11 +93,10 @@ class ClosedForm:
                 )
                 low = top - np.exp(rise)
             else:
-                low = (
-                    np.log(repair_at)
-                    if repair_at
-                    else _least(lambda x: best_rise(x)[0], levels, self.shape, steps)[1]
-                )
+                if repair_at:
+                    low = np.log(repair_at)
+                else:
+                    low = _least(lambda x: best_rise(x)[0], levels, self.shape, steps)[1]
                 score, rise = best_rise(low)
             never = (score >= 0) & (self._k >= 0) & ~self._near_limit & (repair_at is None)
             never |= (self.scale == 0) & (repair_at is None)
@@ -153,11 +152,9 @@ class ClosedForm:
             rise = np.append(rise, np.log(restore_to / repair_at) * np.linspace(0.9, 1.1, 101))
 
         def value(levels: Any) -> Any:
-            return (
-                self.continued(levels, repair_at, restore_to)
-                if repair_at
-                else self.values(levels, None, None)
-            )
+            if not repair_at:
+                return self.values(levels, None, None)
+            return self.continued(levels, repair_at, restore_to)
 
         with np.errstate(all="ignore"):
             before, after = value(np.exp(low)), value(np.exp(low + rise))

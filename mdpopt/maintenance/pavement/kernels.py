@@ -107,11 +107,8 @@ def uniform_rule(
                 while distance <= reach and front - back + 1 + distance <= longest:
                     for place in (front + distance, back - distance):
                         section = place % size
-                        if (
-                            (ring or place == section)
-                            and grades[section] >= trigger
-                            and not done[section]
-                        ):
+                        is_on_road = ring or place == section
+                        if is_on_road and grades[section] >= trigger and not done[section]:
                             done[section] = True
                             risk -= risks[grades[section]] - risks[0]
                             back, front, distance = min(back, place), max(front, place), 0

@@ -298,11 +298,8 @@ class Pavement(AssetModel):
     def find_detailed_action(self, state: int, label: str, detail: str) -> int:
         marks = np.array(parse_counts(label, self.sections, "A road's action"))
         grades, repairs = digits_of(np.array([state]), self.grades, self.sections)[0], marks == 2
-        if (
-            marks.max() > 2
-            or repairs[grades == 0].any()
-            or not repairs[grades == self.grades - 1].all()
-        ):
+        new, worst = repairs[grades == 0], repairs[grades == self.grades - 1]
+        if marks.max() > 2 or new.any() or not worst.all():
             raise ModelError(
                 f"In state {join_counts(grades[None] + 1)[0]!r}, {label!r} is impossible: an "
                 "action marks each section 0, 1 or 2, and repairs (2) all of the worst grade "

@@ -48,7 +48,7 @@ def evaluate_rule(problem: Problem, rule: RoadRule, seed: int) -> Result:
 
 
 def simulated_road(problem: Problem, rule: RoadRule, seed: int, share: float = 1.0) -> Result:
-    """Rules of equal `effort` meet the same luck under one seed. `share` cuts the runs."""
+    """Rules of equal `effort` share common random numbers. `share` scales the number of runs."""
     road = rule.road
     require_cap_is_checkable(road)
     wanted = share * SECTIONS_AT_ONCE / (road.sections * rule.effort)
