@@ -470,7 +470,7 @@ def sweep(
     combinations = combinations_of(axes)
     job = _job(model, overrides or {}, settings, combinations)
 
-    @step("sweep", "Solved each run.")
+    @step("sweep", "Gave a row for each run.")
     def run() -> Sweep:
         log = None if out is None else SweepLog(Path(out))
         return run_sweep(job, combinations, log, workers, scheduler)

@@ -43,8 +43,19 @@ def _rate_notices(rate: float | None) -> tuple[str, ...]:
     )
 
 
+class _Undiscounted:
+    factor, exact_factor, exit_prob = 1.0, Fraction(1), 0.0
+    periods = 1
+    notices = ()
+
+    @property
+    def weights(self) -> Vector:
+        """What the objective counts for the mean cost of each decision rule."""
+        return np.ones(1)
+
+
 @dataclass(frozen=True)
-class Average:
+class Average(_Undiscounted):
     """The long-run average per period, or per unit of time where steps have durations.
 
     A result's `gains` are that average from each state, and its `values` are the bias.
@@ -59,16 +70,6 @@ class Average:
     """
 
     name = "average"
-    factor = 1.0
-    exact_factor = Fraction(1)
-    exit_prob = 0.0
-    periods = 1
-    notices = ()
-
-    @property
-    def weights(self) -> Vector:
-        """What the objective counts for the mean cost of each decision rule."""
-        return np.ones(1)
 
 
 @dataclass(frozen=True, init=False)
@@ -179,7 +180,7 @@ class FiniteHorizon:
 
 
 @dataclass(frozen=True, repr=False)
-class Total:
+class Total(_Undiscounted):
     """The expected sum over all periods, undiscounted: a stochastic shortest path, or an episode.
 
     Staying for ever at no cost counts as zero. A state whose total is infinite has the value `inf`
@@ -203,11 +204,6 @@ class Total:
     mask: Mask | None = field(default=None, init=False, compare=False)
     """`until` by post-decision state, once a problem has found those."""
     name = "total"
-    factor = 1.0
-    exact_factor = Fraction(1)
-    exit_prob = 0.0
-    periods = 1
-    notices = ()
 
     def __post_init__(self) -> None:
         until = unwrapped(self.until, "until")
@@ -228,10 +224,6 @@ class Total:
     def is_fixed(self) -> bool:
         """Whether the user says where the sum ends."""
         return self.until is not None or self.mask is not None
-
-    @property
-    def weights(self) -> Vector:
-        return np.ones(1)
 
     def located(self, mask: Mask) -> "Total":
         found = Total(self.until)

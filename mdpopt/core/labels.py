@@ -72,6 +72,9 @@ class Labels(ABC):
     def locate_post_state(self, state: object) -> int:
         return self.find_post_state(self.state_label(state))
 
+    def value_of(self, values: Vector, state: object) -> float:
+        return float(values[self.locate_post_state(state)])
+
     def listed_states(self) -> Indices:
         """The states that users see in a policy."""
         return np.arange(self.n_states)

@@ -136,8 +136,9 @@ def _best_name(result: Any) -> str:
 def _draw(comparison: Comparison) -> dict[str, Any]:
     best = comparison.optimal
     results = [(_best_name(best), best)] * bool(best) + list(comparison.results.items())
+    gaps = {entry["name"]: entry["gap"] for entry in comparison.policies}
     chart, axes = new_figure(size=(7.5, 1.3 + 0.45 * len(results)))
-    for row, (_, result) in enumerate(results):
+    for row, (name, result) in enumerate(results):
         colour = COLOURS[1 if result.violations else 0]
         error = result.standard_error and 2 * result.standard_error
         bars = axes.barh(row, result.objective, xerr=error, color=colour)
@@ -145,11 +146,13 @@ def _draw(comparison: Comparison) -> dict[str, Any]:
         if (bound := result.details.get("bound")) is not None:
             axes.axvline(bound, color=COLOURS[-1], ls="--", label=f"bound, {figure(bound, 6)}")
             chart.legend(loc="outside lower right")
+        gap = gaps.get(name)
+        text += f" ({100 * gap:+.3g}%)" if gap else ""
         text += " (simulated)" * bool(error)
-        axes.bar_label(bars, [text], padding=4, backgroundcolor="white")
+        axes.bar_label(bars, [text], padding=8, backgroundcolor="white")
     axes.set_yticks(range(len(results)), [label(name) for name, _ in results])
     axes.invert_yaxis()
-    axes.margins(x=0.35)
+    axes.margins(x=0.6)
     axes.grid(visible=False, axis="y")
     axes.set_xlabel("Objective")
     finite = {name: result for name, result in results if isinstance(result, Result)}

@@ -25,7 +25,7 @@ ABILITIES = (
     *CRITERIA, "start", "limits", "frontier by metric", *OBJECTIVES, "evaluate", "compare",
     "simulate", "result.action", "plan", "year", "build_lp", "lp.solve",
 )  # fmt: skip
-NO_PLAN = dict.fromkeys(("plan", "year"), "It needs graded assets, as in a bridge or a fleet.")
+NO_PLAN = dict.fromkeys(("plan", "year"), "It has no grades to survey. Use result.action(state).")
 
 
 class Kind:

@@ -19,7 +19,7 @@ SHOWN = (
 )  # fmt: skip
 NOT_SHOWN = ("mean", "variance", "lower", "upper", "gap", "reference", "message", "difference")
 FIGURES = {*SHOWN, *NOT_SHOWN} - {"restore_to"}  # a result only repeats that key of its model
-MOST_LINES, MOST_BARS, MOST_TICKS = 7, 40, 12
+MOST_LINES, MOST_BARS, MOST_TICKS = 7, 40, 8
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -149,7 +149,7 @@ def _heat_map(sweep: Sweep, down: str, across: str) -> Any:
     cells = np.full((len(ys), len(xs)), np.nan)
     cells[list(map(ys.index, rows)), list(map(xs.index, columns))] = _objectives(sweep.runs)
     image = axes.imshow(cells, origin="lower", aspect="auto")
-    chart.colorbar(image, label="Objective (blank: no answer)")
+    chart.colorbar(image, label="Objective" + " (blank: no answer)" * bool(np.isnan(cells).any()))
     for ticks, texts in ((axes.set_xticks, xs), (axes.set_yticks, ys)):
         every = -(-len(texts) // MOST_TICKS)
         ticks(range(0, len(texts), every), [label(text, 14) for text in texts[::every]])

@@ -10,7 +10,7 @@ from mdpopt.core.policy import DecisionRule, PolicyTable
 from mdpopt.report.canvas import COLOURS, label, new_figure
 from mdpopt.results.chain_graph import jumps_of
 
-NODE_SIZE, BEND = 3_000, "arc3,rad=0.16"
+NODE_SIZE, BEND = 3_800, "arc3,rad=0.16"
 MOST_LABELLED_EDGES = 30
 
 

@@ -218,8 +218,7 @@ class Result(Solution):
         >>> round(load(copy_example("bridge")[0]).solve().value(2), 2)
         202.96
         """
-        values = self._values_in(period)
-        return float(values[(self.reduced or self.problem).model.locate_post_state(state)])
+        return (self.reduced or self.problem).model.value_of(self._values_in(period), state)
 
     def to_networkx(self, period: int = 1) -> Any:
         """Give the policy's Markov chain over every state, as a `networkx.DiGraph`.

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mdpopt.core.axes import Labelled, unwrapped
+from mdpopt.core.axes import Labelled, as_pandas, unwrapped
 from mdpopt.core.by_state import keyed_by_state
 from mdpopt.core.criteria import FiniteHorizon
 from mdpopt.core.heuristics import array_entries, function_entries, is_array, takes_a_period
@@ -19,6 +19,12 @@ from mdpopt.monitor import notice
 from mdpopt.numerics.arrays import Indices, Vector, sum_by
 from mdpopt.numerics.checks import finite_number, non_negative
 from mdpopt.results.result import MixtureEntry, Result
+from mdpopt.tables.writer import unguard_formula
+
+if TYPE_CHECKING:
+    from mdpopt.tables.table import Table
+
+NUMERIC = ("probability", "period", "mixture", "mixture_probability")
 
 
 def rule_from_entries(
@@ -68,8 +74,7 @@ def as_rule(model: Model, policy: object, details: Any = None) -> DecisionRule:
         raise ModelError(
             "A policy is a function or a mapping from each state to an action or to {action: "
             f"probability}}, or a list of those by period, not {type(policy).__name__}. For a list "
-            "of actions, write dict(zip(model.states, actions)), and for a DataFrame "
-            'frame.set_index("state")["action"].'
+            "of actions, write dict(zip(model.states, actions))."
         )
     states, actions, chances = [], [], []
     for label, given in policy.items():
@@ -123,6 +128,8 @@ def mixture_in(problem: Problem, policy: object) -> Mixture:
 def as_mixture(model: Model, policy: object, details: Any = None) -> Mixture:
     if isinstance(policy, Result):
         policy = policy.mixture or policy.policy_by_period or policy.policy
+    if getattr(frame := as_pandas(policy), "ndim", 1) == 2:
+        return from_table(model, policy_table(frame))
     is_list = isinstance(policy, Sequence) and not isinstance(policy, str)
     if not is_list or not policy or is_array(policy):
         policy = [policy]
@@ -139,3 +146,54 @@ def as_mixture(model: Model, policy: object, details: Any = None) -> Mixture:
 def normalised(chances: Sequence[float], schedules: Sequence[tuple[DecisionRule, ...]]) -> Mixture:
     factor = float(rescale_rows(np.array([sum(chances)]), lambda _: "The mixture")[0])
     return tuple((factor * p, rules) for p, rules in zip(chances, schedules, strict=True) if p)
+
+
+def policy_table(source: Any) -> "Table":
+    """Read a file or a DataFrame that has the columns of `policy.csv`."""
+    from mdpopt.tables.headers import Layout
+    from mdpopt.tables.reader import read_table
+
+    return read_table(source, Layout(("state", "action"), (*NUMERIC, "zones"), NUMERIC))
+
+
+def from_table(model: Model, table: "Table") -> Mixture:
+    size = len(table)
+
+    def numbers(column: str) -> Vector:
+        return table.numbers(column) if column in table.columns else np.ones(size)
+
+    states, actions = np.zeros(size, dtype=np.int64), np.zeros(size, dtype=np.int64)
+    zones = table.texts("zones") if "zones" in table.columns else [""] * size
+    cells = list(zip(table.texts("state"), table.texts("action"), zones, strict=True))
+    chances, periods, members, weights = map(numbers, NUMERIC)
+
+    def rule(rows: Indices, period: int) -> DecisionRule:
+        own = model.at(period)
+        for row in rows.tolist():
+            state, action, detail = map(unguard_formula, cells[row])
+            try:
+                states[row] = found = own.find_state(state)
+                actions[row] = find_entry(own, found, action, detail)
+            except ModelError as error:
+                raise table.error(row, str(error)) from None
+        if "probability" not in table.columns:
+            _, first, counts = np.unique(states[rows], return_index=True, return_counts=True)
+            for one in rows[first[counts > 1]][:1]:
+                other = int(rows[states[rows] == states[one]][1])
+                raise table.error(other, f"this state is on {table.line(one)} too.")
+        return rule_from_entries(own, states[rows], actions[rows], chances[rows], table.name)
+
+    schedules, shares = [], []
+    for member in np.unique(members):
+        rows = np.flatnonzero(members == member)
+        listed = np.unique(periods[rows])
+        if not np.array_equal(listed, np.arange(1, len(listed) + 1)):
+            raise ModelError(f"{table.name}: the periods must run 1, 2, 3 and on, without a gap.")
+        if np.ptp(weights[rows]) or weights[rows[0]] < 0:
+            raise table.error(rows[0], "a policy of a mixture needs one mixture_probability, >= 0.")
+        numbered = enumerate(listed.repeat(model.n_stages if len(listed) == 1 else 1))
+        schedules.append(tuple(rule(rows[periods[rows] == own], t) for t, own in numbered))
+        shares.append(float(weights[rows[0]]))
+    if len(schedules) > 1 and periods.max() > 1:
+        raise ModelError(f"{table.name}: a mixture holds stationary policies, with no periods.")
+    return normalised(shares, schedules)

@@ -79,8 +79,8 @@ def constrained(problem: Problem, method: str) -> Steps:
 def unconstrained(problem: Problem, method: str) -> Steps:
     """Dynamic programming. The first step whose bounds meet is the last to run.
 
-    Value iteration never is: policy iteration evaluates its policy, and goes on if need be. The
-    steps after policy iteration are seldom needed, but for several gains or very rare moves.
+    Policy iteration always follows value iteration, to evaluate its policy and improve it if need
+    be. The steps after that are needed only if states differ in gain, or some moves are very rare.
     """
     model, is_total = problem.model, isinstance(problem.criterion, Total)
     if isinstance(problem.criterion, FiniteHorizon):

@@ -146,8 +146,7 @@ def test_a_series_is_a_policy_and_so_are_its_chances():
     halves = pd.Series({"y": 0.75, "x": 0.25})
     policies = [pd.Series([1]), pd.Series(["y"]), {0: halves}, lambda _: halves]
     assert [evaluate(one, Average(), each).objective for each in policies] == [2, 2, 1.75, 1.75]
-    with pytest.raises(ModelError, match="set_index"):
-        evaluate(one, Average(), pd.DataFrame({"state": [0], "action": ["y"]}))
+    assert evaluate(one, Average(), pd.DataFrame({"state": [0], "action": ["y"]})).objective == 2
 
 
 def test_features_and_starts_of_functions_go_by_label():

@@ -3,10 +3,11 @@
 from abc import abstractmethod
 from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from mdpopt.core.axes import Axis, aligned
 from mdpopt.core.dynamics import Chooser, Pairs
 from mdpopt.core.quantities import MetricFunction, Stage
 from mdpopt.maintenance.assets.actions import AssetActions, Ceilings
@@ -16,6 +17,8 @@ from mdpopt.numerics.arrays import Indices, Mask, Sparse, Vector, offsets_of, on
 
 class AssetModel(AssetActions):
     repairable_grades: tuple[int, ...]
+    state_entry = "grade"
+    """What each number in a state's label belongs to."""
 
     @property
     def definition(self) -> Mapping[str, object]:
@@ -81,6 +84,14 @@ class AssetModel(AssetActions):
 
     def breaches(self, states: Indices, actions: Indices) -> Mapping[str, Mask]:
         return self.period_limits.breaches(states, actions)
+
+    def state_label(self, state: object) -> str:
+        """A state that lists counts or grades may also be an array, or a Series."""
+        if getattr(state, "ndim", 0) == 1:
+            axis = Axis(self.state_entry, np.size(cast(Any, state)), first=1)
+            entries = np.asarray(aligned(state, "The state", axis)).tolist()
+            state = tuple(int(x) if isinstance(x, float) and x.is_integer() else x for x in entries)
+        return super().state_label(state)
 
     def chooser(self, stage: Stage) -> Chooser:
         quantities = [(f, weight) for f, weight in stage if isinstance(f, MetricFunction)]

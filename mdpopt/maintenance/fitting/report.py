@@ -23,9 +23,8 @@ def _summarise(fit: Fit, most_rows: int) -> Summary:
         f"Fitted to {fit.pairs_used:,} pairs of inspections; "
         f"log-likelihood {figure(fit.log_likelihood, 10)}."
     ]
-    findings += [
-        f"The rate of grade {g} is undetermined: {why}." for g, why in fit.undetermined.items()
-    ]
+    for grade, why in fit.undetermined.items():
+        findings.append(f"The rate of grade {grade} is undetermined: {why}.")
     columns: dict[str, Any] = {
         "grade": grades,
         "rate": [*fit.rates, None],

@@ -40,8 +40,8 @@ def _findings(result: FleetResult) -> list[str]:
     findings.append(project_words(result.projects, 1, result.budget[0]))
     if prices := result.shadow_prices:
         findings.append(
-            f"By the LP's estimate, one more unit of budget saves {figure(0.0 - prices[0], 3)} "
-            f"beyond its cost if year 1 gets it, and {figure(0.0 - sum(prices), 3)} if all do."
+            "The LP estimates that one more unit of budget in year 1 lowers the objective by "
+            f"{figure(-prices[0], 3)}, and one more in every year by {figure(-sum(prices), 3)}."
         )
     worst = 100 * result.worst_grade_share
     findings.append(f"At the end {worst:.3g}% of the fleet's size is in its class's worst grade.")

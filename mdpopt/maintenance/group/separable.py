@@ -14,16 +14,16 @@ import numpy as np
 from mdpopt.chains.chain import post_state_moves
 from mdpopt.core.criteria import Discounted, FiniteHorizon
 from mdpopt.core.model import Model
-from mdpopt.core.naming import label_of
 from mdpopt.core.policy import Mixture, PolicyTable
 from mdpopt.core.problem import Problem
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
+from mdpopt.maintenance.assets.labels import parse_counts, refuse_worst_grade
 from mdpopt.maintenance.assets.repairs import NO_REPAIR
 from mdpopt.maintenance.group.model import Group
 from mdpopt.maintenance.group.simulation import GroupPolicy, each_on_its_own
 from mdpopt.monitor import notice
-from mdpopt.numerics.arrays import Indices
+from mdpopt.numerics.arrays import Indices, Vector
 from mdpopt.numerics.tolerances import SUM_ROUNDING
 from mdpopt.results.result import KnownMoments, Result
 from mdpopt.solving import route
@@ -38,6 +38,7 @@ class Facility(Group):
     def __init__(self, group: Group) -> None:
         repairs = [replace(each, cost=each.cost * group.facilities) for each in group.repairs]
         super().__init__(1, group.deterioration, repairs)
+        self.group = group
         self._names = {0: NO_REPAIR} | {each.from_grade - 1: each.name for each in repairs}
 
     def state_labels(self, states: Indices) -> list[str]:
@@ -57,6 +58,17 @@ class Facility(Group):
             raise ModelError(f"A policy per grade has states 1 to {self.grades}, not {label!r}.")
         return labels.index(label)
 
+    def value_of(self, values: Vector, state: object) -> float:
+        """The value of one facility's grade, or its sum over the counts of the whole group."""
+        if "," in (label := self.state_label(state)):
+            counts = parse_counts(label, self.grades, "A group's state")
+            counts = counts if sum(counts) == 1 else self.group.parse_vector(label)
+        else:
+            counts = self.vectors.counts[self.find_state(label)].tolist()
+        if counts[-1]:
+            raise refuse_worst_grade(label)
+        return float(values @ counts[:-1])
+
     def find_action(self, state: int, label: str) -> int:
         actions = self.pairs.actions[self.pairs.states == state].tolist()
         options = {self._names[action]: action for action in actions}
@@ -74,7 +86,7 @@ class PerGrade(GroupPolicy):
     tables: tuple[PolicyTable, ...]
 
     def action(self, state: object, period: int = 1) -> Any:
-        if "," in label_of(state):
+        if "," in self.group.state_label(state):
             return super().action(state, period)
         return self.tables[(period - 1) % len(self.tables)].action(state)
 
@@ -98,7 +110,7 @@ def solve_if_separable(group: Group, problem: Problem, settings: Settings) -> Re
         "The facilities do not interact, so the group was solved exactly from one of them. The "
         "policy and the values are per grade, and each facility follows the policy on its own."
     )
-    with step("one facility", "Gave one facility whose bills stand for the group's."):
+    with step("one facility", "Gave a model of one facility, as they do not interact."):
         single = one_facility(group, problem)
     return _for_group(solve_problem(single, settings), group, problem, single)
 

@@ -7,7 +7,6 @@ from typing import Any, cast
 
 import numpy as np
 
-from mdpopt.core.naming import label_of
 from mdpopt.core.policy import Schedule
 from mdpopt.core.problem import Problem
 from mdpopt.errors import ModelError
@@ -43,7 +42,7 @@ class GroupPolicy:
     repairs: RepairRule
 
     def action(self, state: object, period: int = 1) -> Any:
-        found = np.array([self.group.parse_vector(label_of(state))])
+        found = np.array([self.group.parse_vector(self.group.state_label(state))])
         return tuple(self.repairs(found, period - 1, _NoDraws())[0].tolist())
 
     def columns(self) -> dict[str, list[Any]]:

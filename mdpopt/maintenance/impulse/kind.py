@@ -126,12 +126,9 @@ class ImpulseKind(Kind):
     stored_policy = StoredLevels.at
     default_policies: ClassVar = {"ignore_uncertainty": IgnoreUncertainty()}
     lacks: ClassVar = {
-        **dict.fromkeys(
-            (*CRITERIA, *OBJECTIVES),
-            "Its model has the discount_rate and the costs: write Study(model, limits=, start=).",
-        ),
-        **NO_PLAN,
-        "result.action": ImpulseResult.no_action,
+        **dict.fromkeys(CRITERIA, "It has a discount_rate: write Study(model, limits=...)."),
+        **dict.fromkeys(OBJECTIVES, "It minimises the expected cost alone. Use limits instead."),
+        **dict.fromkeys((*NO_PLAN, "result.action"), ImpulseResult.no_action),
     }
 
     def problem(self, model: ImpulseModel, criterion: Criterion | None, **asked: Any) -> Any:

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.naming import label_of
 from mdpopt.errors import TooLargeError
 from mdpopt.maintenance.assets.labels import join_counts
 from mdpopt.maintenance.assets.period_limits import with_leeway
@@ -60,7 +59,8 @@ class RoadRule(ABC):
         """The table that stores the rule."""
 
     def action(self, state: object, period: int = 1) -> tuple[int, ...]:
-        repairs, lengths = self.decide(self.road.parse_grades(label_of(state))[None], period - 1)
+        grades = self.road.parse_grades(self.road.state_label(state))
+        repairs, lengths = self.decide(grades[None], period - 1)
         return tuple(marks_of(repairs[0], lengths[0]).tolist())
 
     def control_variate(self, before: Indices, found: Indices, period: int) -> Vector | float:

@@ -34,6 +34,7 @@ from mdpopt.steps import step
 
 RULE_RIVALS_FROM = 0.005
 """Within this gap of the bound, the uniform rule is not worth trying."""
+NO_BETTER = "Left: the rule was no cheaper than the window policy."
 
 
 def solve_long_road(road: Pavement, problem: Problem, settings: Settings, steps: Steps) -> Result:
@@ -51,7 +52,7 @@ def solve_long_road(road: Pavement, problem: Problem, settings: Settings, steps:
     unseen = 1e-3 * dearest  # below this, costs are too rare for a simulation to rank rules
     loose = result.objective - margin > values.lower * (1 + RULE_RIVALS_FROM) + unseen
     if loose and "uniform rule" in steps and not out_of_time():
-        with suppress(OutOfTimeError), dispensable(), step("uniform rule", "Was no better.") as ran:
+        with suppress(OutOfTimeError), dispensable(), step("uniform rule", NO_BETTER) as ran:
             rival = Zones(trigger=2 if lp.limited else None).evaluate(problem, settings)
             rival_margin = ERRORS_OF_MARGIN * (rival.standard_error or 0.0)
             if not rival.violations and rival.objective + rival_margin < result.objective - margin:

@@ -69,6 +69,7 @@ class Pavement(AssetModel):
     {'0,2,2': 1.0}
     """
 
+    state_entry = "section"
     too_large_advice = "Use fewer sections, or raise --max-memory."
 
     def __init__(

@@ -54,9 +54,7 @@ def _whole(table: Table, column: str, least: int, most: int) -> list[int]:
 def _window_rule(road: Pavement, problem: Problem, table: Table) -> WindowRule:
     labels = table.texts("window")
     width, periods = labels[0].count(",") + 1, np.array(_whole(table, "period", 1, 10**6))
-    windows = (
-        np.array([parse_counts(label, width, f"{table.name}: a window") for label in labels]) - 1
-    )
+    windows = np.array([parse_counts(x, width, f"{table.name}: a window") for x in labels]) - 1
     count, last = road.grades**width, int(periods.max())
     if width > min(road.sections, WIDEST) or last not in (1, problem.criterion.periods):
         raise ModelError(

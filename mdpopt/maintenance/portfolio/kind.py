@@ -16,10 +16,10 @@ from mdpopt.monitor import allowance
 class PortfolioKind(Kind):
     name, model_type = "portfolio", Portfolio
     lacks: ClassVar = {
-        **dict.fromkeys(
-            (*CRITERIA, *OBJECTIVES, "start", "limits", "frontier by metric"),
-            "It has the years, budget and targets: write Study(portfolio). Sweep its budget.",
-        ),
+        **dict.fromkeys(CRITERIA, "It plans over its own years: write Study(portfolio)."),
+        **dict.fromkeys((*OBJECTIVES, "limits"), "Constrain it by its own budget and targets."),
+        "start": "It starts from the stock of its components.",
+        "frontier by metric": "Sweep its budget.",
         **dict.fromkeys(
             ("evaluate", "compare", "simulate", "plan", "year", "result.action"),
             PortfolioResult.no_action,
