@@ -3,6 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -146,6 +147,15 @@ class ProductChain:
     def ahead(self, values: Vector) -> Vector:
         return self.model.expect(self.moves @ values)
 
+    def _roughly_ahead(self, values: Vector) -> Vector:
+        """In single precision, which is enough for a correction and twice as fast."""
+        single: Any = values.astype(np.float32)
+        return self.model.expect(self._single_moves @ single).astype(float)
+
+    @cached_property
+    def _single_moves(self) -> Sparse:
+        return self.moves.astype(np.float32)
+
     @cached_property
     def _moves_transposed(self) -> Sparse:
         return self.moves.T
@@ -175,7 +185,7 @@ class ProductChain:
         guess, known = np.zeros(len(costs)) if guess is None else guess, self.experience
         task = (self.ahead, costs, self.exit_prob, guess, largest_residual)
         if known.krylov_suits is not False:
-            if found := iterative.by_krylov(*task, PATIENCE):
+            if found := iterative.by_krylov(*task, PATIENCE, self._roughly_ahead):
                 return found
             known.krylov_suits = False
         if self.formed:

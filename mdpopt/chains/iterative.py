@@ -19,8 +19,6 @@ Product = Callable[[Vector], Vector]
 Sweep = Callable[[Vector, Vector], tuple[float, float]]
 """Fills its second argument from its first, and returns the least and the most change."""
 
-REACH = 1e-11
-"""One correction shrinks the residual by this factor at best."""
 GMRES_UP_TO = 50_000
 """Beyond this many post-decision states GMRES's basis costs more than BiCGSTAB's extra products."""
 
@@ -87,8 +85,12 @@ def _refined(
     guess: Vector,
     largest_residual: float,
     patience: int,
+    reach: float = 1e-11,
 ) -> tuple[Vector, Vector] | None:
-    """Correct `guess` until its residual is within `largest_residual`, or at the rounding floor."""
+    """Correct `guess` until its residual is within `largest_residual`, or at the rounding floor.
+
+    One correction shrinks the residual by the factor `reach` at best.
+    """
     before = math.inf
     while True:
         left, floor = residual(guess)
@@ -97,7 +99,7 @@ def _refined(
             return guess, left
         if not size <= before / 2:
             return (guess, left) if size <= 1e3 * floor else None
-        guess = guess + _krylov(product, left, max(largest_residual, floor, REACH * size), patience)
+        guess = guess + _krylov(product, left, max(largest_residual, floor, reach * size), patience)
         before = size
 
 
@@ -108,8 +110,12 @@ def by_krylov(
     values: Vector,
     largest_residual: float,
     patience: int,
+    roughly_ahead: Product | None = None,
 ) -> Values | None:
-    """Solves for the values up to a constant, which removes the slowest mode of the chain."""
+    """Solves for the values up to a constant, which removes the slowest mode of the chain.
+
+    Corrections may use `roughly_ahead`; residuals never do.
+    """
     middles, discount = [], 1 - exit_prob
 
     def residual(guess: Vector) -> tuple[Vector, float]:
@@ -118,9 +124,10 @@ def by_krylov(
         return change - middles[-1], _floor(guess, costs)
 
     def deflated(vector: Vector) -> Vector:
-        return vector - discount * (ahead(vector) - vector.mean())
+        return vector - discount * ((roughly_ahead or ahead)(vector) - vector.mean())
 
-    found = _refined(residual, deflated, values, largest_residual / 2, patience)
+    reach = 1e-5 if roughly_ahead else 1e-11
+    found = _refined(residual, deflated, values, largest_residual / 2, patience, reach)
     return found and _centred(found[0], middles[-1], exit_prob, found[1])
 
 

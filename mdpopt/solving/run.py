@@ -79,7 +79,10 @@ def make_solver(settings: Settings) -> "Solver":
 
 def _working_bytes(problem: Problem) -> float:
     model, periods = problem.model, problem.criterion.periods
-    return model.working_bytes() + (48.0 if problem.limits else 24.0) * periods * model.n_states
+    need = model.working_bytes() + (48.0 if problem.limits else 24.0) * periods * model.n_states
+    if isinstance(problem.criterion, Total) and not model.has_chance_step:
+        need += 24.0 * model.n_entries + 40.0 * model.n_pairs  # its two reductions copy the table
+    return need
 
 
 def require_room(problem: Problem) -> None:

@@ -20,6 +20,8 @@ from mdpopt.numerics.compiling import watched
 WORK_BETWEEN_CHECKS = 2e8
 BYTES_PER_ENTRY, BYTES_PER_STATE = 100, 400
 """The measured peak of finding the order and the fronts."""
+SECONDS_TO_ORDER_A_STATE = 2e-6
+"""SuperLU holds the interpreter while it orders, so that part cannot be cut short."""
 
 
 def by_fronts(moves: Sparse, exit_prob: Vector) -> Solve:
@@ -37,6 +39,7 @@ class Fronts:
     def __init__(self, starts: Any, targets: Any) -> None:
         size, sources = len(starts) - 1, owners(starts)
         require_room(BYTES_PER_ENTRY * len(targets) + BYTES_PER_STATE * size)
+        checkpoint(SECONDS_TO_ORDER_A_STATE * size)
         places = interruptibly(_by_least_degree, _links(sources, targets, size))
         links = _links(places[sources], places[targets], size)
         self.order = np.argsort(places)[kernels.postorder(links.indptr, links.indices)]

@@ -6,6 +6,7 @@ Worse grades move first, so that no facility moves twice.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -13,6 +14,8 @@ from scipy import sparse
 
 from mdpopt.maintenance.group.health_vectors import HealthVectors
 from mdpopt.numerics.arrays import Indices, Sparse, Vector, branches, compact, offsets_of
+
+NEGLIGIBLE_IN_SINGLE = 1e-12
 
 
 def thinning_odds(matrix: Vector) -> Iterator[tuple[int, int, float, float]]:
@@ -71,6 +74,14 @@ class Thinnings:
             for odds, table, column in zip(early, tables, columns, strict=False)
         ]
 
+    @cached_property
+    def _single_from_post_states(self) -> list[Sparse]:
+        matrices = [each.astype(np.float32) for each in self._from_post_states]
+        for matrix in matrices:
+            matrix.data[matrix.data < NEGLIGIBLE_IN_SINGLE] = 0
+            matrix.eliminate_zeros()
+        return matrices
+
     def push(self, mass: Vector) -> Vector:
         """`mass` has a row per post-decision state, and may have several columns."""
         for matrix in self._from_post_states:
@@ -82,11 +93,13 @@ class Thinnings:
         return mass
 
     def expect(self, values: Vector) -> Vector:
-        gathered, result = np.empty((2, *values.shape))
+        """Answers in the precision that it is given."""
+        gathered, result = np.empty((2, *values.shape), dtype=values.dtype)
         for blocks, gather in zip(reversed(self._blocks), reversed(self._back), strict=True):
             values.take(gather, axis=0, out=gathered, mode="clip")
             values = blocks.apply(gathered, result, transposed=False)
-        for matrix in reversed(self._from_post_states):
+        single = values.dtype == np.float32
+        for matrix in reversed(self._single_from_post_states if single else self._from_post_states):
             values = matrix @ values
         return values
 
@@ -139,8 +152,13 @@ class _Blocks:
         order = np.lexsort((vectors.counts[:, better], totals))
         return cls(order, offsets_of(np.bincount(totals)).tolist(), chances)
 
+    @cached_property
+    def _single_chances(self) -> np.ndarray:
+        return np.where(self.chances > NEGLIGIBLE_IN_SINGLE, self.chances, 0).astype(np.float32)
+
     def apply(self, values: Vector, result: Vector, transposed: bool) -> Vector:
-        chances = self.chances.T if transposed else self.chances
+        chances = self._single_chances if values.dtype == np.float32 else self.chances
+        chances = chances.T if transposed else chances
         for size, (begin, end) in enumerate(pairwise(self.offsets), 1):
             if end > begin:
                 block, out = values[begin:end].reshape(size, -1), result[begin:end]

@@ -28,6 +28,7 @@ def test_thinnings_keep_every_chance_and_every_zero(seed):
             expected[post_state, group.find_state(",".join(map(str, found)))] = chance
     values = rng.random(group.n_states)
     assert group.expect(values) == pytest.approx(expected @ values, rel=1e-13)
+    assert group.expect(values.astype(np.float32)) == pytest.approx(expected @ values, rel=1e-5)
     assert group.kernel == pytest.approx(expected, rel=1e-12, abs=0)
 
 
