@@ -127,19 +127,18 @@ class Table:
             entries, ends = spans(starts, rows), offsets_of(starts[rows + 1] - starts[rows])
             parts = chances[entries], targets[entries], ends.astype(starts.dtype)
             moves = sparse.csr_array(parts, (len(rows), self.size))
-        exit_prob = (
-            self.exit_prob[rows] if isinstance(self.exit_prob, np.ndarray) else self.exit_prob
-        )
+        exit_prob = self._exit_prob_of(rows)
         return Table(offsets, moves, self.rounding, self.discount, exit_prob)
+
+    def _exit_prob_of(self, rows: Indices) -> float | Vector:
+        return self.exit_prob[rows] if isinstance(self.exit_prob, np.ndarray) else self.exit_prob
 
     def within(self, states: Indices, rows: Indices) -> "Table":
         """Some states, with rows that lead only to them."""
         if len(rows) == len(self.states):
             return self
         offsets = np.append(np.searchsorted(rows, self.offsets[states]), len(rows))
-        exit_prob = (
-            self.exit_prob[rows] if isinstance(self.exit_prob, np.ndarray) else self.exit_prob
-        )
+        exit_prob = self._exit_prob_of(rows)
         return replace(
             self, offsets=offsets, moves=self.moves[rows][:, states], exit_prob=exit_prob
         )

@@ -145,12 +145,12 @@ def _lines(sweep: Sweep, key: str, varying: list[str]) -> Any:
 def _heat_map(sweep: Sweep, down: str, across: str) -> Any:
     chart, axes = new_figure(size=(7.5, 5.5))
     rows, columns = _texts(sweep, down), _texts(sweep, across)
-    ys, xs = list(dict.fromkeys(rows)), list(dict.fromkeys(columns))
+    ys, xs = ({text: i for i, text in enumerate(dict.fromkeys(each))} for each in (rows, columns))
     cells = np.full((len(ys), len(xs)), np.nan)
-    cells[list(map(ys.index, rows)), list(map(xs.index, columns))] = _objectives(sweep.runs)
+    cells[[ys[text] for text in rows], [xs[text] for text in columns]] = _objectives(sweep.runs)
     image = axes.imshow(cells, origin="lower", aspect="auto")
     chart.colorbar(image, label="Objective" + " (blank: no answer)" * bool(np.isnan(cells).any()))
-    for ticks, texts in ((axes.set_xticks, xs), (axes.set_yticks, ys)):
+    for ticks, texts in ((axes.set_xticks, list(xs)), (axes.set_yticks, list(ys))):
         every = -(-len(texts) // MOST_TICKS)
         ticks(range(0, len(texts), every), [label(text, 14) for text in texts[::every]])
     axes.set(xlabel=label(across), ylabel=label(down))

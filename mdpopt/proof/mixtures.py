@@ -73,4 +73,5 @@ class MixedOccupation:
 
 
 def mixed_in(problem: Problem, mixture: Mixture) -> MixedOccupation:
-    return MixedOccupation(tuple((p, occupation_in(problem, rules)) for p, rules in mixture))
+    model, criterion = problem.model, problem.criterion
+    return MixedOccupation.of(model, criterion, mixture, problem.start_distribution)

@@ -15,7 +15,15 @@ from mdpopt.errors import ModelError
 from mdpopt.monitor import Caution
 from mdpopt.numerics.arrays import Vector
 from mdpopt.numerics.checks import whole_number
-from mdpopt.results.base import Chunks, LazyMapping, Table, one_chunk, plain_json, scalars_of
+from mdpopt.results.base import (
+    Chunks,
+    LazyMapping,
+    Table,
+    by_columns,
+    one_chunk,
+    plain_json,
+    scalars_of,
+)
 from mdpopt.results.chain_graph import chain_graph
 from mdpopt.results.solution import Solution
 
@@ -315,7 +323,7 @@ class Result(Solution):
         if self.policy is not None or self.mixture:
             tables["policy"] = self._policy_chunks
         elif columns := self.policy_function:
-            tables["policy"] = lambda: iter([columns])
+            tables["policy"] = by_columns(**columns)
         if self.values is not None:
             tables["values"] = self._value_chunks
         if self._periods:

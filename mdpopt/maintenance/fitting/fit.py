@@ -12,7 +12,7 @@ from mdpopt.maintenance.fitting.records import Inspections, Records, counted, pa
 from mdpopt.maintenance.fitting.starter_files import fleet_file, starter_files
 from mdpopt.monitor import notice, reading
 from mdpopt.numerics.arrays import Vector
-from mdpopt.results.base import BaseResult, one_chunk, own_fields
+from mdpopt.results.base import BaseResult, by_columns, one_chunk, own_fields
 
 ONE_CLASS = "all"
 
@@ -79,7 +79,7 @@ class Fit(BaseResult):
         return {"rates": one_chunk(rates), "counts": one_chunk(counts)}
 
     def tables_on_request(self) -> dict[str, Any]:
-        return {"assets": lambda: iter([self.assets])}
+        return {"assets": by_columns(**self.assets)}
 
     def editable_files(self) -> dict[str, Any]:
         classes = self.classes or {"": self}

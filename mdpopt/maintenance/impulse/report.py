@@ -53,9 +53,7 @@ def _summarise(result: ImpulseResult, most_rows: int) -> Summary:
         listed = ", ".join(f"{key} {figure(x, 2)}" for key, x in errors.items() if x is not None)
         checks.insert(1, f"Estimated discretisation error: {listed}.")
     findings += violation_words(result.violations)
-    return Summary(
-        "Repair in continuous time", findings, limit_grids(result.limits, most_rows), checks
-    )
+    return Summary(result.model.describe(), findings, limit_grids(result.limits, most_rows), checks)
 
 
 @draw.register
