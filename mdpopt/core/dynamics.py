@@ -21,6 +21,7 @@ from functools import cached_property, reduce
 from typing import Protocol, Self
 
 import numpy as np
+from scipy import sparse
 
 from mdpopt.core.quantities import MetricFunction, PairFunction, Quantity, Stage, magnitude
 from mdpopt.core.transitions import Transitions
@@ -122,6 +123,15 @@ class Dynamics(ABC):
     def kernel(self) -> Vector:
         """The chance step as a dense matrix, for models that have one and are small."""
         raise NotImplementedError
+
+    @property
+    def sparse_kernel(self) -> Sparse:
+        return sparse.csr_array(self.kernel)
+
+    @property
+    def kernel_cells(self) -> int:
+        """How many numbers are held while `sparse_kernel` is made."""
+        return self.n_post_states * self.n_states
 
     @abstractmethod
     def successors(self, states: Indices, actions: Indices) -> Sparse:

@@ -72,6 +72,10 @@ class Labels(ABC):
     def locate_post_state(self, state: object) -> int:
         return self.find_post_state(self.state_label(state))
 
+    def value_labels(self, places: Indices) -> list[str]:
+        """The labels of these entries of a result's `values`."""
+        return self.post_state_labels(places)
+
     def value_of(self, values: Vector, state: object) -> float:
         return float(values[self.locate_post_state(state)])
 

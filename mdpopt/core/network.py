@@ -34,7 +34,7 @@ class Network:
             post_states = np.arange(model.n_post_states)
             self.origins = np.concatenate([self.origins, model.n_states + post_states])
             self.offsets = np.concatenate([self.offsets, self.n_pairs + 1 + post_states])
-            blocks = [[None, self.moves], [sparse.csr_array(model.kernel), None]]
+            blocks = [[None, self.moves], [model.sparse_kernel, None]]
             self.moves = sparse.block_array(blocks, format="csr")
         self.n_columns, self.n_rows = self.moves.shape
         self.is_pair = np.arange(self.n_columns) < self.n_pairs
@@ -60,7 +60,11 @@ class Network:
         later = (sparse.diags_array(self.is_pair.astype(float)) @ self.moves).T
         now, each = self.outflow - (self.moves.T - later), sparse.eye_array(len(periods))
         if self.model.n_stages > 1:
-            later = sparse.block_diag([self.model.at(t).pairs.successors.T for t in periods])
+            moves = [self.model.at(t).pairs.successors.T.tocoo() for t in periods]
+            first = self.n_rows - self.model.n_post_states
+            later = sparse.block_diag(
+                [sparse.coo_array((x.data, (first + x.row, x.col)), later.shape) for x in moves]
+            )
         else:
             later = sparse.kron(each, later, format="csr")
         feeding = sparse.eye_array(later.shape[0], k=-self.n_rows, format="csr") @ later
@@ -105,8 +109,8 @@ class Network:
         pairs = self.model.pair_index(np.arange(len(actions)), actions)
         return np.concatenate([pairs, np.arange(self.n_pairs, self.n_columns)])
 
-    def actions(self, columns: Indices) -> Indices:
-        return self.pairs.actions[columns[: self.model.n_states]]
+    def actions(self, columns: Indices, period: int = 0) -> Indices:
+        return self.model.at(period).pairs.actions[columns[: self.model.n_states]]
 
 
 def outflow_minus_inflow(origins: Indices, moves: Sparse, exit_prob: float | Vector) -> Sparse:

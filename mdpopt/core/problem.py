@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 from mdpopt.core.by_state import read_start, read_terminal, read_until
 from mdpopt.core.criteria import Average, Criterion, FiniteHorizon, Total
@@ -30,8 +30,12 @@ class Problem:
     edited: LinearCost | None = None
     """In an LP that a user has edited, its objective plus all its rows, whose totals must end."""
 
+    model_type: ClassVar[type] = Model
+    terminal_words: ClassVar[tuple[str, ...]] = ()
+    """What `terminal` may be in place of values."""
+
     def __post_init__(self) -> None:
-        if not isinstance(self.model, Model):
+        if not isinstance(self.model, self.model_type):
             raise ModelError(f"Expected a model such as MDP, not {type(self.model).__name__}.")
         for limit in self.limits:
             if not isinstance(limit, Limit):
@@ -53,7 +57,8 @@ class Problem:
         if self.deterministic not in (True, False, None):
             raise ModelError(f"deterministic is True or False, not {self.deterministic!r}.")
         weight = finite_number(self.variance_weight, "variance_weight")
-        if isinstance(word := getattr(self.criterion, "terminal", None), str):
+        word = getattr(self.criterion, "terminal", None)
+        if isinstance(word, str) and word not in self.terminal_words:
             raise ModelError(f"Here terminal is an array, a mapping or a function, not {word!r}.")
         finite, timed = isinstance(self.criterion, FiniteHorizon), self.model.durations is not None
         if not 0 <= weight <= 1:

@@ -1,14 +1,13 @@
-"""The Dantzig-Wolfe master in Pyomo: the best mixture of the policies found so far."""
+"""The Dantzig-Wolfe master: the best mixture of the policies found so far."""
 
 from dataclasses import dataclass
 
 import numpy as np
-import pyomo.core as pyo
+from scipy import sparse
 
 from mdpopt.core.limits import Constraints
 from mdpopt.errors import EndlessError, SolverError
-from mdpopt.lp.occupation import add_extras
-from mdpopt.lp.program import linear, non_negative_variables, rows
+from mdpopt.lp.program import Program
 from mdpopt.lp.solver import Solver
 from mdpopt.numerics.arrays import Indices, Vector
 
@@ -37,42 +36,39 @@ def best_mix(
     Each limit may be missed by its `allowed` amount for free. With `excess_costs`,
     it may be missed by any amount at that cost per unit, and nothing else costs.
     """
-    n_rows = len(constraints.rows)
+    n_rows, count, own = len(constraints.rows), len(costs), constraints.extras
     allowed = np.zeros(n_rows) if allowed is None else allowed
-    model = pyo.ConcreteModel(name="master")
-    model.weight = non_negative_variables(len(costs))
-    weights, extras = list(model.weight.values()), add_extras(model, constraints)
     members = blocks == np.arange(blocks.max() + 1)[:, None]
-    model.convexity = rows(members.astype(float), weights, *np.ones((2, len(members))))
     # Policies differ in late digits, so costs and averages are taken from each block's latest.
-    latest = (members * np.arange(len(blocks))).max(axis=1)
+    latest = (members * np.arange(count)).max(axis=1)
     origin, base = averages[:, latest].sum(axis=1), float(costs[latest].sum())
-    matrix = np.hstack([averages - averages[:, latest] @ members, constraints.extras.matrix])
-    objective = np.append(costs - costs[latest] @ members, constraints.extras.cost)
-    columns = weights + extras
+    limits = [averages - averages[:, latest] @ members, own.matrix]
+    objective = np.append(costs - costs[latest] @ members, own.cost)
     if excess_costs is not None:
-        model.excess = non_negative_variables(2 * n_rows)
-        columns += list(model.excess.values())
-        matrix = np.hstack([matrix, np.diag(1 / excess_costs), -np.diag(1 / excess_costs)])
+        limits += [np.diag(1 / excess_costs), -np.diag(1 / excess_costs)]
         objective = np.append(0 * objective, np.ones(2 * n_rows))
+    convexity = sparse.csr_array(members, dtype=float)
+    convexity.resize(len(members), len(objective))
+    matrix = sparse.vstack([convexity, sparse.hstack(list(map(sparse.csr_array, limits)))], "csr")
+    ones, extras = np.ones(len(members)), slice(count, count + len(own.cost))
+    least, most = np.zeros(len(objective)), np.full(len(objective), np.inf)
+    least[extras], most[extras] = own.lower, own.upper
     lower, upper = constraints.lower - allowed - origin, constraints.upper + allowed - origin
-    model.limits = rows(matrix, columns, lower, upper)
-    model.objective = pyo.Objective(expr=linear(objective, columns))
-    found = solver.solve_model(model)
-    own = constraints.extras
+    found = solver.solve(
+        Program(objective, matrix, np.append(ones, lower), np.append(ones, upper), least, most)
+    )
     pays_to_move = np.isinf(np.where(own.cost > 0, own.lower, own.upper))[own.cost != 0].any()
     # These limits can be met, and some solvers do not tell unbounded from infeasible.
     if found.status in ("unbounded", "infeasible") and pays_to_move and excess_costs is None:
         raise SolverError("The objective is unbounded. Bound the variables that you added to it.")
     if found.status in ("unbounded", "infeasible") and blocks.min() < 0 and excess_costs is None:
         raise EndlessError("The best total is infinite.")
-    if found.status != "optimal":
+    if found.status != "optimal" or found.x is None or found.duals is None:
         raise solver.failure(found.status)
-    chances = found.values(model.weight)
-    chances[chances < 1e-14] = 0
+    chances = np.where(found.x[:count] < 1e-14, 0.0, found.x[:count])
     return Mix(
         chances / (members @ chances)[blocks],
-        found.values(model.extra) if extras else np.zeros(0),
-        constraints.valid_multipliers(found.duals(model.limits)),
-        found.objective + (0.0 if excess_costs is not None else base),
+        found.x[extras],
+        constraints.valid_multipliers(found.duals[len(members) :]),
+        float(objective @ found.x) + (0.0 if excess_costs is not None else base),
     )

@@ -193,13 +193,14 @@ def _finite(
             entries = (np.ones(len(pairs)), np.arange(len(pairs)), pairs.offsets)
             program = Program.flows(costs[0], sparse.csr_array(entries), np.ones(model.n_states))
             values = model.expect(flows.solve(program)[1])
-            actions.insert(0, pairs.actions[segment_argmin(costs[0], pairs.offsets)[1]])
+            best = segment_argmin(costs[0], pairs.offsets)[1]
+            actions.insert(0, model.at(end - 1).pairs.actions[best])
         else:
             matrix = network.balance_over(periods, discount)
             cost = np.concatenate([network.per_column(each) for each in costs])
             duals = flows.solve(Program.flows(cost, matrix, np.ones(matrix.shape[0])))[1]
             # Reduced costs, unlike flows, are equal for equal actions, so the first one wins.
             reduced = (cost - duals @ matrix).reshape(len(periods), -1)
-            actions[:0] = [network.actions(network.busiest(-each)) for each in reduced]
+            actions[:0] = list(map(network.actions, map(network.busiest, -reduced), periods))
             values = duals[: network.n_rows][network.post_state_rows]
     return actions, Values(values)

@@ -176,7 +176,8 @@ class ExactModel:
             plan, values, gains = self._induction(costs)
         else:
             plan, values, gains = self._policy_iteration(costs[0], self._plan(first)[0])
-        schedule = tuple(DecisionRule.pure(network.actions(np.array(rows))) for rows in plan)
+        actions = (network.actions(np.array(rows), period) for period, rows in enumerate(plan))
+        schedule = tuple(map(DecisionRule.pure, actions))
         lower = upper = sum(map(Fraction.__mul__, self.start, gains or values), ZERO)
         objective = lower
         if self.doubt:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from mdpopt.chains.chain import TableChain, post_state_moves
+from mdpopt.chains.chain import TableChain
 from mdpopt.chains.equations import Equations
 from mdpopt.chains.table import Costs
 from mdpopt.core.criteria import Total
@@ -61,7 +61,7 @@ class TotalOccupation(Occupation):
 
     def _moves_of(self, rule: DecisionRule) -> Sparse:
         moves, model = rule.moves(self.model), self.model
-        return sparse.csr_array(post_state_moves(model, moves)) if model.has_chance_step else moves
+        return model.sparse_kernel @ moves if model.has_chance_step else moves
 
     @cached_property
     def _moves(self) -> Sparse:

@@ -316,7 +316,7 @@ class Result(Solution):
         for first in range(0, count, CHUNK):
             some = np.arange(first, min(first + CHUNK, count))
             figures = {key: each[some].tolist() for key, each in arrays.items() if each is not None}
-            yield {"state": model.post_state_labels(some), **figures}
+            yield {"state": model.value_labels(some), **figures}
 
     def tables(self) -> dict[str, Table]:
         tables: dict[str, Table] = {}

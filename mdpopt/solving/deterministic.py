@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 
 from mdpopt.core.criteria import Average, Total
-from mdpopt.core.dynamics import Pairs
 from mdpopt.core.model import Model
 from mdpopt.core.policy import DecisionRule, Schedule
 from mdpopt.core.quantities import LinearCost
@@ -157,8 +156,9 @@ class _Search:
         low, high = self.best.mixed.parts[0][1].bounds(self.best.linear_cost)
         return replace(self.best, lower=min(self.lower, low), upper=high)
 
-    def _try_all(self, pairs: Pairs, periods: int) -> None:
-        options = np.split(pairs.actions, pairs.offsets[1:-1]) * periods
+    def _try_all(self, model: Model, periods: int) -> None:
+        stages = (model.at(period).pairs for period in range(periods))
+        options = [own for x in stages for own in np.split(x.actions, x.offsets[1:-1])]
         for way in itertools.product(*options):
             self.consider(tuple(map(DecisionRule.pure, np.reshape(way, (periods, -1)))))
         self.lower = math.inf
@@ -176,7 +176,7 @@ class _Search:
         # Beyond its tolerances, a solver's bound speaks of another model.
         trusted = spread_of(replace(problem, variance_weight=0)) < 100 * WIDE_SPREAD
         if not trusted and periods * np.log2(np.diff(model.pairs.offsets)).sum() <= FEW_POLICIES:
-            return self._try_all(model.pairs, periods)
+            return self._try_all(model, periods)
         lp = OccupationLP(problem, self.relaxed.linear_cost, self.engine.constraints)
         network = lp.network
         add_one_action(lp, solver, self.best.objective if self.best else math.inf)
@@ -199,8 +199,8 @@ class _Search:
                 break
             marks = solved.values(lp.pyomo.chosen).reshape(periods, -1)
             schedule = tuple(
-                DecisionRule.pure(network.actions(network.busiest(network.per_column(m))))
-                for m in marks
+                DecisionRule.pure(network.actions(network.busiest(network.per_column(m)), t))
+                for t, m in enumerate(marks)
             )
             self.consider(schedule)
             claimed = solved.objective + CLOSED * abs(solved.objective)

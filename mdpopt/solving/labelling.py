@@ -251,7 +251,7 @@ def _breaches(model: Model, occupation: Occupation) -> list[str]:
     return [
         name
         for period, rule in enumerate(occupation.schedule)
-        for name, breaks in model.breaches(rule.states, rule.actions).items()
+        for name, breaks in model.at(period).breaches(rule.states, rule.actions).items()
         if breaks.any() and (breaks & occupation.reached[period]).any()
     ]
 

@@ -89,7 +89,7 @@ def require_room(problem: Problem) -> None:
     model, periods = problem.model, problem.criterion.periods
     model.require_room()
     if model.has_chance_step and isinstance(problem.criterion, Total):
-        listed = BYTES_PER_PAIR * (model.n_post_states * model.n_states + 2 * model.n_pairs)
+        listed = BYTES_PER_PAIR * (model.kernel_cells + 2 * model.n_pairs)
         require_memory(listed, f"{model.sized()} listed for a total,", "Make the model smaller.")
     require_memory(
         _working_bytes(problem),
