@@ -11,6 +11,13 @@ from .core.criteria import Discounted as Discounted
 from .core.criteria import FiniteHorizon as FiniteHorizon
 from .core.criteria import Total as Total
 from .core.limits import Limit as Limit
+from .coupled.model import Coupled as Coupled
+from .coupled.model import Part as Part
+from .coupled.parts.resources import Resource as Resource
+from .coupled.policies.whittle import whittle_indices as whittle_indices
+from .coupled.rules import Lookahead as Lookahead
+from .coupled.rules import Myopic as Myopic
+from .coupled.rules import Whittle as Whittle
 from .errors import InfeasibleError as InfeasibleError
 from .errors import MdpoptError as MdpoptError
 from .errors import MdpoptWarning as MdpoptWarning

@@ -1,10 +1,5 @@
 """The errors that mdpopt raises on purpose."""
 
-UNCHECKED_LP = (
-    "Rows that you add cannot be checked against the model, so solve `lp.model` with Pyomo. "
-    "For the checked answer, call study.solve()."
-)
-
 
 class MdpoptError(Exception):
     """Base of every deliberate error."""

@@ -18,6 +18,7 @@ from mdpopt.tables.decoding import read_file
 
 KINDS = {
     "mdp": "mdpopt.mdp",
+    "coupled": "mdpopt.coupled",
     "bridge": "mdpopt.maintenance.bridge",
     "group": "mdpopt.maintenance.group",
     "pavement": "mdpopt.maintenance.pavement",

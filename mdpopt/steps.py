@@ -5,7 +5,7 @@ is not listed. A step that runs several times is listed once, with the seconds o
 """
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -40,12 +40,17 @@ def recording() -> Iterator[dict[str, Step]]:
         _note(ran)
 
 
+def unrecorded() -> AbstractContextManager[None]:
+    """For work that is part of another step."""
+    return setting(_ran, None)
+
+
 @contextmanager
 def step(name: str, outcome: str = "") -> Iterator[Step]:
     ran = Step(step=name, seconds=0.0, outcome=outcome)
     began = None if _ran.get() is None else now()
     try:
-        with setting(_ran, None):
+        with unrecorded():
             yield ran
     except MdpoptError as error:
         ran["outcome"] = f"Left: {error.cause}"

@@ -15,6 +15,13 @@ from mdpopt.experiments.kind import ABILITIES, Kind
 # Each kind's example, a state in which it decides, a start, and a survey.
 KINDS = {
     "mdp": ("machine", {}, None, None, "1,2"),
+    "coupled": (
+        "workshop",
+        {"parts__0__count": 2, "parts__1__count": 1},
+        ("worn",) * 3,
+        ("good",) * 3,
+        "1",
+    ),
     "bridge": ("bridge", {}, 2, 1, "1,3"),
     "group": ("group", {"facilities": 3}, (1, 1, 1, 0), "3,0,0,0", "1,1,1,0"),
     "pavement": ("pavement", {"sections": 3}, (1, 3, 2), "1,1,2", "1,3,2"),
@@ -51,7 +58,7 @@ def use(ability, study, result, state, start, survey):
         "FiniteHorizon": lambda: asked(FiniteHorizon(3)),
         "Total": lambda: asked(Total(until=list(ends))),
         "start": lambda: asked(start=start),
-        "limits": lambda: asked(limits=[Limit(metric, at_most=1e6)]),
+        "limits": lambda: asked(limits=[Limit(metric, at_most=1e9)]),
         "variance_weight": lambda: asked(variance_weight=0.01),
         "deterministic": lambda: asked(deterministic=True),
         "prices": lambda: asked(prices={metric: 1}),

@@ -358,7 +358,7 @@ def solve_fleet(count, years, money, size):
     ("count", "years"), [(3, 6), pytest.param(20, 6, marks=slow), pytest.param(300, 8, marks=slow)]
 )
 def test_a_fleet(count, years, monkeypatch):
-    monkeypatch.setattr("mdpopt.maintenance.fleet.evaluation.ASSET_YEARS", 200_000)
+    monkeypatch.setattr("mdpopt.coupled.methods.simulation.PART_PERIODS", 200_000)
     base = solve_fleet(count, years, 1, 1)
     for money, size in MONEY_AND_SIZE:
         result = solve_fleet(count, years, money, size)

@@ -63,7 +63,11 @@ def by_sweeps(
         values = following
 
 
-def _krylov(product: Product, rhs: Vector, largest_residual: float, patience: int) -> Vector:
+def _krylov(
+    product: Product, rhs: Vector, largest_residual: float, patience: int
+) -> tuple[Vector, bool]:
+    """The solution, and whether the method converged."""
+
     def timed(vector: Vector) -> Vector:
         checkpoint()
         return product(vector)
@@ -73,10 +77,10 @@ def _krylov(product: Product, rhs: Vector, largest_residual: float, patience: in
     scale = float(np.abs(rhs).max()) or 1.0
     reduction = min(0.3 * largest_residual / scale, 0.1)
     if size <= GMRES_UP_TO:
-        found = gmres(operator, rhs / scale, rtol=reduction, restart=patience, maxiter=1)[0]
+        found, failed = gmres(operator, rhs / scale, rtol=reduction, restart=patience, maxiter=1)
     else:
-        found = bicgstab(operator, rhs / scale, rtol=reduction, maxiter=patience)[0]
-    return scale * found if np.isfinite(found).all() else np.zeros(size)
+        found, failed = bicgstab(operator, rhs / scale, rtol=reduction, maxiter=patience)
+    return (scale * found, not failed) if np.isfinite(found).all() else (np.zeros(size), False)
 
 
 def _refined(
@@ -91,16 +95,21 @@ def _refined(
 
     One correction shrinks the residual by the factor `reach` at best.
     """
-    before = math.inf
+    before, aim, converged = math.inf, 1.0, False
     while True:
         left, floor = residual(guess)
         size = float(np.abs(left).max())
         if size <= max(largest_residual, floor):
             return guess, left
         if not size <= before / 2:
-            return (guess, left) if size <= 1e3 * floor else None
-        guess = guess + _krylov(product, left, max(largest_residual, floor, reach * size), patience)
-        before = size
+            if size <= 1e3 * floor:
+                return guess, left
+            # The method stops by the residual's mean square, which its largest entry can lag.
+            if not converged or (aim := aim / 100) < 1e-5:
+                return None
+        wanted = max(aim * largest_residual, floor, reach * size)
+        correction, converged = _krylov(product, left, wanted, patience)
+        guess, before = guess + correction, size
 
 
 def by_krylov(

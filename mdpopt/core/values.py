@@ -23,6 +23,8 @@ class Values:
     """What an iterative solve left, if it knows."""
     error: float = 0.0
     """How far the values may be off, where they lack the digits that a result promises."""
+    by_state: Vector | None = None
+    """The values before the first action, if a method had them on the way."""
 
     def __neg__(self) -> "Values":
         parts = (self.values, self.gains, self.fine)

@@ -28,22 +28,23 @@ def rounding_over(model: Dynamics, criterion: FiniteHorizon, schedule: Schedule 
 def backward_induction(
     model: Dynamics, criterion: FiniteHorizon, linear_cost: LinearCost, start: Vector
 ) -> PolicyValue:
-    schedule, values, cancelling = _induction(model, criterion, linear_cost)
+    schedule, first, cancelling = _induction(model, criterion, linear_cost)
+    values = first.values
     share, (low, high) = rounding_over(model, criterion), weighted_bounds(start, values)
     objective = float(start @ values)
     error = share * (abs(objective) + 2 * cancelling)
     lower, upper = low - error, high + error
     if error > CLOSE * abs(objective):
-        lowered = _induction(model, criterion, linear_cost.less(2 * share))[1]
+        lowered = _induction(model, criterion, linear_cost.less(2 * share))[1].values
         sizes = schedule_values(model, criterion, schedule, linear_cost.magnitude())
         lower = max(lower, weighted_bounds(start, lowered)[0])
         upper = min(upper, weighted_bounds(start, values + 2 * share * sizes)[1])
-    return PolicyValue(schedule, Values(values), objective, min(lower, objective), upper)
+    return PolicyValue(schedule, first, objective, min(lower, objective), upper)
 
 
 def _induction(
     model: Dynamics, criterion: FiniteHorizon, linear_cost: LinearCost
-) -> tuple[Schedule, Vector, float]:
+) -> tuple[Schedule, Values, float]:
     """The rules and values, and the most that negative costs can come to."""
     values = linear_cost.final_values(criterion, model.n_post_states)
     credit = (
@@ -59,7 +60,7 @@ def _induction(
         values, credit = model.expect(best), chooser.credit + discount * credit
         repeats = rules and np.array_equal(actions, rules[-1].actions)
         rules.append(rules[-1] if repeats else DecisionRule.pure(actions))
-    return tuple(reversed(rules)), values, credit
+    return tuple(reversed(rules)), Values(values, by_state=best), credit
 
 
 def values_backwards(

@@ -116,7 +116,8 @@ class Study:
                 f"not {criterion!r}."
             )
         problem = kind.problem(model, criterion, **asked)
-        criterion = getattr(problem, "criterion", criterion)
+        if type(own := getattr(problem, "criterion", criterion)).__name__ not in kind.lacks:
+            criterion = own
         vars(self).update(asked, model=model, criterion=criterion, problem=problem, origin=Origin())
         vars(self)["rules"] = self._checked(kind.default_policies if policies is None else policies)
 

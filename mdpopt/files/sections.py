@@ -102,6 +102,15 @@ def read_policies(
     return policies or None
 
 
+def read_limits(entries: Sequence[LimitSection], model: Any, origin: FileOrigin) -> list[Limit]:
+    limits = []
+    for number, limit in enumerate(entries):
+        with origin.naming(f"limits.{number}"):
+            model.find_metric(limit.metric)
+            limits.append(Limit(**limit.model_dump()))
+    return limits
+
+
 class FiniteFile(ModelFile):
     objective: ObjectiveSection = Field(default_factory=ObjectiveSection)
     limits: list[LimitSection] = Field(default_factory=list)
@@ -112,7 +121,7 @@ class FiniteFile(ModelFile):
         raise NotImplementedError
 
     def study(self, origin: FileOrigin) -> Study:
-        objective, limits = self.objective, []
+        objective = self.objective
         with origin.naming("objective"):
             criterion = objective.built_criterion()
             if isinstance(objective.start, bool) or not isinstance(
@@ -123,10 +132,7 @@ class FiniteFile(ModelFile):
         with origin.naming("objective.prices"):
             for metric in objective.prices or ():
                 model.find_metric(metric)
-        for number, limit in enumerate(self.limits):
-            with origin.naming(f"limits.{number}"):
-                model.find_metric(limit.metric)
-                limits.append(Limit(**limit.model_dump()))
+        limits = read_limits(self.limits, model, origin)
         return Study(
             model, criterion, limits=limits, start=objective.start, prices=objective.prices,
             variance_weight=objective.variance_weight, deterministic=objective.deterministic,

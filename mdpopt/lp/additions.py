@@ -1,5 +1,6 @@
 """Read back what a user has added to an occupation LP, so that the check can cover it."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,7 @@ from mdpopt.core.quantities import LinearCost, PairFunction
 from mdpopt.errors import ModelError
 from mdpopt.lp.linearised import Linearised, require_plain_domain
 from mdpopt.lp.occupation import OccupationLP
-from mdpopt.numerics.arrays import Vector
+from mdpopt.numerics.arrays import Mask, Vector
 
 CORE = ("flow_balance", "total_share", "settling")
 
@@ -34,23 +35,36 @@ class Additions:
 class Snapshot:
     """The LP as it was built."""
 
-    def __init__(self, lp: OccupationLP, constraints: Constraints) -> None:
-        model = lp.pyomo
-        self.lp = lp
+    def __init__(
+        self, model: Any, shares: list[Any], unusable: Mask, periods: int, constraints: Constraints,
+        core: Iterable[str], inner: Iterable[str], linearised: Callable[[], Linearised],
+    ) -> None:  # fmt: skip
+        """A user's rows are over the `shares`. The rows `core` and variables `inner` must stay."""
+        self.shares, self.unusable, self.periods, self.linearised = (
+            shares,
+            unusable,
+            periods,
+            linearised,
+        )
         self.core = [
-            (row, row.expr) for name in CORE for row in (model.component(name) or {}).values()
+            (row, row.expr) for name in core for row in (model.component(name) or {}).values()
         ]
         built = (
             zip(model.limits.values(), constraints.rows, strict=True) if constraints.rows else ()
         )
         self.limits = {id(row): (row, row.expr, side) for row, side in built}
         self.objective = (model.objective, model.objective.expr, model.objective.sense)
-        self.position = {id(column): i for i, column in enumerate(lp.occupancy)}
-        inner = (model.component(name) or {} for name in ("arrival", "transit", "stop"))
-        self.inner = {id(c): (c, c.bounds) for each in inner for c in each.values()}
+        self.position = {id(column): i for i, column in enumerate(shares)}
+        further = (model.component(name) or {} for name in inner)
+        self.inner = {id(c): (c, c.bounds) for each in further for c in each.values()}
+
+    @classmethod
+    def of(cls, lp: OccupationLP, constraints: Constraints) -> "Snapshot":
+        own = lp.pyomo, lp.occupancy, lp.unusable, lp.criterion.periods
+        return cls(*own, constraints, CORE, ("arrival", "transit", "stop"), lp.linearised)
 
     def additions(self) -> Additions:
-        form = self._form = self.lp.linearised()
+        form = self._form = self.linearised()
         stated = form.model.component_data_objects(pyo.Constraint, active=True)
         active = {id(form.original(row)): row for row in stated}
         untouched = all(id(row) in active and row.expr is expr for row, expr in self.core)
@@ -93,7 +107,7 @@ class Snapshot:
         )
 
     def _quantity(self, positions: list[int], coefficients: list[float] | Vector) -> PairFunction:
-        periods, n_pairs = self.lp.criterion.periods, self.lp.network.n_pairs
+        periods, n_pairs = self.periods, len(self.shares) // self.periods
         where = np.divmod(np.array(positions, dtype=np.int64), n_pairs)
         # A quantity is averaged over the periods, where a row sums over them.
         entries = (periods * np.array(coefficients, dtype=float), where)
@@ -132,13 +146,13 @@ class Snapshot:
 
     def _bounds_as_rows(self) -> list[Row]:
         rows = []
-        for position, column in enumerate(self.lp.occupancy):
+        for position, column in enumerate(self.shares):
             if not column.is_continuous() or column.lb is None or column.lb < 0:
                 raise ModelError(f"{column.name} is a share: continuous, and not negative.")
             if column.fixed and column.value is None:
                 raise ModelError(f"{column.name} is fixed, and has no value.")
             lower, upper = (column.value,) * 2 if column.fixed else column.bounds
-            if lower or (upper is not None and not self.lp.unusable[position]):
+            if lower or (upper is not None and not self.unusable[position]):
                 quantity = self._quantity([position], [1.0])
                 rows.append(
                     Row(column.name, quantity, lower or -np.inf, np.inf if upper is None else upper)

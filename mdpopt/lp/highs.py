@@ -5,6 +5,7 @@ would pass unnoticed there. Here every code is read, on a fresh solver each time
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import highspy
@@ -14,6 +15,7 @@ from scipy import sparse
 from mdpopt.errors import ModelError, PrecisionError
 from mdpopt.lp.program import STALLED, Program, Solution
 from mdpopt.monitor import seconds_left
+from mdpopt.numerics.arrays import Indices, Vector, typical_size
 
 INTERIOR_POINT_ROWS = 600
 """From this size on, the simplex method is much slower on flow LPs."""
@@ -109,3 +111,29 @@ class Highs:
         basis = highs.getBasis()
         values, duals = np.array(found.col_value), np.array(found.row_dual)
         return Solution(status, values, duals, basis=basis if basis.valid else None)
+
+
+class Resolver:
+    """Solves one LP many times, with other right sides for some of its equalities.
+
+    Every solve starts from the first one's basis, so an answer does not depend on those before it.
+    """
+
+    def __init__(self, program: Program, rows: Indices) -> None:
+        cost = program.cost / typical_size(program.cost)
+        settings = {**_SIMPLEX, "simplex_dual_edge_weight_strategy": 1}
+        self._highs, self._rows = Highs({}).load(replace(program, cost=cost), settings), rows
+        self._highs.run()
+        self._basis, self._size = self._highs.getBasis(), len(cost)
+
+    def solve(self, sides: Vector) -> Vector:
+        """The solution, or zeros if there is none."""
+        highs = self._highs
+        highs.clearSolver()
+        for row, side in zip(self._rows.tolist(), sides.tolist(), strict=True):
+            highs.changeRowBounds(row, side, side)
+        if self._basis.valid:
+            highs.setBasis(self._basis)
+        highs.run()
+        is_solved = highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
+        return np.array(highs.getSolution().col_value) if is_solved else np.zeros(self._size)

@@ -117,6 +117,11 @@ def in_place(function: Callable[..., Any]) -> Any:
     return compiled(function, _nrt=False, error_model="numpy")
 
 
+def within_loops(function: Callable[..., Any]) -> Any:
+    """For such a kernel that another calls so often that passing its arrays would cost the most."""
+    return numba.njit(_nrt=False, error_model="numpy", forceinline=True)(function)
+
+
 def inlined(function: Callable[..., Any]) -> Any:
     return numba.njit(inline="always")(function)
 

@@ -1,7 +1,7 @@
 """The occupation LP as a Pyomo model that users add to, solve and export."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -25,7 +25,13 @@ from mdpopt.unconstrained.shortest_path import require_an_end
 class LinearProgram:
     """What `build_lp` returns. `model` is a plain Pyomo model."""
 
-    def __init__(self, problem: Problem, max_memory: float | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        max_memory: float | None = None,
+        labelled: Callable[[Result], Result] | None = None,
+    ) -> None:
+        """`labelled` puts a result into the terms of a kind that has its own."""
         from mdpopt.lp.additions import Snapshot
         from mdpopt.lp.deterministic import add_one_action
         from mdpopt.lp.memory import lp_bytes, require_lp_room
@@ -48,7 +54,7 @@ class LinearProgram:
             if problem.deterministic:
                 add_one_action(self._lp)
         self.problem, self._even, self._max_memory = problem, even, max_memory
-        self._snapshot = Snapshot(self._lp, problem.constraints)
+        self._snapshot, self._labelled = Snapshot.of(self._lp, problem.constraints), labelled
         self.model: Any = self._lp.pyomo
 
     def __repr__(self) -> str:
@@ -163,6 +169,7 @@ class LinearProgram:
             added.constant,
         )  # fmt: skip
         generated = {i for i, row in enumerate(added.rows) if not added.form.is_users(row)}
-        return replace(
+        result = replace(
             result, limits=tuple(x for i, x in enumerate(result.limits) if i not in generated)
         )
+        return self._labelled(result) if self._labelled else result

@@ -119,23 +119,60 @@ def _has_time_for(states: int) -> bool:
     return states / 1e6 + seconds_to_write(states) <= max(seconds_left(), LEAST_GRACE)
 
 
-def shared_budget(assets: int, lp_columns: int, is_small: bool) -> Steps:
-    """A fleet: a bound, a policy with its cost, and the usual rule to set beside it."""
-    if is_small:
-        policy: Steps = ("backward induction",)
-    else:  # only among few assets is one repair a large part of a budget
-        policy = ("tuning",) * (assets <= 1_500) + ("simulation",)
-    return (*block_prices(lp_columns), *policy, "worst first")
+def shared_resources(is_small: bool, is_relaxed: bool) -> Steps:
+    """A coupled model, a fleet or a portfolio. `block_prices` runs before, for the bound.
+
+    A small model gets no step here, but `listed` on its joint states. A model `is_relaxed` if it
+    bounds nothing but expectations. The LP's policy then ends the route, unless it breaks a row.
+    """
+    return () if is_small else (*("LP policy",) * is_relaxed, "tuning", "simulation")
 
 
-def block_prices(lp_columns: int) -> Steps:
-    """The first that gives prices is the last to run. A portfolio always takes the whole LP."""
-    return ("weakly coupled LP",) * (lp_columns <= 12_000) + ("price decomposition",)
+def tunings(gap: float, copies: float) -> Steps:
+    """What the step "tuning" tries, given the share by which the plain lookahead misses the bound.
+
+    Only among few parts is one action a large share of a resource.
+    """
+    is_open, is_wide = gap > 2e-4, gap > 1e-2
+    factors = ("factors",) * (is_wide or (is_open and copies <= 1_500))
+    return ("cuts",) * (is_open and copies <= 150) + factors + ("replanning",) * is_wide
 
 
-def joint_is_small(states: int, pairs: int) -> bool:
-    """Whether the joint states of some assets are few enough to solve exactly."""
-    return states <= 25_000 and pairs <= 30_000_000
+def may_replan(window: int, copies_per_block: float) -> bool:
+    """An LP in each period has to see far ahead, and helps only where many parts are alike."""
+    return window >= 20 and copies_per_block >= 4
+
+
+def block_prices(lp_columns: int, settings: Settings) -> Steps:
+    """The first that gives prices is the last to run. A portfolio always asks for the whole LP."""
+    is_small = lp_columns <= 12_000 and settings.method != "decomposition"
+    is_whole = is_small or settings.method == "lp"
+    return ("weakly coupled LP",) * is_whole + ("price decomposition",)
+
+
+def product_is_small(states: int, periods: int) -> bool:
+    """Whether the joint states of a coupled model are few enough to solve exactly."""
+    return states <= 3_000_000 and states * periods <= 300_000_000 and _has_time_for(5 * states)
+
+
+def product_is_quick(states: int, post_states: int) -> bool:
+    """Where actions seldom lead to the same rows, the post-decision states are the many ones."""
+    return post_states <= 25_000_000 and _has_time_for(max(states, post_states))
+
+
+def product_has_an_lp(model: Model, periods: int) -> bool:
+    """Beyond this, a named solver and `build_lp` get the weakly coupled LP."""
+    return model.n_post_states <= 2_000 and periods * (model.n_entries + model.n_pairs) <= 2_000_000
+
+
+def may_tabulate(decisions: int, effort: float) -> bool:
+    """Whether to ask a policy in every joint state, or simulate it. A knapsack's effort is 1."""
+    return decisions * min(effort, 2e4) <= 1e8
+
+
+def fleet_is_small(states: int) -> bool:
+    """A fleet's exact policy is stored as a table with an action for each state and year."""
+    return states <= 25_000
 
 
 def continuous_level(settings: Settings, has_power_costs: bool, is_constrained: bool) -> Steps:

@@ -101,7 +101,7 @@ def test_the_command_and_its_refusals(cli, tmp_path):
     for name, metric, words in [
         ("bridge", "rsk", "no metric 'rsk'"),
         ("group-levelling", "risk", "variance weight"),
-        ("portfolio", "risk", "Sweep its budget"),
+        ("portfolio", "risk", "no metric 'risk'"),
         ("pavement-100", "risk", "needs a model that is smaller"),
     ]:
         with pytest.raises(ModelError, match=words):

@@ -9,14 +9,14 @@ import pytest
 from mdpopt import load, sweep
 
 STORED = sorted((Path(__file__).parent / "format_1").glob("*.toml"))
+POLICIES = [file for model in STORED for file in sorted(model.with_suffix("").iterdir())]
 
 
-@pytest.mark.parametrize("name", ["policy.csv", "result.json"])
-@pytest.mark.parametrize("model", STORED, ids=lambda path: path.stem)
-def test_format_1(model, name):
-    stored = json.loads((model.with_suffix("") / "result.json").read_text())
-    result = load(model).evaluate(model.with_suffix("") / name)
-    noise = 6 * stored.get("standard_error", 0)
+@pytest.mark.parametrize("policy", POLICIES, ids=lambda path: f"{path.parent.name}-{path.name}")
+def test_format_1(policy):
+    stored = json.loads(policy.with_name("result.json").read_text())
+    result = load(policy.parent.with_suffix(".toml")).evaluate(policy)
+    noise = 6 * (stored.get("standard_error") or 0)
     assert result.objective == pytest.approx(stored["objective"], rel=1e-9, abs=noise)
 
 

@@ -29,6 +29,11 @@ def rates():
     return MDP.from_arrays([[[0, 1], [2, 0]]], cost=[1, 2], continuous=True)
 
 
+def workshop(count):
+    counts = {"parts__0__count": count, "parts__1__count": count}
+    return Study(example("workshop", **counts).model, FiniteHorizon(3) if count > 2 else NINETY)
+
+
 CASES = [
     (lambda: Study(line(5), NINETY), {}, [LP, PI]),
     (lambda: Study(line(60), NINETY), {}, [PI]),
@@ -50,7 +55,9 @@ CASES = [
     (lambda: example("pavement", sections=30), {}, ["window LP", "simulation"]),
     (lambda: example("impulse"), {}, ["closed form"]),
     (lambda: example("impulse", minimum_level=5), {}, ["grid of levels"]),
-    (lambda: example("portfolio"), {}, ["weakly coupled LP"]),
+    (lambda: example("portfolio"), {}, ["weakly coupled LP", "LP policy"]),
+    (lambda: workshop(2), {}, ["weakly coupled LP", LP, PI]),
+    (lambda: workshop(30), {}, ["weakly coupled LP", "tuning", "simulation"]),
 ]
 
 

@@ -112,8 +112,6 @@ class Catalogue:
         self.firsts, self.classes = bounds[np.argsort(order)], order[owners(bounds)]
         self.grades = np.arange(bounds[-1]) - self.firsts[self.classes] + 1
         self.is_worst = self.grades == self.n_grades[self.classes]
-        self.families = families[self.classes]
-        self.family_bounds = offsets_of(np.bincount(self.families))
         self.condition_costs = np.concatenate([classes[c].condition_cost for c in order])
         self.moves = sparse.block_diag(
             [sparse.csr_array(classes[c].deterioration.matrix) for c in order], "csr"
@@ -131,13 +129,6 @@ class Catalogue:
             np.array, zip(*options, strict=True)
         )
         self.offsets = offsets_of(np.bincount(self.states))
-
-    @property
-    def arrays(self) -> tuple[Any, ...]:
-        """The catalogue as a tuple of arrays, which compiled code can take."""
-        moves = (self.moves.indptr.astype(np.int64), self.moves.indices.astype(np.int64))
-        options = (self.offsets, self.targets, self.costs, self.fixed)
-        return (*options, self.condition_costs, *moves, self.moves.data)
 
     def bills(self, options: Any, sizes: Any) -> Any:
         return sizes * self.costs[options] + self.fixed[options]

@@ -1,80 +1,87 @@
 """The kind `fleet`. What loads Numba or Pyomo is imported when it is needed."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar
 
 from mdpopt.core.settings import Settings
-from mdpopt.errors import UNCHECKED_LP, ModelError
-from mdpopt.experiments.kind import OBJECTIVES, Kind
+from mdpopt.coupled.kind import CoupledKind
+from mdpopt.coupled.result import CoupledResult
+from mdpopt.coupled.rules import Documented
+from mdpopt.errors import ModelError
+from mdpopt.experiments.curves import TradeOffCurve
 from mdpopt.experiments.planning import Plan
 from mdpopt.maintenance.fleet import report  # noqa: F401  (it registers the summary and plots)
-from mdpopt.maintenance.fleet.model import Fleet, FleetProblem
-from mdpopt.maintenance.fleet.result import FleetResult
+from mdpopt.maintenance.fleet.model import Fleet
+from mdpopt.maintenance.fleet.problem import FleetProblem
+from mdpopt.maintenance.fleet.result import FleetPolicy, FleetResult
 from mdpopt.maintenance.fleet.rules import DoNothing, StoredFleetPolicy, WorstFirst
-from mdpopt.monitor import allowance
-from mdpopt.simulation.paths import Walks
+from mdpopt.monitor import collect_notices, dispensable, if_time_allows
+from mdpopt.solving.run import make_solver
+from mdpopt.steps import step
 
 
-class FleetKind(Kind):
+class FleetKind(CoupledKind):
     name, model_type = "fleet", Fleet
     stored_policy = StoredFleetPolicy.at
     default_policies: ClassVar = {"worst_first": WorstFirst(), "none": DoNothing()}
     lacks: ClassVar = {
+        "Total": 'Its costs never end. Use FiniteHorizon(30, rate=0.04, terminal="ongoing").',
+        "start": "It starts from the grades in its table of assets.",
         **dict.fromkeys(
-            ("Average", "Discounted", "Total"),
-            'It is planned year by year, as in FiniteHorizon(30, rate=0.04, terminal="ongoing").',
+            ("variance_weight", "frontier by weight"),
+            "Its budget already caps each year's bill. Trace that with the metric 'budget'.",
         ),
-        **dict.fromkeys(
-            (*OBJECTIVES, "start", "limits", "frontier by metric"),
-            "The fleet has the budget, the costs and today's grades. Sweep its budget instead.",
-        ),
-        "lp.solve": UNCHECKED_LP,
     }
 
     def problem(self, model: Fleet, criterion: Any, **asked: Any) -> FleetProblem:
-        return FleetProblem(model, criterion)
+        return FleetProblem.of(model, criterion, **asked)
 
-    def solve(self, problem: FleetProblem, settings: Settings) -> FleetResult:
-        from mdpopt.maintenance.fleet.methods import solve_fleet
+    def answer(self, problem: FleetProblem, settings: Settings) -> CoupledResult:
+        return replace(super().answer(problem, settings), solver=make_solver(settings).name)
 
-        return solve_fleet(problem, settings)
+    def labelled(self, result: CoupledResult) -> FleetResult:
+        from mdpopt.maintenance.fleet.policies import with_prices
 
-    def _policy(self, problem: FleetProblem, given: object) -> Any:
-        from mdpopt.maintenance.fleet.policies import Called, policy_from
+        return FleetResult.of(result, FleetPolicy(with_prices(result)))
+
+    def solve(self, problem: Any, settings: Settings) -> FleetResult:
+        result = super().solve(problem, settings)
+        with if_time_allows("the rule worst first"), dispensable(), collect_notices():
+            with step("worst first", "Gave that rule's cost, to set beside the plan's."):
+                rival = WorstFirst().evaluate(problem, settings)
+            keys = ("objective", "standard_error", "worst_grade_share")
+            own = {"worst_first": {key: getattr(rival, key) for key in keys}}
+            return replace(result, details={**result.details, **own})
+        return result
+
+    def policy(self, problem: FleetProblem, given: object) -> Any:
+        from mdpopt.coupled.policies.base import Called
+        from mdpopt.maintenance.fleet.policies import policy_from
 
         if isinstance(given, FleetResult):
             if given.problem is problem:
-                return given.policy
+                return given.policy.coupled
             given = given.policy.document() or given.decide
         if callable(given):
             return Called(problem, given)
-        if not isinstance(given, dict) or "type" not in given:
+        if not (isinstance(given, Documented) or (isinstance(given, dict) and "type" in given)):
             raise ModelError(
-                "A fleet's policy is WorstFirst(), DoNothing(), a result, a result.json, or a "
+                "A fleet's policy is a rule such as WorstFirst(), a result, a result.json, or a "
                 f"function of (year, grades, classes), not {given!r:.80}."
             )
-        return policy_from(problem, given)
+        return policy_from(problem, getattr(given, "document", given))
 
-    def evaluate(self, problem: FleetProblem, policy: object, settings: Settings) -> FleetResult:
-        from mdpopt.maintenance.fleet.methods import evaluate_policy
+    def build_lp(self, problem: Any, max_memory: float | None) -> Any:
+        return self.weakly_coupled_lp(problem, max_memory)
 
-        return evaluate_policy(self._policy(problem, policy), settings.seed)
-
-    def build_lp(self, problem: FleetProblem, max_memory: float | None) -> Any:
-        from mdpopt.maintenance.fleet.blocks import Blocks
-        from mdpopt.maintenance.fleet.program import FleetLP
-
-        with allowance(max_memory=max_memory):
-            return FleetLP(Blocks(problem))
-
-    def walks(self, problem: FleetProblem, policy: object) -> Walks:
-        from mdpopt.maintenance.fleet.evaluation import fleet_walks
-
-        return fleet_walks(self._policy(problem, policy))
+    def curve(self, problem: Any, metric: str, settings: Settings) -> TradeOffCurve:
+        found = super().curve(problem, "bill" if metric == "budget" else metric, settings)
+        return replace(found, metric=metric)
 
     def plan(
         self, problem: FleetProblem, survey: Any, basis: Callable[[], Any], seed: int, year: int
     ) -> Plan:
         from mdpopt.maintenance.fleet.survey import plan_for
 
-        return plan_for(problem, survey, basis, year)
+        return plan_for(problem, survey, basis, seed, year)

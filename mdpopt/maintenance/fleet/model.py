@@ -1,6 +1,6 @@
-"""A fleet, and the question that is asked of it."""
+"""Unlike assets that share a yearly budget."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mdpopt.core.axes import Axis, aligned, by_year
-from mdpopt.core.criteria import FiniteHorizon
+from mdpopt.coupled.parts.problem import Sharing
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.fleet.classes import (
     AssetClass,
@@ -22,18 +22,16 @@ from mdpopt.numerics.arrays import Indices, Vector
 from mdpopt.numerics.checks import LARGEST_METRIC, float_array
 from mdpopt.numerics.tolerances import NOISE
 
-ONGOING = "ongoing"
-MAX_YEARS = 1_000
 MOST_NAMED = 5
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class Fleet:
+class Fleet(Sharing):
     """Unlike assets that share a yearly budget, which holds on every path.
 
     Each year an asset gets at most one repair. The year costs the bills, plus `weight * size *
-    condition_cost` for each asset after repair. The criterion is a `FiniteHorizon`. With
-    `terminal="ongoing"`, each asset then adds its least discounted cost for ever after.
+    condition_cost` for each asset after repair. The criterion is `Average`, `Discounted` or a
+    `FiniteHorizon`. After that, `terminal="ongoing"` adds each asset's least discounted cost.
 
     Parameters
     ----------
@@ -62,7 +60,7 @@ class Fleet:
     classes: tuple[AssetClass, ...]
     budget: Vector
     notices: tuple[str, ...]
-    readings = ()
+    metrics = ("cost", "bill", "worst_grade_share")
     period_name = "year"
 
     def __init__(self, assets: Any, classes: Sequence[AssetClass], budget: Any) -> None:
@@ -122,51 +120,3 @@ class Fleet:
 
         own = own if classes is None else class_numbers(catalogue, list(classes), error)
         return graded_states(catalogue, own, given, error)
-
-
-@dataclass(frozen=True, eq=False)
-class FleetProblem:
-    model: Fleet
-    criterion: FiniteHorizon
-
-    def __post_init__(self) -> None:
-        criterion, budget = self.criterion, self.model.budget
-        if not isinstance(criterion, FiniteHorizon) or criterion.horizon > MAX_YEARS:
-            raise ModelError(
-                f"A fleet is planned for up to {MAX_YEARS:,} years, as in "
-                f'FiniteHorizon(30, rate=0.04, terminal="{ONGOING}"), not {criterion!r}.'
-            )
-        if criterion.terminal is not None and not self.is_ongoing:
-            raise ModelError(f'A fleet\'s terminal is "{ONGOING}", or is left out.')
-        if self.is_ongoing and criterion.factor > 1 - 1e-6:
-            raise ModelError(f'terminal = "{ONGOING}" sums costs for ever, so it needs a discount.')
-        if budget.ndim and len(budget) != self.years:
-            raise ModelError(
-                f"budget lists {len(budget):,} years, and the horizon is {self.years}."
-            )
-
-    @property
-    def years(self) -> int:
-        return self.criterion.horizon
-
-    @property
-    def is_ongoing(self) -> bool:
-        return isinstance(self.criterion.terminal, str) and self.criterion.terminal == ONGOING
-
-    @cached_property
-    def budgets(self) -> Vector:
-        """Each year's budget, widened by the allowance for rounding."""
-        return np.broadcast_to(self.model.budget, self.years) * (1 + NOISE)
-
-    def exceeds(self, year: int, bills: Vector) -> np.ndarray:
-        """Whether each bill is beyond that year's budget by more than a sum's rounding."""
-        return bills > self.budgets[year] * (1 + 1e-10)
-
-    @property
-    def notices(self) -> tuple[str, ...]:
-        return (*self.model.notices, *self.model.readings, *self.criterion.notices)
-
-    @property
-    def inputs(self) -> Mapping[str, object]:
-        fleet = self.model
-        return {"model": repr(fleet), "budget": fleet.budget.tolist(), "criterion": self.criterion}

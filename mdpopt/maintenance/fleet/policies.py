@@ -1,264 +1,209 @@
-"""What a fleet does in any year and state. Years count from 0 here."""
+"""A fleet's own rules as coupled policies, and its policies as `result.json` holds them."""
 
 import base64
 import binascii
 import zlib
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from mdpopt.core.policy import DecisionRule, Schedule
+from mdpopt.coupled.bounding.pricing import BlockValues, Pricer
+from mdpopt.coupled.bounding.relaxation import Relaxation
+from mdpopt.coupled.methods.exact import Tabled
+from mdpopt.coupled.methods.tuning import pricing_at
+from mdpopt.coupled.policies import documents
+from mdpopt.coupled.policies.base import Called, CoupledPolicy, InOrder, Random
+from mdpopt.coupled.policies.lookahead import Priced, Pricing
+from mdpopt.coupled.product.problem import JointProblem, joint_problems
+from mdpopt.coupled.result import CoupledResult
 from mdpopt.errors import ModelError
-from mdpopt.maintenance.fleet import kernels, knapsack
-from mdpopt.maintenance.fleet.blocks import AssetValues, Blocks
-from mdpopt.maintenance.fleet.joint import JointFleet, is_small
-from mdpopt.maintenance.fleet.model import FleetProblem
+from mdpopt.maintenance.fleet.problem import FleetProblem
 from mdpopt.monitor import notice
-from mdpopt.numerics.arrays import Indices, Vector
-from mdpopt.numerics.checks import finite_number, float_array, whole_number
-from mdpopt.numerics.compiling import in_threads
+from mdpopt.numerics.arrays import Indices, sum_by
+from mdpopt.numerics.checks import finite_number, float_array
+
+PROHIBITIVE = 1e60
 
 
-class FleetPolicy(ABC):
-    """A `Policy` whose state is the assets' grades, and whose action names their repairs."""
+class Idle(CoupledPolicy):
+    is_stationary = True
 
-    def __init__(self, problem: FleetProblem) -> None:
-        self.problem, self.fleet, self.catalogue = problem, problem.model, problem.model.catalogue
-
-    @abstractmethod
-    def choose(self, year: int, states: Indices) -> Indices:
-        """An option for each asset, in each row of their states."""
-
-    @abstractmethod
-    def document(self) -> dict[str, Any] | None:
-        """All that `policy_from` needs."""
-
-    def action(self, state: object, period: int = 1, classes: object = None) -> list[str | None]:
-        year = whole_number(period, "year", 1, self.problem.years) - 1
-        options = self.choose(year, self.fleet.states_of(state, classes)[None])[0]
-        return [self.catalogue.names[option] for option in options.tolist()]
-
-    @cached_property
-    def blocks(self) -> Blocks:
-        return Blocks(self.problem)
-
-    @cached_property
-    def values(self) -> AssetValues:
-        """Near the policy's own, to cancel the noise of a simulation and to rank its repairs."""
-        return self.blocks.values(np.zeros((self.problem.years, 1)))
-
-    def priorities(self, year: int, states: Indices, options: Indices) -> Vector:
-        """What each asset's repair saves later, per unit of its bill."""
-        values, catalogue = self._values_for(states), self.catalogue
-        ahead = values.repaired[year]
-        saved = ahead[values.bases + states] - ahead[values.bases + catalogue.targets[options]]
-        bills = catalogue.bills(options, self.fleet.sizes)
-        ratios = np.divide(
-            self.fleet.sizes * saved, bills, out=np.zeros(len(bills)), where=bills > 0
-        )
-        return np.where(bills > 0, ratios, ratios.max())
-
-    def _is_familiar(self, states: Indices) -> bool:
-        families = self.catalogue.families
-        return bool((families[states] == families[self.fleet.states]).all())
-
-    def _values_for(self, states: Indices) -> AssetValues:
-        if self._is_familiar(states):
-            return self.values
-        return Blocks(self.problem, states).values(np.zeros((self.problem.years, 1)))
-
-
-class Idle(FleetPolicy):
-    def choose(self, year: int, states: Indices) -> Indices:
-        return self.catalogue.offsets[states]
+    def choose(self, period: int, states: Indices, rng: Random = None) -> Indices:
+        return np.zeros_like(states)
 
     def document(self) -> dict[str, Any]:
         return {"type": "none"}
 
     @cached_property
-    def values(self) -> AssetValues:
-        return self.blocks.values(np.full((self.problem.years, 1), np.inf))
+    def values(self) -> BlockValues:
+        """At a price that no repair is worth, they are its own, and so leave no noise."""
+        charges = self.relaxation.charges({"bill": np.array(PROHIBITIVE)})
+        return Pricer(self.relaxation).values(charges)
 
 
-class ByWorstGrade(FleetPolicy):
-    def choose(self, year: int, states: Indices) -> Indices:
-        catalogue, options = self.catalogue, np.empty_like(states)
-        waits = np.array([name is None for name in catalogue.names])
-        preferred = np.lexsort((catalogue.grades[catalogue.targets], waits, catalogue.states))
-        kernels.worst_first(
-            catalogue.arrays, self.fleet.sizes, self._by_weight, catalogue.grades, preferred,
-            self.problem.budgets[year], states, options,
-        )  # fmt: skip
-        return options
-
-    @cached_property
-    def _by_weight(self) -> Indices:
-        return np.argsort(-self.fleet.weights, kind="stable")
-
-    def document(self) -> dict[str, Any]:
-        return {"type": "worst_first"}
+def _worst_first(problem: FleetProblem) -> InOrder:
+    blocks, catalogue, options = problem.blocks, problem.model.catalogue, problem.pair_options
+    weights = np.zeros(blocks.count)
+    weights[blocks.lots.blocks] = problem.model.weights
+    by_weight = np.unique(-weights, return_inverse=True)[1].repeat(np.diff(blocks.bounds))
+    grades, firsts = catalogue.grades[problem.catalogue_states], blocks.offsets[blocks.pair_states]
+    ranks = (grades.max() - grades) * (by_weight.max() + 1) + by_weight
+    keys = (catalogue.grades[catalogue.targets[options]], np.arange(len(options)) == firsts, firsts)
+    wanted, preferred = np.ones(len(ranks), dtype=bool), np.lexsort(keys) - firsts
+    return InOrder(problem, "bill", ranks, wanted, preferred, {"type": "worst_first"})
 
 
-class Priced(FleetPolicy):
-    """Each year's knapsack weighs a repair by the assets' own values, with later money priced.
+class PricedTable(Tabled):
+    """An exact plan, with the prices that rank its repairs and that decide where it cannot."""
 
-    A repair's later price is multiplied by `scale * (1 + lumpiness * its share of the budget)`.
-    """
-
-    def __init__(
-        self,
-        blocks: Blocks,
-        prices: Vector,
-        scale: float = 1,
-        lumpiness: float = 0,
-        exactly: bool = True,
-    ) -> None:
-        super().__init__(blocks.problem)
-        self.prices, self.scale, self.lumpiness, self.exactly = prices, scale, lumpiness, exactly
-        vars(self)["blocks"] = blocks
-
-    @cached_property
-    def values(self) -> AssetValues:
-        return self.blocks.values(self.prices)
-
-    @cached_property
-    def _ahead(self) -> AssetValues:
-        if (self.scale, self.lumpiness) == (1, 0):
-            return self.values
-        return self.blocks.values(self.scale * self.prices, self.lumpiness)
-
-    def _values_for(self, states: Indices) -> AssetValues:
-        if self._is_familiar(states):
-            return self._ahead
-        return Blocks(self.problem, states, True).values(self.scale * self.prices, self.lumpiness)
-
-    def choose(self, year: int, states: Indices) -> Indices:
-        values, options = self._values_for(states[0]), np.empty_like(states)
-        in_threads(
-            knapsack.fund, self.catalogue.arrays, values.bases, self.fleet.sizes,
-            values.repaired[year], self.problem.budgets[year], self.exactly, states, options,
-        )  # fmt: skip
-        return options
+    def __init__(self, joint: JointProblem, schedule: Schedule, priced: Priced) -> None:
+        super().__init__(joint, schedule)
+        self.priced = priced
 
     def document(self) -> dict[str, Any]:
-        own = {"prices": self.prices.tolist(), "scale": self.scale, "lumpiness": self.lumpiness}
-        return {"type": "priced", **own}
-
-
-class Tabled(FleetPolicy):
-    """An action for each joint state.
-
-    `fallback` decides where an asset is in a class that it cannot come to, and where the table was
-    made for other money and its action is beyond the budget.
-    """
-
-    def __init__(self, joint: JointFleet, actions: Indices, fallback: Priced) -> None:
-        super().__init__(joint.problem)
-        self.joint, self.actions, self.fallback = joint, actions, fallback
-        vars(self)["blocks"] = fallback.blocks
-
-    def _values_for(self, states: Indices) -> AssetValues:
-        return self.fallback._values_for(states)
-
-    def choose(self, year: int, states: Indices) -> Indices:
-        if ((index := self.joint.index(states)) < 0).any():
-            return self.fallback.choose(year, states)
-        options = self.joint.options(index, self.actions[year, index])
-        bills = self.catalogue.bills(options, self.fleet.sizes).sum(axis=1)
-        if (over := self.problem.exceeds(year, bills)).any():
-            notice("Where the stored plan is beyond the budget, its prices chose other repairs.")
-            options[over] = self.fallback.choose(year, states[over])
-        return options
-
-    def document(self) -> dict[str, Any]:
-        packed = base64.b64encode(zlib.compress(self.actions.astype("<u4").tobytes())).decode()
+        """An action has a digit for each asset: its repair's place among those of its state."""
+        product, mixed, pure = self.joint.model, [], []
+        radices = _radices(self.joint)
+        for year, rule in enumerate(self.schedule):
+            actions = product.actions_of(rule.actions, product.states_of(rule.states))
+            codes = np.ravel_multi_index(tuple(actions.T), radices)
+            pure.append(codes[np.unique(rule.states, return_index=True)[1]])
+            random = np.flatnonzero(np.bincount(rule.states)[rule.states] > 1)
+            mixed += [
+                [year, int(rule.states[x]), int(codes[x]), float(rule.chances[x])] for x in random
+            ]
+        packed = base64.b64encode(zlib.compress(np.array(pure, "<u4").tobytes())).decode()
         own = {"type": "table", "layout": _layout(self.joint), "actions": packed}
-        return self.fallback.document() | own
+        return document_of(self.priced) | own | ({"random": mixed} if mixed else {})
 
 
-def _layout(joint: JointFleet) -> list[Any]:
+def with_prices(result: CoupledResult) -> CoupledPolicy:
+    """The result's policy. That of an exact solve gets the prices of its bound."""
+    if (policy := result.function) is None:
+        raise ModelError(
+            "The optimum draws one of several plans at the start, which a fleet's result cannot "
+            "hold. Solve with deterministic=True, or under another criterion."
+        )
+    if type(policy) is not Tabled:
+        return policy
+    relaxation = result.bound.relaxation if result.bound else policy.relaxation
+    pricing = replace(pricing_at(result.bound), shares=None) if result.bound else Pricing()
+    return PricedTable(policy.joint, policy.schedule, Priced(relaxation, pricing))
+
+
+def _radices(joint: JointProblem) -> list[int]:
+    return [int(np.diff(axis.offsets).max()) for axis in joint.model.axes]
+
+
+def _layout(joint: JointProblem) -> list[Any]:
     """What a table's numbers stand for: each asset's id, and the repairs of each of its states."""
-    catalogue = joint.catalogue
-    names = [
-        catalogue.names[a + 1 : b]
-        for a, b in zip(catalogue.offsets, catalogue.offsets[1:], strict=False)
-    ]
-    return [
-        [name, [names[state] for state in own]]
-        for name, own in zip(joint.fleet.ids, joint.own, strict=True)
-    ]
+    problem = joint.model.problem
+    blocks, names = problem.blocks, problem.names.actions.tolist()
+    repairs = [names[a + 1 : b] for a, b in zip(blocks.offsets, blocks.offsets[1:], strict=False)]
+    own = zip(problem.model.ids, blocks.copy_blocks.tolist(), strict=True)
+    return [[name, repairs[blocks.bounds[x] : blocks.bounds[x + 1]]] for name, x in own]
 
 
-class Called(FleetPolicy):
-    """A user's function, with the arguments and the answer of a result's `decide`."""
-
-    def __init__(self, problem: FleetProblem, function: Callable[..., Any]) -> None:
-        super().__init__(problem)
-        self.function, catalogue = function, problem.model.catalogue
-        self._options = {
-            key: n
-            for n, key in enumerate(zip(catalogue.states.tolist(), catalogue.names, strict=True))
-        }
-
-    def choose(self, year: int, states: Indices) -> Indices:
-        return np.array([self._one(year, row) for row in states])
-
-    def _one(self, year: int, states: Indices) -> list[int]:
-        catalogue, count = self.catalogue, len(states)
-        classes = [catalogue.class_names[each] for each in catalogue.classes[states].tolist()]
-        try:
-            given = self.function(year + 1, catalogue.grades[states].tolist(), classes)
-            names = list(self.fleet.by_asset(given, "the policy's answer"))
-            found = list(map(self._options.get, zip(states.tolist(), names, strict=True)))
-        except Exception as error:
-            raise ModelError(
-                f"A fleet's policy maps (year, grades, classes) to a list of "
-                f"{count:,} repairs or None. In year {year + 1}: {type(error).__name__}: {error}"
-            ) from error
-        if None in found:
-            asset = found.index(None)
-            own = catalogue.names[slice(*catalogue.offsets[states[asset] + np.arange(2)])]
-            raise ModelError(
-                f"In year {year + 1} the policy gives {self.fleet.ids[asset]!r}, in grade "
-                f"{catalogue.grades[states[asset]]}, the repair {names[asset]!r}. It allows {own}."
-            )
-        return found  # type: ignore[return-value]
-
-    def document(self) -> None:
-        return None
+def _price_names(cuts: int) -> list[str]:
+    return ["bill", *(f"bill cut {cut}" for cut in range(1, cuts + 1))]
 
 
-def policy_from(problem: FleetProblem, document: object) -> FleetPolicy:
+def document_of(policy: CoupledPolicy) -> Any:
+    """A lookahead that has only the budget's prices keeps the short form of format 1."""
+    if isinstance(policy, Priced) and policy.problem.horizon:
+        own, stages = policy.pricing, policy.relaxation.stages
+        if not (own.charges or own.penalties or own.window):
+            names = _price_names(policy.relaxation.cuts or 0)
+            prices = np.transpose([own.prices.get(name, np.zeros(stages)) for name in names])
+            factors = {"scale": own.scale, "lumpiness": own.lumpiness}
+            return {"type": "priced", "prices": prices.tolist(), **factors}
+    return policy.document()
+
+
+def policy_from(problem: FleetProblem, document: Any) -> CoupledPolicy:
     kind = document.get("type") if isinstance(document, Mapping) else None
     if kind in ("none", "worst_first"):
-        return Idle(problem) if kind == "none" else ByWorstGrade(problem)
-    if not isinstance(document, Mapping) or kind not in ("priced", "table"):
+        return Idle(problem) if kind == "none" else _worst_first(problem)
+    if kind in ("priced", "table"):
+        priced = priced_from(problem, document)
+        return priced if kind == "priced" else _table_from(problem, document, priced)
+    if kind not in ("lookahead", "myopic", "whittle"):
         raise ModelError("It holds no policy of a fleet.")
+    return documents.policy_from(problem, document)
+
+
+def priced_from(problem: FleetProblem, document: Mapping[str, Any]) -> Any:
+    if "head" in document:
+        return documents.policy_from(problem, {**document, "type": "lookahead"})
     prices = float_array(document.get("prices"), "The policy's prices")
     if prices.ndim != 2 or not prices.size or not (np.isfinite(prices) & (prices >= 0)).all():
         raise ModelError("The policy's prices are not a table of numbers from 0 up.")
-    if len(prices) != problem.years:
-        raise ModelError(
-            f"The policy is for {len(prices)} years, and the horizon is {problem.years}."
-        )
+    if len(prices) != problem.horizon:
+        asked = f"the horizon is {problem.horizon}" if problem.horizon else "there is no horizon"
+        raise ModelError(f"The policy is for {len(prices)} years, and {asked}.")
     scale, lumpiness = (finite_number(document.get(key), key) for key in ("scale", "lumpiness"))
-    blocks = Blocks(problem, by_size=bool(lumpiness) or prices.shape[1] > 1)
-    priced = Priced(blocks, prices, scale, lumpiness)
-    if kind == "priced":
-        return priced
-    if not is_small(problem) or document.get("layout") != _layout(joint := JointFleet(problem)):
+    cuts = prices.shape[1] - 1
+    relaxation = Relaxation.of(problem, cuts=cuts if cuts or lumpiness else None)
+    named = dict(zip(_price_names(cuts), prices.T, strict=True))
+    return Priced(relaxation, Pricing(named, scale=scale, lumpiness=lumpiness))
+
+
+def _table_from(problem: FleetProblem, document: Mapping[str, Any], priced: Priced) -> PricedTable:
+    joint = next(joint_problems(problem), None)
+    if joint is None or document.get("layout") != _layout(joint):
         raise ModelError("The policy is a table for other assets, classes or repairs.")
+    product, years, rules = joint.model, joint.criterion.periods, []
     try:
-        data = zlib.decompressobj().decompress(
-            base64.b64decode(str(document.get("actions"))), 4 * problem.years * joint.n_states
-        )
-        actions = np.frombuffer(data, "<u4").reshape(problem.years, joint.n_states).astype(np.int64)
-        for row in actions:
-            options = joint.options(np.arange(joint.n_states), row)
-            if (options >= joint.catalogue.offsets[joint.states + 1]).any():
+        packed = base64.b64decode(str(document.get("actions")))
+        data = zlib.decompressobj().decompress(packed, 4 * years * product.n_states)
+        mixed = np.reshape(float_array(document.get("random", []), "random"), (-1, 4))
+        for year, codes in enumerate(np.frombuffer(data, "<u4").reshape(years, product.n_states)):
+            _, states, more, chances = mixed[mixed[:, 0] == year].T
+            sure = np.setdiff1d(np.arange(product.n_states), states)
+            states, codes = (
+                np.append(a, b).astype(np.int64) for a, b in ((sure, states), (codes[sure], more))
+            )
+            actions = _within_budget(joint, priced, year, states, codes)
+            chances = np.append(np.ones(len(sure)), chances)
+            if chances.min() <= 0 or not np.allclose(sum_by(states, chances, product.n_states), 1):
                 raise ValueError
+            rules.append(DecisionRule.from_masses(states, actions, chances, product.last_resorts))
     except (binascii.Error, ValueError, zlib.error):
         raise ModelError("The policy's table of actions is damaged.") from None
-    return Tabled(joint, actions, priced)
+    return PricedTable(joint, tuple(rules), priced)
+
+
+def _within_budget(
+    joint: JointProblem, priced: Priced, year: int, indices: Indices, codes: Indices
+) -> Indices:
+    """A table made for other money leaves to its prices the states in which it overspends."""
+    product, blocks = joint.model, priced.problem.blocks
+    states = product.states_of(indices)
+    actions = np.column_stack(np.unravel_index(codes, _radices(joint)))
+    if (actions >= np.diff(blocks.offsets)[blocks.bases + states]).any():
+        raise ValueError
+    (budget,) = priced.problem.hard
+    bills = budget.uses[blocks.pairs_of(states, actions)] @ blocks.scales
+    if (over := budget.broken(year, bills)).any():
+        notice("Where the stored plan is beyond the budget, its prices chose other repairs.")
+        actions[over] = priced.choose(year, states[over])
+    return product.joint_actions(states, actions)
+
+
+def for_states(policy: CoupledPolicy, states: Indices) -> tuple[CoupledPolicy, Indices]:
+    """The policy and the assets' own states, remade if one is in a class it cannot come to."""
+    problem: Any = policy.problem
+    if (own := problem.own_states(states)) is not None:
+        return policy, own
+    other = replace(problem, found=states, added=())
+    policy = getattr(policy, "priced", policy)
+    if isinstance(policy, Priced) and not problem.added:
+        relaxation = Relaxation.of(other, policy.relaxation.head, policy.relaxation.cuts)
+        return Priced(relaxation, replace(policy.pricing, shares=None)), other.own_states(states)
+    if isinstance(policy, Called):
+        return Called(other, policy.function), other.own_states(states)
+    return policy_from(other, policy.document()), other.own_states(states)

@@ -4,9 +4,17 @@ from typing import Any
 
 import numpy as np
 
+from mdpopt.coupled.report import bound_words, gap_words
 from mdpopt.maintenance.fleet.result import PROJECT_KEYS, FleetResult, Rows
 from mdpopt.report.canvas import COLOURS, new_figure
-from mdpopt.report.results import draw, solver_name, status_words, summarise, violation_words
+from mdpopt.report.results import (
+    draw,
+    limit_grids,
+    solver_name,
+    status_words,
+    summarise,
+    violation_words,
+)
 from mdpopt.report.summary import Grid, Summary, cut, figure, spread
 
 
@@ -29,22 +37,25 @@ def project_grid(projects: Rows, most_rows: int) -> list[Grid]:
 
 
 def _findings(result: FleetResult) -> list[str]:
-    error, years = result.standard_error, result.problem.years
+    error, criterion = result.standard_error, result.problem.criterion
     what = "Least expected cost" if result.status == "optimal" else "Expected cost"
-    span = f"{years} year{'s' * (years > 1)}" + " and after" * result.problem.is_ongoing
+    span = "a year, in the long run" if criterion.name == "average" else "of all years, discounted"
+    if years := result.problem.horizon:
+        span = f"over {years} year{'s' * (years > 1)}" + " and after" * result.problem.is_ongoing
     how = "" if error is None else f" (simulated, standard error {money(float(f'{error:.2g}'))})"
-    findings = [f"{what} over {span}: {money(result.objective)}{how}"]
-    if result.certificate and result.status != "optimal":
-        gap = 100 * result.certificate.gap
-        findings.append(f"That is within {gap:.2g}% of a proven bound on the best possible.")
+    findings = [f"{what} {span}: {money(result.objective)}{how}", *gap_words(result)]
     findings.append(project_words(result.projects, 1, result.budget[0]))
     if prices := result.shadow_prices:
-        findings.append(
-            "The LP estimates that one more unit of budget in year 1 lowers the objective by "
-            f"{figure(-prices[0], 3)}, and one more in every year by {figure(-sum(prices), 3)}."
-        )
+        in_all = figure(-sum(prices), 3)
+        if years or len(prices) > 1:
+            effect = f"in year 1 lowers the objective by {figure(-prices[0], 3)}, and one more in "
+            effect += f"every year by {in_all}"
+        else:
+            effect = f"a year lowers the objective by {in_all}"
+        findings.append(f"The LP estimates that one more unit of budget {effect}.")
     worst = 100 * result.worst_grade_share
-    findings.append(f"At the end {worst:.3g}% of the fleet's size is in its class's worst grade.")
+    when = "At the end" if years else f"In year {len(result.budget)},"
+    findings.append(f"{when} {worst:.3g}% of the fleet's size is in its class's worst grade.")
     if rival := result.details.get("worst_first"):
         loss, worst = rival["objective"] - result.objective, 100 * rival["worst_grade_share"]
         share = f" ({100 * abs(loss) / result.objective:.3g}%)" if result.objective else ""
@@ -57,14 +68,11 @@ def _findings(result: FleetResult) -> list[str]:
 
 
 def _checks(result: FleetResult) -> list[str]:
-    solver, check = solver_name(result.solver), "and by backward induction at its prices"
-    how = {
-        "pi": f"Solved exactly by backward induction, with prices from an LP on {solver}",
-        "lp": f"Bounded by an LP on {solver}, {check}",
-        "decomposition": f"Bounded by a master LP on {solver}, {check}",
-        "evaluation": "Evaluated exactly",
-        "simulation": "Evaluated by simulation",
-    }[result.method]
+    solver = solver_name(result.solver)
+    how = f"Solved exactly over the joint states, with prices from an LP on {solver}"
+    how = how if result.standard_error is None else bound_words(result)
+    evaluated = {"evaluation": "Evaluated exactly", "simulation": "Evaluated by simulation"}
+    how = evaluated.get(result.method, how)
     return status_words(result, how)
 
 
@@ -75,14 +83,15 @@ def _percentages(result: FleetResult) -> Any:
 
 @summarise.register
 def _summarise(result: FleetResult, most_rows: int) -> Summary:
-    shares, prices = _percentages(result).round(1).tolist(), result.shadow_prices
+    shares, prices = _percentages(result).round(1).tolist(), result.yearly_prices
     years, note = spread(range(len(shares)), max(most_rows // 2, 2))
     spent = [float(f"{amount:.5g}") for amount in result.spending]
-    prices = prices and [float(f"{price:.3g}") for price in prices]
-    rows = [[t + 1, result.budget[t], spent[t], prices and prices[t], *shares[t]] for t in years]
+    prices = [price and float(f"{price:.3g}") for price in prices]
+    rows = [[t + 1, result.budget[t], spent[t], prices[t], *shares[t]] for t in years]
     grades = [f"% grade {g + 1}" for g in range(len(shares[0]))]
     header = ["year", "budget", "spending", "shadow price", *grades]
     grids = project_grid(result.projects, most_rows)
+    grids += limit_grids(result.limits, most_rows)
     grids.append(Grid("Forecast, after repair", header, rows, note))
     return Summary(result.problem.model.describe(), _findings(result), grids, _checks(result))
 
@@ -92,7 +101,7 @@ def _draw(result: FleetResult) -> dict[str, Any]:
     from matplotlib import colormaps
 
     years = np.arange(1, len(result.spending) + 1)
-    prices = result.shadow_prices
+    prices = [price for price in result.yearly_prices if price is not None]
     shares = _percentages(result).T
     count = 2 + bool(prices)
     chart, panels = new_figure(count, size=(8.5, 2.7 * count), sharex=True)
@@ -108,7 +117,7 @@ def _draw(result: FleetResult) -> dict[str, Any]:
     for axes in panels[:2]:
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1), reverse=True)
     if prices:
-        panels[2].bar(years, -np.array(prices), color=COLOURS[2])
+        panels[2].bar(years[: len(prices)], -np.array(prices), color=COLOURS[2])
         panels[2].set_ylabel("The LP's worth, today, of one\nmore unit of that year's budget")
     panels[-1].set_xlabel("Year")
     panels[-1].locator_params(axis="x", integer=True, min_n_ticks=1)

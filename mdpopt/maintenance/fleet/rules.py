@@ -4,22 +4,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from mdpopt.core.settings import Settings
+from mdpopt.coupled.rules import Documented, DocumentedRule
 from mdpopt.errors import ModelError
-from mdpopt.experiments.rules import Rule
+from mdpopt.experiments.kind import Kind
 from mdpopt.files.policy_files import Stored
-from mdpopt.maintenance.fleet.model import Fleet, FleetProblem
-from mdpopt.maintenance.fleet.result import FleetResult
-
-
-def evaluate_document(problem: FleetProblem, document: Any, settings: Settings) -> FleetResult:
-    from mdpopt.maintenance.fleet.methods import evaluate_policy  # loads Numba and Pyomo
-    from mdpopt.maintenance.fleet.policies import policy_from
-
-    return evaluate_policy(policy_from(problem, document), settings.seed)
+from mdpopt.maintenance.fleet.model import Fleet
 
 
 @dataclass(frozen=True)
-class WorstFirst(Rule):
+class WorstFirst(DocumentedRule):
     """A fleet's usual rule: take the assets by worst grade, and then by weight.
 
     Each gets the repair to the best grade that still fits the budget.
@@ -34,12 +27,12 @@ class WorstFirst(Rule):
 
     suits = Fleet
 
-    def evaluate(self, problem: FleetProblem, settings: Settings) -> FleetResult:
-        return evaluate_document(problem, {"type": "worst_first"}, settings)
+    def document(self) -> dict[str, Any]:
+        return {"type": "worst_first"}
 
 
 @dataclass(frozen=True)
-class DoNothing(Rule):
+class DoNothing(DocumentedRule):
     """The rule that never repairs any asset of a fleet.
 
     Examples
@@ -52,15 +45,16 @@ class DoNothing(Rule):
 
     suits = Fleet
 
-    def evaluate(self, problem: FleetProblem, settings: Settings) -> FleetResult:
-        return evaluate_document(problem, {"type": "none"}, settings)
+    def document(self) -> dict[str, Any]:
+        return {"type": "none"}
 
 
 class StoredFleetPolicy(Stored):
-    def evaluate(self, problem: FleetProblem, settings: Settings) -> FleetResult:
+    def evaluate(self, problem: Any, settings: Settings) -> Any:
         if self.result is None:
             raise ModelError(f"A fleet's policy is stored in result.json, and not in {self.name}.")
+        policy = Documented(self.result.get("policy"))
         try:
-            return evaluate_document(problem, self.result.get("policy"), settings)
+            return Kind.of(problem.model).evaluate(problem, policy, settings)
         except ModelError as error:
             raise type(error)(f"{self.file.name}: {error}") from None

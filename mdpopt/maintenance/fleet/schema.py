@@ -5,12 +5,18 @@ from typing import Literal
 
 from pydantic import Field
 
-from mdpopt.core.criteria import FiniteHorizon
+from mdpopt.coupled.rules import Lookahead, Myopic
 from mdpopt.experiments.study import Study
 from mdpopt.files.documents import Document
 from mdpopt.files.origin import FileOrigin
 from mdpopt.files.schema import ModelFile, NonNegative, Section, Share
-from mdpopt.files.sections import entry_of, read_policies
+from mdpopt.files.sections import (
+    LimitSection,
+    ObjectiveSection,
+    entry_of,
+    read_limits,
+    read_policies,
+)
 from mdpopt.maintenance.assets.repairs import Repair
 from mdpopt.maintenance.assets.schema import Budget, DeteriorationSection, RepairSection
 from mdpopt.maintenance.fleet.classes import AssetClass
@@ -20,6 +26,8 @@ from mdpopt.maintenance.fleet.rules import DoNothing, StoredFleetPolicy, WorstFi
 POLICY_TYPES = {
     "worst_first": entry_of(WorstFirst),
     "none": entry_of(DoNothing),
+    "lookahead": entry_of(Lookahead),
+    "myopic": entry_of(Myopic),
     "table": entry_of(StoredFleetPolicy),
 }
 
@@ -40,11 +48,13 @@ class ClassSection(Section):
 
 
 class FleetObjective(Section):
-    criterion: Literal["finite"] = "finite"
-    horizon: int
+    criterion: Literal["finite", "average", "discounted"] = "finite"
+    horizon: int | None = None
     discount_rate: NonNegative | None = None
     discount_factor: Share | None = None
     terminal: Literal["ongoing"] | None = None
+    prices: dict[str, float] | None = None
+    deterministic: bool = False
 
 
 class File(ModelFile):
@@ -52,6 +62,7 @@ class File(ModelFile):
     budget: Budget
     classes: list[ClassSection]
     objective: FleetObjective
+    limits: list[LimitSection] = Field(default_factory=list)
     policies: list[Document] = Field(default_factory=list)
 
     def study(self, origin: FileOrigin) -> Study:
@@ -63,10 +74,13 @@ class File(ModelFile):
                     AssetClass(each.name, each.deterioration.built(), each.condition_cost, repairs)
                 )
         with origin.naming("objective"):
-            discount = {"factor": own.discount_factor, "rate": own.discount_rate}
-            criterion = FiniteHorizon(own.horizon, terminal=own.terminal, **discount)
+            criterion = ObjectiveSection.model_construct(**own.model_dump()).built_criterion()
         fleet = Fleet(origin.folder.read(self.assets), classes, self.budget)
-        return Study(fleet, criterion, policies=read_policies(self.policies, POLICY_TYPES, origin))
+        return Study(
+            fleet, criterion, limits=read_limits(self.limits, fleet, origin), prices=own.prices,
+            deterministic=own.deterministic,
+            policies=read_policies(self.policies, POLICY_TYPES, origin),
+        )  # fmt: skip
 
     @staticmethod
     def named_files(document: Document) -> list[object]:

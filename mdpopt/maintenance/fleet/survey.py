@@ -9,9 +9,9 @@ import numpy as np
 from mdpopt.errors import ModelError
 from mdpopt.experiments.planning import Plan
 from mdpopt.maintenance.fleet.assets import read_ids, read_states
-from mdpopt.maintenance.fleet.model import FleetProblem
+from mdpopt.maintenance.fleet.problem import FleetProblem
 from mdpopt.maintenance.fleet.report import project_grid, project_words
-from mdpopt.maintenance.fleet.result import project_table, projects_of
+from mdpopt.maintenance.fleet.result import project_table
 from mdpopt.monitor import notice
 from mdpopt.numerics.checks import whole_number
 from mdpopt.report.results import summarise
@@ -33,9 +33,11 @@ class FleetPlan(Plan):
         return {"plan": project_table(self.work)}
 
 
-def plan_for(problem: FleetProblem, survey: Source, basis: Callable[[], Any], year: int) -> Plan:
+def plan_for(
+    problem: FleetProblem, survey: Source, basis: Callable[[], Any], seed: int, year: int
+) -> Plan:
     fleet, catalogue = problem.model, problem.model.catalogue
-    whole_number(year, "year, counted from the plan's first,", 1, problem.years)
+    whole_number(year, "year, counted from the plan's first,", 1, problem.horizon or 10**9)
     table = read_table(survey, Layout(("id", "grade"), ("class",), ("grade",)))
     places, ids = {name: asset for asset, name in enumerate(fleet.ids)}, read_ids(table)
     for row, name in enumerate(ids):
@@ -50,8 +52,8 @@ def plan_for(problem: FleetProblem, survey: Source, basis: Callable[[], Any], ye
         notice("The survey has no column class, so each asset is taken to be in its first class.")
     assets, states = np.array([places[name] for name in ids]), np.empty_like(fleet.states)
     states[assets] = read_states(table, catalogue, catalogue.classes[fleet.states[assets]])
-    work = projects_of((result := basis()).policy, year - 1, states)
-    details = {"year": year, "budget": result.budget[year - 1]}
+    work = (result := basis()).policy.projects(year - 1, states, seed)
+    details = {"year": year, "budget": result.budget[min(year, len(result.budget)) - 1]}
     return FleetPlan(
         bill=sum(row["cost"] for row in work) + 0.0, work=work, details=details, basis=result
     )

@@ -1,38 +1,60 @@
 """The kind `portfolio`."""
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 from mdpopt.core.criteria import Criterion
 from mdpopt.core.settings import Settings
-from mdpopt.errors import UNCHECKED_LP
-from mdpopt.experiments.kind import CRITERIA, OBJECTIVES, Kind
+from mdpopt.coupled.kind import CoupledKind
+from mdpopt.coupled.result import CoupledResult
+from mdpopt.errors import InfeasibleError
+from mdpopt.experiments.curves import TradeOffCurve
+from mdpopt.experiments.kind import CRITERIA
 from mdpopt.maintenance.portfolio import report  # noqa: F401  (it registers the summary and plots)
-from mdpopt.maintenance.portfolio.methods import PortfolioResult, solve_portfolio
 from mdpopt.maintenance.portfolio.model import Portfolio
-from mdpopt.maintenance.portfolio.program import PlanLP
-from mdpopt.monitor import allowance
+from mdpopt.maintenance.portfolio.problem import PortfolioProblem
+from mdpopt.maintenance.portfolio.result import PortfolioResult
+from mdpopt.monitor import notice
 
 
-class PortfolioKind(Kind):
+class PortfolioKind(CoupledKind):
     name, model_type = "portfolio", Portfolio
+    default_policies: ClassVar = {}
     lacks: ClassVar = {
         **dict.fromkeys(CRITERIA, "It plans over its own years: write Study(portfolio)."),
-        **dict.fromkeys((*OBJECTIVES, "limits"), "Constrain it by its own budget and targets."),
+        **dict.fromkeys(
+            ("variance_weight", "deterministic", "frontier by weight"),
+            "It plans expected shares of a stock. For single assets, use a fleet.",
+        ),
         "start": "It starts from the stock of its components.",
-        "frontier by metric": "Sweep its budget.",
         **dict.fromkeys(
             ("evaluate", "compare", "simulate", "plan", "year", "result.action"),
             PortfolioResult.no_action,
         ),
-        "lp.solve": UNCHECKED_LP,
     }
 
-    def problem(self, model: Portfolio, criterion: Criterion | None, **asked: Any) -> Portfolio:
-        return model
+    def problem(
+        self, model: Portfolio, criterion: Criterion | None, **asked: Any
+    ) -> PortfolioProblem:
+        return PortfolioProblem.of(model, **asked)
 
-    def solve(self, problem: Portfolio, settings: Settings) -> PortfolioResult:
-        return solve_portfolio(problem, settings)
+    def answer(self, problem: PortfolioProblem, settings: Settings) -> CoupledResult:
+        from mdpopt.maintenance.portfolio.shortfall import what_would_work
 
-    def build_lp(self, problem: Portfolio, max_memory: float | None) -> PlanLP:
-        with allowance(max_memory=max_memory):
-            return PlanLP(problem)
+        if settings.method not in ("auto", "lp"):
+            notice("A portfolio is always solved by its LP, and checked by dynamic programming.")
+        settings = replace(settings, method="lp")
+        try:
+            return super().answer(problem, settings)
+        except InfeasibleError as error:
+            raise what_would_work(problem, settings) or error from None
+
+    def labelled(self, result: CoupledResult) -> PortfolioResult:
+        return PortfolioResult.of(result)
+
+    def build_lp(self, problem: Any, max_memory: float | None) -> Any:
+        return self.weakly_coupled_lp(problem, max_memory)
+
+    def curve(self, problem: Any, metric: str, settings: Settings) -> TradeOffCurve:
+        found = super().curve(problem, "cost" if metric == "budget" else metric, settings)
+        return replace(found, metric=metric)

@@ -11,12 +11,14 @@ import numpy as np
 from mdpopt.core.axes import by_grade, by_year
 from mdpopt.core.problem import Problem
 from mdpopt.core.settings import Settings
+from mdpopt.coupled.parts.problem import Sharing
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.assets.repairs import checked_cost
 from mdpopt.maintenance.bridge.model import Bridge
-from mdpopt.numerics.arrays import Vector, offsets_of, segment_argmin
+from mdpopt.numerics.arrays import Vector, offsets_of
 from mdpopt.numerics.checks import LARGEST_METRIC, float_array, non_negative, whole_number
 from mdpopt.solving.run import solve_problem
+from mdpopt.steps import unrecorded
 
 MAX_YEARS = 1_000
 WAIT = "overdue"
@@ -30,13 +32,15 @@ class Actions:
     def __init__(self, bridge: Bridge, overdue_cost: float | None) -> None:
         worst, pairs = bridge.grades - 1, bridge.pairs
         self.grades = bridge.grades
+        self.state_labels = bridge.state_labels(np.arange(bridge.n_states))
         self.kernel = np.vstack([bridge.kernel, np.eye(1, bridge.n_states, worst)])
         self.states = pairs.states
         self.post_states = bridge.post_states_after(pairs.states, pairs.actions)
         self.bills, self.penalties = bridge.bills(pairs.actions), np.zeros(len(pairs))
         labels = bridge.action_labels(pairs.states, pairs.actions)
         self.names = [x if action else "" for x, action in zip(labels, pairs.actions, strict=True)]
-        steady = solve_problem(Problem(bridge), Settings("pi"))
+        with unrecorded():
+            steady = solve_problem(Problem(bridge), Settings("pi"))
         assert steady.values is not None
         gains = np.full(worst, steady.objective) if steady.gains is None else steady.gains
         # The worst grade costs its replacement, which takes the place of one steady year.
@@ -53,23 +57,6 @@ class Actions:
             self.penalties = np.insert(self.penalties, at, overdue_cost)
             self.names.insert(at, WAIT)
         self.offsets = offsets_of(np.bincount(self.states))
-
-    def least_costs(self, pair_costs: Vector) -> Vector:
-        """Backward induction: from each grade, the least sum of costs given by year and pair."""
-        values = np.zeros(self.grades)
-        for costs in pair_costs[::-1]:
-            values = self.kernel @ segment_argmin(costs + values[self.post_states], self.offsets)[0]
-        return values
-
-    def followed(self, stock: Vector, proposal: Vector) -> Vector:
-        """The exact quantities by year and pair, when each state is split as `proposal` does."""
-        quantities, first = np.zeros_like(proposal), self.offsets[:-1]
-        for year, wanted in enumerate(np.maximum(proposal, 0)):
-            wanted[first] += np.add.reduceat(wanted, first) == 0
-            split = wanted / np.add.reduceat(wanted, first)[self.states]
-            quantities[year] = (stock @ self.kernel)[self.states] * split
-            stock = np.bincount(self.post_states, quantities[year], self.grades).astype(float)
-        return quantities
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +120,7 @@ class Target:
 
 
 @dataclass(frozen=True)
-class Part:
+class Stock:
     """A component as the plan sees it."""
 
     name: str
@@ -142,7 +129,7 @@ class Part:
 
 
 @dataclass(frozen=True, eq=False)
-class Portfolio:
+class Portfolio(Sharing):
     """Stocks of bridge components that share a yearly budget, which holds in expectation.
 
     The plan minimises its spending, plus the reserve that it leaves for deferred maintenance.
@@ -175,6 +162,8 @@ class Portfolio:
     budget: Any = None
     targets: Sequence[Target] = ()
     overdue_cost: float | None = None
+
+    period_name = "year"
 
     def __post_init__(self) -> None:
         whole_number(self.years, "years", 1, MAX_YEARS)
@@ -212,9 +201,14 @@ class Portfolio:
         )
         return f"<Portfolio {sizes}, {'no' if self.budget is None else 'with a'} budget>"
 
-    @property
-    def notices(self) -> tuple[str, ...]:
-        return ()
+    def describe(self) -> str:
+        return f"A portfolio of {len(self.components):,} component(s)"
+
+    @cached_property
+    def metrics(self) -> tuple[str, ...]:  # type: ignore[override]
+        """The spending, and the share of the stock in each grade after repair."""
+        grades = max(each.model.grades for each in self.components)
+        return ("cost", *(f"grade_{grade}" for grade in range(1, grades + 1)))
 
     @property
     def inputs(self) -> dict[str, object]:
@@ -224,10 +218,10 @@ class Portfolio:
         }
 
     @cached_property
-    def parts(self) -> tuple[Part, ...]:
+    def parts(self) -> tuple[Stock, ...]:
         bridges = dict.fromkeys(each.model for each in self.components)
         actions = {bridge: Actions(bridge, self.overdue_cost) for bridge in bridges}
-        return tuple(Part(each.name, actions[each.model], each.stock) for each in self.components)
+        return tuple(Stock(each.name, actions[each.model], each.stock) for each in self.components)
 
     @cached_property
     def annual_budget(self) -> float:

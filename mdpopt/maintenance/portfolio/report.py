@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.maintenance.portfolio.methods import PortfolioResult
+from mdpopt.maintenance.portfolio.result import PortfolioResult
 from mdpopt.report.canvas import label, new_figure
 from mdpopt.report.results import draw, limit_grids, solver_name, status_words, summarise
 from mdpopt.report.summary import Summary, cut

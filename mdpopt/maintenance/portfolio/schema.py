@@ -7,6 +7,7 @@ from mdpopt.experiments.study import Study
 from mdpopt.files.documents import Document, Folder, parse_document
 from mdpopt.files.origin import FileOrigin
 from mdpopt.files.schema import ModelFile, Section, validated
+from mdpopt.files.sections import LimitSection, read_limits
 from mdpopt.maintenance.assets.schema import Budget
 from mdpopt.maintenance.bridge.model import Bridge
 from mdpopt.maintenance.bridge.schema import File as BridgeFile
@@ -34,6 +35,8 @@ class File(ModelFile):
     overdue_cost: float | None = None
     components: list[ComponentSection]
     targets: list[TargetSection] = Field(default_factory=list)
+    limits: list[LimitSection] = Field(default_factory=list)
+    prices: dict[str, float] | None = None
 
     def study(self, origin: FileOrigin) -> Study:
         files = dict.fromkeys(entry.model for entry in self.components)
@@ -45,7 +48,9 @@ class File(ModelFile):
             targets=[Target(**target.model_dump()) for target in self.targets],
             overdue_cost=self.overdue_cost,
         )
-        return Study(portfolio)
+        return Study(
+            portfolio, limits=read_limits(self.limits, portfolio, origin), prices=self.prices
+        )
 
     @staticmethod
     def named_files(document: Document) -> list[object]:

@@ -38,12 +38,12 @@ def four(terminal=None, years=20, budget=1500):
 
 @pytest.fixture
 def as_if_large(monkeypatch):
-    monkeypatch.setattr("mdpopt.solving.route.joint_is_small", lambda *_: False)
+    monkeypatch.setattr("mdpopt.solving.route.fleet_is_small", lambda *_: False)
 
 
 @pytest.fixture(autouse=True)
 def fewer_runs(monkeypatch):
-    monkeypatch.setattr("mdpopt.maintenance.fleet.evaluation.ASSET_YEARS", 1_000_000)
+    monkeypatch.setattr("mdpopt.coupled.methods.simulation.PART_PERIODS", 1_000_000)
 
 
 class Plain:
@@ -186,7 +186,7 @@ def test_generated_columns_reach_the_whole_lp(take_steps, tmp_path):
     highs.readModel(str(tmp_path / "fleet.lp"))
     highs.run()
     take_steps("block_prices", "price decomposition")
-    take_steps("shared_budget", "simulation")
+    take_steps("tunings")
     result = study.solve()
     assert result.method == "decomposition"
     assert result.certificate.lower == pytest.approx(highs.getObjectiveValue(), 1e-7)
@@ -298,7 +298,8 @@ def test_bad_questions_and_a_repair_that_never_fits():
     )
     for make, words in [
         (lambda: example("fleet", budget=[1, 2]), "budget lists 2 years"),
-        (lambda: Study(four().model, Average()), "FiniteHorizon"),
+        (lambda: Study(four().model), "FiniteHorizon"),
+        (lambda: Study(four(budget=[1] * 20).model, Average()), "without a horizon it is one"),
         (lambda: Study(four().model, FiniteHorizon(3, terminal="ongoing")), "needs a discount"),
         (lambda: Fleet(FOUR, [lost], 1), "becomes 'y'"),
         (lambda: Bridge([[0.5, 0.5], [0, 1]], [Repair("x", 2, 1, 1, fixed=5)]), "only for a Fleet"),

@@ -1,10 +1,11 @@
 import re
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 from support import MODELS, SOLVERS, example, printed
 
-from mdpopt import InfeasibleError, ModelError
+from mdpopt import InfeasibleError, ModelError, frontier
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -80,3 +81,26 @@ def test_bad_input(key, value, words):
 def test_the_command(cli):
     assert "1,811,361.63" in cli("solve", MODELS / "portfolio.toml", "--out", "out").out
     assert cli("export", MODELS / "portfolio.toml", "plan.mps").code == 0
+
+
+def test_a_limit_its_price_and_a_row_of_ones_own_agree():
+    free = example("portfolio").solve()
+    most = 0.8 * free.metrics["grade_4"]
+    limited = example("portfolio", limits=[{"metric": "grade_4", "at_most": most}]).solve()
+    shares = [row["grade_4"] / 10000 for row in limited.condition[1:]]
+    assert (limited.status, np.mean(shares)) == ("optimal", pytest.approx(most))
+    price = -limited.limits[-1].shadow_price / 20
+    priced = example("portfolio", prices={"grade_4": price}).solve()
+    assert priced.objective == pytest.approx(limited.objective + 20 * price * most)
+    lp = example("portfolio").build_lp()
+    lp.model.own = pyo.Constraint(expr=lp.metric("grade_4") <= most)
+    assert lp.solve().objective == pytest.approx(limited.objective)
+
+
+@pytest.mark.slow
+def test_the_curve_against_the_budget():
+    curve = frontier(example("portfolio"), metric="budget")
+    assert curve.points[-1]["objective"] == printed("1785755.68")
+    for point in curve.points[:2]:
+        alone = example("portfolio", budget=point["value"]).solve()
+        assert point["objective"] == pytest.approx(alone.objective)

@@ -1,0 +1,1 @@
+"""The weakly coupled relaxation, its prices, and the bound that they prove."""

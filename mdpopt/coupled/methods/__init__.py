@@ -1,0 +1,1 @@
+"""Solve a coupled problem, and evaluate a policy for it."""

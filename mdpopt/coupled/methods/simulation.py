@@ -1,0 +1,252 @@
+"""Follow a policy on simulated paths, and estimate its figures from them."""
+
+import math
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from mdpopt.core.criteria import Average, FiniteHorizon, Total
+from mdpopt.coupled.bounding.relaxation import (
+    Link,
+    added_column,
+    head_of,
+    limit_weights,
+    present_values,
+    soft_rows,
+)
+from mdpopt.coupled.parts.problem import SHOWN_PERIODS, CoupledProblem
+from mdpopt.coupled.policies import kernels
+from mdpopt.coupled.policies.base import CoupledPolicy
+from mdpopt.errors import ModelError
+from mdpopt.monitor import caution, checkpoint, notice, out_of_time, overtime, progress
+from mdpopt.numerics.arrays import Mask, Vector
+from mdpopt.numerics.compiling import in_threads
+from mdpopt.numerics.tolerances import CLOSE
+from mdpopt.simulation.estimates import ERRORS_OF_MARGIN, standard_error
+from mdpopt.simulation.paths import Period, Walks
+
+PART_PERIODS = 40_000_000
+"""Simulated for an answer, within the next bounds."""
+LEAST_RUNS, MOST_RUNS, MOST_STEPS = 24, 8_000, 240_000
+SLOW_RUNS, LP_STEPS = 8, 3_000
+"""The runs of a policy that takes long to choose, and the periods of one that solves an LP."""
+PARTS_AT_ONCE = 400_000
+LONG_RUN, MOST_DOUBLINGS = 600, 4
+"""The periods that stand for the long run. They double while the cost still drifts."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Step(Period):
+    totals: Vector
+    """By run: each of the blocks' metrics, and then each row that a user added."""
+    uses: Vector
+    """The same before the resources' costs, and with each outcome's figure as its expectation."""
+
+
+def walk(
+    policy: CoupledPolicy, runs: int, periods: int, rng: np.random.Generator
+) -> Generator[Step, int | None, None]:
+    """A step's `control` is what it adds to the minimised objective, beyond the parts' values."""
+    problem, own = policy.problem, policy.problem.blocks
+    if not problem.has_whole_copies:
+        raise ModelError("A count is not a whole number, so there are no parts to simulate.")
+    # A total has no values to cancel the noise with, and needs none for its paths.
+    values = None if isinstance(problem.criterion, Total) else policy.values
+    blocks, starts = policy.relaxation.blocks if values else own, own.lots.starts
+    chance, choices = rng.spawn(2)
+    rows, firsts = np.tile(own.copy_lots, (runs, 1)), starts.indptr.astype(np.int64)
+    entries = firsts[rows] + kernels.draw(firsts, starts.data, rows, int(chance.integers(2**62)))
+    states, width = starts.indices[entries].astype(np.int64), len(own.metrics)
+    deviations = np.zeros((0, 0)) if blocks.deviations is None else blocks.deviations
+    charges = np.array([problem.charges.get(name, 0.0) for name in own.metrics])
+    going = np.ones(runs, dtype=bool)
+
+    def columns() -> dict[str, Any]:
+        nonlocal going
+        found = problem.path_columns(period, states, actions)
+        if problem.given_by_state is not None and problem.horizon:
+            is_last = period + 1 == problem.horizon
+            found["terminal"] = problem.by_state(following) if is_last else np.zeros(runs)
+        elif problem.given_by_state is not None:
+            found["going"] = going = going & (problem.by_state(states) == 0)
+        return found
+
+    for period in range(periods):
+        checkpoint()
+        actions, following = policy.choose(period, states, choices), np.empty_like(states)
+        tables = (np.zeros(own.n_states), own.final)
+        if values:
+            stage = min(period, len(values.found) - 1)
+            tables = values.found[stage], values.ahead[stage]
+        sums = np.empty((runs, 2 * width + 1))
+        in_threads(
+            kernels.pass_a_period, blocks.tables, blocks.figures, deviations, blocks.bases,
+            blocks.scales, *tables, int(chance.integers(2**62)), states, actions, following, sums,
+        )  # fmt: skip
+        uses, totals = sums[:, :width], sums[:, :width] + sums[:, width:-1]
+        sizes = [(each, uses[:, own.metrics.index(each.metric)]) for each in problem.hard]
+        shared = problem.model.sign * sum(each.cost_of(x) for each, x in sizes)
+        totals[:, 0] += shared
+        for added in problem.added:
+            weights = added.weights[min(period, len(added.weights) - 1)]
+            totals = np.column_stack([totals, weights[own.pairs_of(states, actions)] @ own.scales])
+        by_metric = dict(zip(own.metrics, totals.T, strict=False))
+        control = uses @ charges + charges[0] * shared + sums[:, -1]
+        broken = {problem.resource_name(each.metric): each.broken(period, x) for each, x in sizes}
+        yield Step(by_metric.__getitem__, columns, control, broken, totals=totals, uses=uses)
+        states = following
+
+
+def walks(policies: Sequence[tuple[float, CoupledPolicy]]) -> Walks:
+    problem = policies[0][1].problem
+    at_once = max(1, int(PARTS_AT_ONCE // problem.blocks.n_copies))
+    return Walks([(p, partial(walk, x)) for p, x in policies], problem.model.metrics, at_once)
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Arrays by run and period."""
+
+    problem: CoupledProblem
+    start: float
+    """The parts' own values at the start."""
+    controlled: Vector
+    totals: Vector
+    means: Vector
+    most: Vector
+    """By period and metric, the mean and the most of what the parts themselves used."""
+    breaches: tuple[str, ...]
+
+    @cached_property
+    def long_run(self) -> Vector:
+        """Weights by period, of a mean after a warm-up."""
+        periods = self.controlled.shape[1]
+        weights = np.arange(periods) >= (0 if self.problem.horizon else periods // 3)
+        return weights / weights.sum()
+
+    @cached_property
+    def stages(self) -> Vector:
+        """Weights by stage and period, of each stage's mean."""
+        problem, periods, head = self.problem, self.controlled.shape[1], head_of(self.problem)
+        weights = np.eye(head + (not problem.horizon), periods)
+        if not isinstance(criterion := problem.criterion, FiniteHorizon):
+            # What is left of a discounted sum counts as the long run.
+            later, factor = np.arange(periods - head), criterion.factor
+            weights[-1, head:] = criterion.exit_prob * factor**later
+            weights[-1] += factor ** len(later) * self.long_run
+        return weights
+
+    @property
+    def as_a_limit(self) -> Vector:
+        """Weights by period, of the mean that a limit bounds."""
+        return limit_weights(self.problem, head_of(self.problem)) @ self.stages
+
+    @cached_property
+    def objectives(self) -> Vector:
+        """By run, of what is minimised."""
+        weights = present_values(self.problem, head_of(self.problem)) @ self.stages
+        return self.start + self.controlled @ weights
+
+    @property
+    def objective(self) -> float:
+        return float(self.objectives.mean())
+
+    def of(self, name: str) -> Vector:
+        added = map(added_column, range(len(self.problem.added)))
+        return self.totals[..., [*self.problem.blocks.metrics, *added].index(name)]
+
+    @cached_property
+    def rows(self) -> list[Link]:
+        return soft_rows(self.problem, head_of(self.problem))
+
+    @cached_property
+    def row_values(self) -> tuple[Vector, Vector]:
+        """Their means, and the standard errors of those."""
+        by_run = [
+            x.quantity.of(self.of(x.quantity.metric)) @ (x.weights @ self.stages) for x in self.rows
+        ]
+        return np.array([x.mean() for x in by_run]), np.array(list(map(standard_error, by_run)))
+
+    def excess(self, errors: float) -> Vector:
+        """By how much each row is above its bounds, or below them, give or take some `errors`."""
+        (means, spreads), bounds = self.row_values, [(row.lower, row.upper) for row in self.rows]
+        lower, upper = np.reshape(bounds, (-1, 2)).T
+        leeway = errors * spreads + CLOSE * np.abs(means)
+        return means - np.clip(means, lower - leeway, upper + leeway)
+
+    @property
+    def broken(self) -> Mask:
+        return self.excess(ERRORS_OF_MARGIN) != 0
+
+    @property
+    def drifts(self) -> bool:
+        """Whether the last third of the periods differs from the third before it."""
+        for series in (self.controlled, self.totals[..., 0]):
+            *_, before, last = (x.mean(axis=1) for x in np.array_split(series, 3, axis=1))
+            change, size = abs((last - before).mean()), np.abs(self.totals[..., 0]).mean()
+            if change > 5 * standard_error(last - before) + 1e-4 * size:
+                return True
+        return False
+
+
+def simulated(policy: CoupledPolicy, seed: object, share: float = 1.0) -> Sample:
+    """One seed gives all policies common random numbers. `share` cuts the runs, for tuning.
+
+    Each move of a part is replaced by its expected effect on that part's value, which changes no
+    mean. With the LP's values, what is left is the bound plus each period's small loss.
+    """
+    problem, factor = policy.problem, policy.problem.criterion.factor
+    fading = np.inf if factor == 1 else math.log(1e-4) / math.log(factor or 0.1)
+    needed, least = problem.horizon or fading, max(SHOWN_PERIODS, head_of(problem) + 10)
+    periods = problem.horizon or int(max(min(fading, LONG_RUN), least))
+    for _ in range(MOST_DOUBLINGS + 1):
+        sample = _sample(policy, seed, share, periods)
+        if periods >= needed - 1 or share < 1 or not sample.drifts:
+            return sample
+        if out_of_time():
+            break
+        periods *= 2
+    caution(
+        f"The simulated cost still drifts after {sample.controlled.shape[1]:,} periods, so the "
+        "long-run figures may be off by more than their standard errors."
+    )
+    return sample
+
+
+def _runs(policy: CoupledPolicy, periods: int) -> float:
+    """For an answer."""
+    count = policy.problem.blocks.n_copies
+    runs = min(PART_PERIODS / (count * periods), MOST_STEPS / periods, MOST_RUNS) / policy.effort
+    if np.isinf(policy.effort):
+        return max(LP_STEPS / periods, SLOW_RUNS)
+    return max(runs, LEAST_RUNS if policy.effort < 10 else SLOW_RUNS)
+
+
+def _sample(policy: CoupledPolicy, seed: Any, share: float, periods: int) -> Sample:
+    problem, wanted = policy.problem, max(int(share * _runs(policy, periods)), 4)
+    at_once = int(np.clip(PARTS_AT_ONCE // problem.blocks.n_copies, 4, 2_000))
+    batches, breaches = list[list[Vector]](), dict[str, bool]()
+    sums = np.zeros((periods, len(problem.blocks.metrics)))
+    most = np.full(sums.shape, -np.inf)
+    seeds = np.random.default_rng(seed)
+    for done in range(0, wanted, at_once):
+        if done and out_of_time():
+            notice("The time limit cut the simulation's runs, so its standard error is larger.")
+            break
+        steps, runs = [], min(at_once, wanted - done)
+        with overtime():
+            for period, step in enumerate(walk(policy, runs, periods, *seeds.spawn(1))):
+                passed = done * periods + period * runs
+                progress("Simulating", "", passed, wanted * periods, minor=True)
+                steps.append((step.control, step.totals))
+                sums[period] += step.uses.sum(axis=0)
+                most[period] = np.maximum(most[period], step.uses.max(axis=0))
+                breaches |= {name: True for name, each in step.breaches.items() if each.any()}
+        batches.append([np.stack(each, axis=1) for each in zip(*steps, strict=True)])
+    start = policy.relaxation.blocks.supply @ policy.values.found[0]
+    start = 0.0 if isinstance(problem.criterion, Average) else float(start)
+    controlled, totals = map(np.concatenate, zip(*batches, strict=True))
+    return Sample(problem, start, controlled, totals, sums / len(totals), most, tuple(breaches))

@@ -1,0 +1,1 @@
+"""What the parts do in any joint state, without a table of those."""

@@ -1,0 +1,1 @@
+"""A few parts as one model over their joint states."""
