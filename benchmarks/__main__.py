@@ -11,7 +11,7 @@ import time
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import allowance_cases, fleet_cases, limit_cases, sparse_cases
+from benchmarks import allowance_cases, coupled_cases, fleet_cases, limit_cases, sparse_cases
 from benchmarks import maintenance_cases as papers
 from benchmarks import overhead_cases as overhead
 from benchmarks.reporting import Row, for_the_manual, for_the_terminal, table
@@ -90,10 +90,16 @@ def _papers() -> Measured:
         return list(rows), []
 
 
+def _coupled() -> Measured:
+    cases = coupled_cases
+    rows = [*cases.exact(), *cases.bandits(), *cases.machines(), *cases.growth(), *cases.indices()]
+    return rows, []
+
+
 def _fleets() -> Measured:
     with tempfile.TemporaryDirectory() as folder:
         rows = [*fleet_cases.gaps(), *fleet_cases.national(Path(folder))]
-    steps = ["Slabs", "Greedy", "An exact knapsack", "And the tuned lookahead", "And cuts"]
+    steps = ["Slabs", "A priced knapsack", "And the tuned lookahead", "And cuts"]
     words = "This is how far the simulated cost is above the bound, as each step is added."
     return rows, [words, table(steps, fleet_cases.gains())]
 
@@ -108,6 +114,7 @@ SECTIONS = {
     "sparse": ("Sparse MDPs", _sparse),
     "limits": ("Limits and small tables", _limits),
     "papers": ("The papers' models, and overheads", _papers),
+    "coupled": ("Coupled models", _coupled),
     "fleets": ("Fleets and inventories", _fleets),
     "allowances": ("Time limits, memory and Ctrl-C", _allowances),
 }

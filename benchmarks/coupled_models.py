@@ -42,13 +42,10 @@ def unlike_parts(count, actions=3, seed=0):
     return [Part(unlike_machine(rng, actions), start=int(rng.integers(3))) for _ in range(count)]
 
 
-def workshop(count, seed=0):
-    """Crews and money are both scarce."""
-    resources = [
-        Resource("crew", at_most=max(count // 10, 1)),
-        Resource("money", at_most=0.6 * count),
-    ]
-    return Coupled(unlike_parts(count, 3, seed), resources)
+def workshop(count, crews=0.1, money=0.6):
+    """Crews and money are both scarce. Each is given per machine."""
+    bounds = {"crew": max(round(crews * count), 1), "money": money * count}
+    return Coupled(unlike_parts(count), [Resource(k, at_most=x) for k, x in bounds.items()])
 
 
 def three_states():

@@ -10,11 +10,8 @@ def by_numpy(parts, crews, criterion):
     costs = [part.model.data.figures["cost"].reshape(size, 2) for part in parts]
     shapes = [[size if axis == own else 1 for axis in range(count)] for own in range(count)]
     running = sum(cost[:, 0].reshape(shape) for cost, shape in zip(costs, shapes, strict=True))
-    values, factor, start = (
-        np.zeros((size,) * count),
-        criterion.factor,
-        tuple(x.start for x in parts),
-    )
+    values, factor = np.zeros((size,) * count), criterion.factor
+    start = tuple(part.start for part in parts)
     for _ in range(getattr(criterion, "horizon", 10**6)):
         ahead = values
         for run in runs:
@@ -26,12 +23,7 @@ def by_numpy(parts, crews, criterion):
         before, values = values, running + by_crews[-1]
         if criterion.name != "finite":
             change = values - before
-            if np.ptp(change) <= 1e-8 * abs(
-                change.mean() if factor == 1 else (1 - factor) * values[start]
-            ):
-                return (
-                    change.mean()
-                    if factor == 1
-                    else values[start] + change.mean() * factor / (1 - factor)
-                )
+            per_period = change.mean() + (1 - factor) * before[start]
+            if np.ptp(change) <= 1e-8 * abs(per_period):
+                return per_period / (1 - factor or 1)
     return values[start]

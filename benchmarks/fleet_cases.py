@@ -5,14 +5,9 @@ from pathlib import Path
 
 import mdpopt
 from benchmarks import fleet_models as models
+from benchmarks.coupled_cases import plain_knapsack
 from benchmarks.measuring import COMMAND, SHARED_DATA, Run, measure, measure_command
 from benchmarks.reporting import Row, Rows, shown, verdict
-from mdpopt.core.settings import Settings
-from mdpopt.maintenance.fleet.blocks import Blocks
-from mdpopt.maintenance.fleet.bound import lower_bound
-from mdpopt.maintenance.fleet.evaluation import simulated
-from mdpopt.maintenance.fleet.policies import Priced
-from mdpopt.solving.run import make_solver
 
 INVENTORIES = [SHARED_DATA / "nbi" / name for name in ("MD07.txt", "MD17.txt")]
 SEEDS = range(3)
@@ -54,10 +49,8 @@ def gains() -> list[list[str]]:
     rows = []
     for count, several in ((10, False), (30, False), (100, False), (10, True), (40, True)):
         result = models.slabs(count, several=several).solve()
-        blocks = Blocks(result.problem)
-        prices = lower_bound(blocks, make_solver(Settings())).prices
-        costs = [simulated(Priced(blocks, prices, exactly=x), 0).objective for x in (False, True)]
-        ratios = [cost / result.details["lp_bound"] for cost in (*costs, result.objective)]
+        costs = plain_knapsack(result.problem), result.objective
+        ratios = [cost / result.details["lp_bound"] for cost in costs]
         ratios.append(result.objective / result.certificate.lower)
         name = f"{count}" + ", several repairs" * several
         rows.append([name, *(f"{100 * (ratio - 1):.3g}%" for ratio in ratios)])

@@ -16,7 +16,8 @@ from mdpopt.monitor import checkpoint
 from mdpopt.numerics.arrays import Indices, Vector, offsets_of
 from mdpopt.numerics.compiling import compiled, in_threads
 
-STATES_AT_ONCE = 250_000
+STATES_AT_ONCE = 500_000
+ONE = np.uint64(1)
 
 
 @compiled
@@ -28,14 +29,14 @@ def _search(
     n_states, state_starts, offsets, widths, spans, slot_starts, cell_starts = axes
     costs, posts, codes, kinds = pairs
     steps, step_starts, n_kinds, level_costs, n_levels = levels
-    depth = len(n_states)
+    depth = len(n_states) - 1
     share = (last - first + parts - 1) // parts
     state, last = first + part * share, min(first + (part + 1) * share, last)
     # Depth k has a slot for each level that is met there, and `widths[k]` cells for each slot.
     values, actions = np.empty(cell_starts[-1]), np.zeros(cell_starts[-1], dtype=np.int64)
     slot_levels, counts = np.zeros(slot_starts[-1], dtype=np.int64), np.ones(depth + 1, np.int64)
     slots, digits = np.full(n_levels, -1), state // spans % n_states
-    changed = 0
+    changed, ends = 0, values if depth else ahead
     while state < last:
         for axis in range(changed, depth):
             width, count, own = widths[axis + 1], 0, state_starts[axis] + digits[axis]
@@ -61,15 +62,26 @@ def _search(
             counts[axis + 1] = count
             for slot in range(count):
                 slots[slot_levels[slot_starts[axis + 1] + slot]] = -1
-        least, action = np.inf, -1
-        for slot in range(counts[depth]):
-            cell = cell_starts[depth] + slot
-            value = values[cell] + level_costs[slot_levels[slot_starts[depth] + slot]]
-            if value < least or (value == least and actions[cell] < action):
-                least, action = value, actions[cell]
-        best[state], chosen[state] = least, action
-        state, changed = state + 1, depth - 1
-        digits[changed] += 1
+        # The last axis has most of the work, and needs no slots.
+        count, own = min(n_states[depth] - digits[depth], last - state), state_starts[depth]
+        for digit in range(digits[depth], digits[depth] + count):
+            least, action, place = np.inf, -1, np.uint64(own + digit)
+            for slot in range(counts[depth]):
+                row = step_starts[depth] + slot_levels[slot_starts[depth] + slot] * n_kinds[depth]
+                source = cell_starts[depth] + slot * widths[depth]
+                for pair in range(np.uint64(offsets[place]), np.uint64(offsets[place + ONE])):
+                    level, old = (
+                        steps[np.uint64(row + kinds[pair])],
+                        np.uint64(source + posts[pair]),
+                    )
+                    if level >= 0:
+                        value = costs[pair] + ends[old] + level_costs[np.uint64(level)]
+                        code = codes[pair] + (actions[old] if depth else 0)
+                        is_better = (value < least) | ((value == least) & (code < action))
+                        least, action = min(value, least), code if is_better else action
+            best[state], chosen[state] = least, action
+            state += 1
+        changed, digits[depth] = depth, n_states[depth]
         while changed and digits[changed] == n_states[changed]:
             digits[changed] = 0
             changed -= 1
