@@ -144,9 +144,11 @@ def _next(axis: _Axis, found: dict[float, CoupledResult | None]) -> float | None
 
 
 def _point(value: float, result: CoupledResult, axis: _Axis) -> dict[str, Any]:
-    ends = result.certificate
+    ends, price = result.certificate, axis.price(result)
+    # At the least bound every use is barred, so that the LP's derivative says nothing.
+    price = None if value == axis.least < axis.most and not price else price
     return {
-        "value": float(value), "objective": result.objective, "shadow_price": axis.price(result),
+        "value": float(value), "objective": result.objective, "shadow_price": price,
         "standard_error": result.standard_error, "status": result.status,
         "bound": ends and (ends.lower if result.sense > 0 else ends.upper),
     }  # fmt: skip

@@ -62,7 +62,7 @@ class Study:
     ----------
     model, criterion, limits, start, variance_weight, deterministic, prices
         As in `mdpopt.solve`. An `Impulse` takes only `limits` and `start`, and a `Portfolio`
-        none of them.
+        only `limits` and `prices`.
     policies : mapping of names to policies, optional
         Each is anything that `mdpopt.evaluate` takes. By default a group, a pavement and an
         `Impulse` get the rules of their papers, tuned.

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.criteria import Average, FiniteHorizon, Total
+from mdpopt.core.criteria import Average, FiniteHorizon
+from mdpopt.coupled.bounding.pricing import BlockValues
 from mdpopt.coupled.bounding.relaxation import (
     Link,
     added_column,
@@ -47,14 +48,13 @@ class Step(Period):
 
 
 def walk(
-    policy: CoupledPolicy, runs: int, periods: int, rng: np.random.Generator
-) -> Generator[Step, int | None, None]:
-    """A step's `control` is what it adds to the minimised objective, beyond the parts' values."""
+    policy: CoupledPolicy, runs: int, periods: int, rng: np.random.Generator,
+    values: BlockValues | None = None,
+) -> Generator[Step, int | None, None]:  # fmt: skip
+    """A step's `control` is what it adds to the minimised objective, beyond the `values`."""
     problem, own = policy.problem, policy.problem.blocks
     if not problem.has_whole_copies:
         raise ModelError("A count is not a whole number, so there are no parts to simulate.")
-    # A total has no values to cancel the noise with, and needs none for its paths.
-    values = None if isinstance(problem.criterion, Total) else policy.values
     blocks, starts = policy.relaxation.blocks if values else own, own.lots.starts
     chance, choices = rng.spawn(2)
     rows, firsts = np.tile(own.copy_lots, (runs, 1)), starts.indptr.astype(np.int64)
@@ -231,14 +231,14 @@ def _sample(policy: CoupledPolicy, seed: Any, share: float, periods: int) -> Sam
     batches, breaches = list[list[Vector]](), dict[str, bool]()
     sums = np.zeros((periods, len(problem.blocks.metrics)))
     most = np.full(sums.shape, -np.inf)
-    seeds = np.random.default_rng(seed)
+    seeds, values = np.random.default_rng(seed), policy.values
     for done in range(0, wanted, at_once):
         if done and out_of_time():
             notice("The time limit cut the simulation's runs, so its standard error is larger.")
             break
         steps, runs = [], min(at_once, wanted - done)
         with overtime():
-            for period, step in enumerate(walk(policy, runs, periods, *seeds.spawn(1))):
+            for period, step in enumerate(walk(policy, runs, periods, seeds.spawn(1)[0], values)):
                 passed = done * periods + period * runs
                 progress("Simulating", "", passed, wanted * periods, minor=True)
                 steps.append((step.control, step.totals))
@@ -246,7 +246,7 @@ def _sample(policy: CoupledPolicy, seed: Any, share: float, periods: int) -> Sam
                 most[period] = np.maximum(most[period], step.uses.max(axis=0))
                 breaches |= {name: True for name, each in step.breaches.items() if each.any()}
         batches.append([np.stack(each, axis=1) for each in zip(*steps, strict=True)])
-    start = policy.relaxation.blocks.supply @ policy.values.found[0]
+    start = policy.relaxation.blocks.supply @ values.found[0]
     start = 0.0 if isinstance(problem.criterion, Average) else float(start)
     controlled, totals = map(np.concatenate, zip(*batches, strict=True))
     return Sample(problem, start, controlled, totals, sums / len(totals), most, tuple(breaches))

@@ -76,6 +76,8 @@ class CoupledProblem(Problem):
     counts_copies: ClassVar[bool] = True
     asks_only_what_occurs: ClassVar[bool] = False
     """Whether a user's policy need not know the states that it never reaches."""
+    prices_any_policy: ClassVar[bool] = True
+    """Whether the LP is worth solving just to take the noise out of a rule's simulation."""
     rows_name: ClassVar[str] = "limits"
     """What the Pyomo model calls the rows that link the blocks."""
 

@@ -2,21 +2,24 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from mdpopt.core.naming import label_of
+from mdpopt.core.settings import Settings
 from mdpopt.coupled.bounding.pricing import BlockValues, Pricer
 from mdpopt.coupled.bounding.relaxation import Relaxation
+from mdpopt.coupled.bounding.search import PriceSearch
 from mdpopt.coupled.parts.blocks import Blocks
 from mdpopt.coupled.parts.fallback import Fallback
 from mdpopt.coupled.parts.problem import CoupledProblem
 from mdpopt.coupled.parts.resources import Curve
 from mdpopt.coupled.policies import kernels, knapsack
-from mdpopt.errors import ModelError
-from mdpopt.monitor import checkpoint
+from mdpopt.errors import MdpoptError, ModelError
+from mdpopt.monitor import checkpoint, collect_notices, keeping_back, seconds_left
 from mdpopt.numerics.arrays import Indices, Mask, Vector
 from mdpopt.numerics.checks import whole_number
 from mdpopt.numerics.compiling import in_threads
@@ -64,7 +67,12 @@ class CoupledPolicy(ABC):
     @cached_property
     def values(self) -> BlockValues:
         """The nearer these are to the policy's own, the more of a simulation's noise cancels."""
-        return Pricer(self.relaxation).values(self.relaxation.objective)
+        relaxation, charges = self.relaxation, self.relaxation.objective
+        if self.problem.prices_any_policy and relaxation.rows:
+            with suppress(MdpoptError), keeping_back(seconds_left() / 2), collect_notices():
+                bound = PriceSearch(relaxation, Settings()).solve()
+                charges = relaxation.charges_at(bound.multipliers)
+        return Pricer(relaxation).values(charges)
 
     def scores(self, period: int) -> Vector:
         """By pair of the relaxation's blocks: its cost now, and the value of where it leads."""

@@ -32,7 +32,7 @@ class FleetProblem(CoupledProblem):
     """Each asset's state in the catalogue in year 1, if not the fleet's own."""
 
     terminal_words, rows_name = (ONGOING,), "budget"
-    counts_copies, asks_only_what_occurs = False, True
+    counts_copies, asks_only_what_occurs, prices_any_policy = False, True, False
 
     @classmethod
     def of(cls, fleet: Fleet, criterion: Any, **asked: Any) -> "FleetProblem":
