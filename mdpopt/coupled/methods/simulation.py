@@ -1,7 +1,7 @@
 """Follow a policy on simulated paths, and estimate its figures from them."""
 
 import math
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -22,7 +22,16 @@ from mdpopt.coupled.parts.problem import SHOWN_PERIODS, CoupledProblem
 from mdpopt.coupled.policies import kernels
 from mdpopt.coupled.policies.base import CoupledPolicy
 from mdpopt.errors import ModelError
-from mdpopt.monitor import caution, checkpoint, notice, out_of_time, overtime, progress
+from mdpopt.monitor import (
+    caution,
+    checkpoint,
+    notice,
+    out_of_time,
+    overtime,
+    progress,
+    seconds_left,
+    working_clock,
+)
 from mdpopt.numerics.arrays import Mask, Vector
 from mdpopt.numerics.compiling import in_threads
 from mdpopt.numerics.tolerances import CLOSE
@@ -32,6 +41,8 @@ from mdpopt.simulation.paths import Period, Walks
 PART_PERIODS = 40_000_000
 """Simulated for an answer, within the next bounds."""
 LEAST_RUNS, MOST_RUNS, MOST_STEPS = 24, 8_000, 240_000
+FEWEST_RUNS = 4
+"""For tuning, or where time runs out."""
 SLOW_RUNS, LP_STEPS = 8, 3_000
 """The runs of a policy that takes long to choose, and the periods of one that solves an LP."""
 PARTS_AT_ONCE = 400_000
@@ -225,18 +236,27 @@ def _runs(policy: CoupledPolicy, periods: int) -> float:
     return max(runs, LEAST_RUNS if policy.effort < 10 else SLOW_RUNS)
 
 
+def _batches(policy: CoupledPolicy, wanted: int, is_answer: bool) -> Iterator[tuple[int, int]]:
+    """The runs that are done, and those to do next. An answer's first few show what time allows."""
+    at_once = int(np.clip(PARTS_AT_ONCE // policy.problem.blocks.n_copies, FEWEST_RUNS, 2_000))
+    done, runs = 0, FEWEST_RUNS if is_answer else min(at_once, wanted)
+    while runs > 0:
+        began = working_clock()
+        yield done, runs
+        done, each = done + runs, max(working_clock() - began, 1e-9) / runs
+        runs = int(min(at_once, wanted - done, seconds_left() / each))
+    if done < wanted:
+        notice("The time limit cut the simulation's runs, so its standard error is larger.")
+
+
 def _sample(policy: CoupledPolicy, seed: Any, share: float, periods: int) -> Sample:
-    problem, wanted = policy.problem, max(int(share * _runs(policy, periods)), 4)
-    at_once = int(np.clip(PARTS_AT_ONCE // problem.blocks.n_copies, 4, 2_000))
+    problem, wanted = policy.problem, max(int(share * _runs(policy, periods)), FEWEST_RUNS)
     batches, breaches = list[list[Vector]](), dict[str, bool]()
     sums = np.zeros((periods, len(problem.blocks.metrics)))
     most = np.full(sums.shape, -np.inf)
     seeds, values = np.random.default_rng(seed), policy.values
-    for done in range(0, wanted, at_once):
-        if done and out_of_time():
-            notice("The time limit cut the simulation's runs, so its standard error is larger.")
-            break
-        steps, runs = [], min(at_once, wanted - done)
+    for done, runs in _batches(policy, wanted, share == 1):
+        steps = []
         with overtime():
             for period, step in enumerate(walk(policy, runs, periods, seeds.spawn(1)[0], values)):
                 passed = done * periods + period * runs
