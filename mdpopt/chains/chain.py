@@ -18,7 +18,7 @@ from mdpopt.core.values import Values
 from mdpopt.errors import PrecisionError
 from mdpopt.graphs.reachability import reachable
 from mdpopt.monitor import checkpoint, fits_memory
-from mdpopt.numerics.arrays import Mask, Sparse, Vector
+from mdpopt.numerics.arrays import Mask, Sparse, Vector, compact, one_hot
 from mdpopt.numerics.rounding import EPSILON
 from mdpopt.numerics.tolerances import UNDERFLOW
 
@@ -165,17 +165,23 @@ class ProductChain:
 
     @cached_property
     def formed(self) -> TableChain | None:
-        """With its matrix written out, which takes a product for each post-decision state."""
-        post_states, states = self.model.n_post_states, self.model.n_states
-        if post_states * states > FORMED_KERNEL_ENTRIES or not fits_memory(
-            60.0 * post_states**2 + 1e3 * states
-        ):
+        """With its matrix written out, which takes a product for each state that the rule leaves.
+
+        Coupled parts can have many more post-decision states than states, and so empty columns.
+        """
+        size, states = self.model.n_post_states, self.model.n_states
+        used = np.unique(self.moves.indices) if size > 2 * states else np.arange(size)
+        need = 60.0 * size * len(used) + 1e3 * states
+        if size * states > FORMED_KERNEL_ENTRIES or not fits_memory(need):
             return None
-        columns, matrix = sparse.csc_array(self.moves), np.empty((post_states, post_states))
-        for first in range(0, post_states, 32):
+        columns = sparse.csc_array(self.moves)[:, used]
+        matrix: Any = np.empty((size, len(used)))
+        for first in range(0, len(used), 32):
             checkpoint()
             some = slice(first, first + 32)
             matrix[:, some] = self.model.expect(columns[:, some].toarray(order="C"))
+        if len(used) < size:
+            matrix = compact(sparse.csr_array(matrix) @ one_hot(used, size))
         return TableChain(Equations(matrix, self.rounding, 1 - self.exit_prob, self.exit_prob))
 
     @np.errstate(all="ignore")

@@ -73,7 +73,7 @@ def _resource_axis(problem: CoupledProblem, metric: str, solve: Solve) -> _Axis:
 def _limit_axis(problem: CoupledProblem, metric: str, solve: Solve) -> _Axis:
     *others, varied = with_axis(problem.limits, metric)
 
-    def at(value: float) -> CoupledProblem:
+    def limited(value: float) -> CoupledProblem:
         return replace(problem, limits=(*others, replace(varied, at_most=value)))
 
     def price(result: CoupledResult) -> float | None:
@@ -83,7 +83,13 @@ def _limit_axis(problem: CoupledProblem, metric: str, solve: Solve) -> _Axis:
     figures = problem.blocks.figure(problem.model.find_metric(varied.metric))
     least, most = problem.blocks.extremes(figures)
     least, most = (least, 1e6 * (abs(most) + 1)) if varied.threshold is None else (0.0, 1.0)
-    most = solve(at(weight * most)).limits[len(others)].value
+    free = limited(weight * most)
+    most = solve(free).limits[len(others)].value
+
+    def at(value: float) -> CoupledProblem:
+        """A simulated value can lie just below all that is possible, and is then no bound."""
+        return free if value >= most else limited(value)
+
     return _Axis(at, min(weight * least, most), most, None, price)
 
 

@@ -25,6 +25,7 @@ from mdpopt.lp.linearised import Linearised
 from mdpopt.lp.program import linear, non_negative_variables, rows, variables
 from mdpopt.monitor import allowance, require_memory
 from mdpopt.numerics.checks import whole_number
+from mdpopt.solving.editable_lp import single_period
 from mdpopt.solving.run import monitored
 
 Solve = Callable[[CoupledProblem, Settings], CoupledResult]
@@ -91,14 +92,13 @@ class WeaklyCoupledLP:
         asked = replace(problem, limits=(Limit(name, at_most=0, total=total),))
         weights = soft_rows(asked, relaxation.head)[-1].weights
         if period is not None:
-            weights = np.eye(1, len(weights), self._stage(period))[0]
+            weights = np.pad(
+                single_period(period, relaxation.head, total), (0, int(relaxation.has_tail))
+            )
         figure = blocks.figure(problem.model.find_metric(name)) * blocks.sizes[blocks.pair_blocks]
         return linear(np.outer(weights, figure).ravel(), self._work)
 
-    def _stage(self, period: int) -> int:
-        return whole_number(period, "period", 1, self._relaxation.stages) - 1
-
-    def occupancy(self, state: object, action: object, period: int = 1, *, part: Any = None) -> Any:
+    def occupancy(self, state: object, action: object, period: int = 1, part: Any = None) -> Any:
         """The Pyomo variable for the share of a part's copies that take an action in a state.
 
         `part` is the part's name, or the position of one of its copies. Parts that follow the same
@@ -120,7 +120,8 @@ class WeaklyCoupledLP:
         if (own := names.index(True, blocks.bounds[block] + place).get(label_of(action))) is None:
             raise ModelError(f"That part has no action {action!r} in the state {state!r}.")
         pair = blocks.offsets[blocks.bounds[block] + place] + own
-        return self._work[self._stage(period) * len(blocks.posts) + pair]
+        stage = whole_number(period, "period", 1, self._relaxation.stages) - 1
+        return self._work[stage * len(blocks.posts) + pair]
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write the model as it stands to a `.lp` or `.mps` file."""

@@ -15,7 +15,7 @@ from mdpopt.coupled.rules import Documented, Myopic, StoredCoupledPolicy
 from mdpopt.errors import ModelError, TooLargeError
 from mdpopt.experiments.curves import TradeOffCurve, trade_off_curve, with_axis
 from mdpopt.experiments.kind import NO_PLAN, Kind
-from mdpopt.monitor import allowance
+from mdpopt.monitor import allowance, collect_notices
 from mdpopt.results.result import Result
 from mdpopt.simulation.paths import Walks
 from mdpopt.solving import route
@@ -109,7 +109,7 @@ class CoupledKind(Kind):
         from mdpopt.coupled.product.problem import joint_problems
 
         is_exact_as_it_is = problem.is_relaxed and problem.expected
-        with allowance(max_memory=max_memory):
+        with allowance(max_memory=max_memory), collect_notices():
             joint = None if is_exact_as_it_is else next(joint_problems(problem), None)
         is_listed = joint and route.product_has_an_lp(joint.model, joint.criterion.periods)
         if joint and (is_listed or problem.lists_states):

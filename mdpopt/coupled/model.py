@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.axes import as_pandas
 from mdpopt.core.by_state import read_start
 from mdpopt.core.criteria import Average
 from mdpopt.core.heuristics import takes_a_period
@@ -38,7 +37,8 @@ class Part:
     count : int
         How many copies. It may be fractional if nothing but expectations are bounded.
     start : a state, or a list with one for each copy, optional
-        By default it is the model's own, which for an `MDP` is drawn uniformly.
+        By default it is the model's own, which for an `MDP` is drawn uniformly. That of a `Bridge`
+        is a grade just after repair.
     name : str, optional
         What messages and tables call it.
 
@@ -69,8 +69,8 @@ class Part:
             )
         if isinstance(count, bool) or not isinstance(count, Real) or not 0 < count <= MOST_COPIES:
             raise ModelError(f"{place}: count must be a positive number, not {count!r}.")
-        if isinstance(start, np.ndarray | range) or as_pandas(start) is not None:
-            start = list(start) if np.ndim(start) else start[()]
+        if isinstance(start, range) or hasattr(start, "__array__"):  # of any library, by position
+            start = list(start) if isinstance(start, range) else np.asarray(start, object).tolist()
         if isinstance(start, list) and len(start) != count:
             raise ModelError(
                 f"{place}: start lists {len(start):,} states, and count is {count:,g}."

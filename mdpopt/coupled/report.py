@@ -46,7 +46,7 @@ def _summarise(result: CoupledResult, most_rows: int) -> Summary:
                 f"changes the objective by {figure(price, 3)}."
             )
         keys = [key for key, each in use.items() if any(x is not None for x in each)]
-        periods, note = spread(range(len(use["mean"])), max(most_rows // 3, 2))
+        periods, note = spread(range(len(use["mean"])), max(most_rows // 2, 2))
         rows = [[t + 1, *(_short(use[key][t]) for key in keys)] for t in periods]
         header = [word, *(key.replace("_", " ") for key in keys)]
         grids.append(Grid(f"Use of {metric}", header, rows, note))

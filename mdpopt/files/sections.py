@@ -35,6 +35,8 @@ class ObjectiveSection(Section):
             raise ModelError("give discount_rate or discount_factor, not both.")
         if self.terminal is not None and self.criterion != "finite":
             notice('terminal is not used: it needs the criterion "finite".')
+        if self.horizon is not None and self.criterion != "finite":
+            notice('horizon is not used: it needs the criterion "finite".')
         if self.until is not None and self.criterion != "total":
             notice('until is not used: it needs the criterion "total".')
         if self.criterion == "total":

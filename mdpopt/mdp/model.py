@@ -6,6 +6,8 @@ from functools import partial
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from mdpopt.core.problem import Problem
 from mdpopt.core.table_model import TableModel
 from mdpopt.display import showing_progress
@@ -18,6 +20,7 @@ from mdpopt.mdp.gym import gymnasium_table, start_notice
 from mdpopt.mdp.quantecon import beta_notice, quantecon_pairs
 from mdpopt.mdp.storm import differences_from_storm, from_storm
 from mdpopt.monitor import collect_notices
+from mdpopt.numerics.checks import number_from
 
 if TYPE_CHECKING:
     from mdpopt.tables.reader import Source
@@ -296,6 +299,35 @@ class MDP(TableModel):
         """
         with collect_notices() as notices:
             return cls(graphs.from_networkx(graph), notices)
+
+    def with_metric(self, name: str, function: Callable[[Any, Any], float]) -> "MDP":
+        """Give the same model with one more metric, for a limit or a `Resource` to bound.
+
+        Parameters
+        ----------
+        name : str
+        function : function of a state and an action
+            What one step adds. A state that a conversion added, such as "terminal", adds 0.
+
+        Examples
+        --------
+        >>> from mdpopt import MDP
+        >>> machine = MDP.from_arrays([[[0.9, 0.1], [0, 1]], [[1, 0], [1, 0]]], cost=[0, 2])
+        >>> machine.with_metric("crew", lambda state, action: action == 1)
+        <MDP states=2, pairs=4; metrics: cost, crew>
+        """
+        if not isinstance(name, str) or name in (*self.metrics, "cost", "reward", "duration"):
+            raise ModelError(f"A new metric needs a name of its own, not {name!r:.80}.")
+        states, figure = self.pairs.states, np.zeros(self.n_pairs)
+        own = np.flatnonzero(states < self.n_states - self.added_states)
+        asked = self.state_values(states[own]), self.action_values(states[own], own)
+        for pair, state, action in zip(own.tolist(), *asked, strict=True):
+            figure[pair] = number_from(function, (state, action), f"The metric {name!r}")
+        data = replace(self.data, figures={**self.data.figures, name: figure})
+        built = type(self)(data, (*self.notices, *self.readings))
+        built.labels, built.added_states = self.labels, self.added_states
+        built._differences = self._differences
+        return built
 
     def to_networkx(self) -> Any:
         """Give the model as a `networkx.MultiDiGraph`, which `from_networkx` reads back.

@@ -1,13 +1,14 @@
 """Check the numbers that a user gives, and name the one that is wrong."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from mdpopt.errors import ModelError
+from mdpopt.monitor import checkpoint
 from mdpopt.numerics.arrays import Vector
 
 LARGEST_METRIC = 1e100
@@ -67,3 +68,16 @@ def checked_weights(weights: Vector) -> Vector:
 def start_weights(start: Mapping[Any, object]) -> Vector:
     weights = [finite_number(w, f"The start weight of {state!r}") for state, w in start.items()]
     return checked_weights(np.array(weights))
+
+
+def number_from(function: Callable[..., Any], arguments: tuple[Any, ...], place: str) -> float:
+    """What a user's function gives, where True is 1."""
+    checkpoint()
+    try:
+        value = np.asarray(function(*arguments))[()]
+    except Exception as error:
+        called, cause = ", ".join(map(repr, arguments)), f"{type(error).__name__}: {error}"
+        raise ModelError(f"{place}: for {called:.200}, your function raised {cause}") from error
+    if isinstance(value, np.bool_ | np.integer | np.floating) and abs(value) <= LARGEST_METRIC:
+        return float(value)
+    return finite_number(value, f"{place}: for {', '.join(map(repr, arguments)):.200}, the answer")

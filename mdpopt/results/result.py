@@ -226,7 +226,8 @@ class Result(Solution):
         >>> round(load(copy_example("bridge")[0]).solve().value(2), 2)
         202.96
         """
-        return (self.reduced or self.problem).model.value_of(self._values_in(period), state)
+        values = self._values_in(period)
+        return (self.reduced or self.problem).model.value_of(values, state)
 
     def to_networkx(self, period: int = 1) -> Any:
         """Give the policy's Markov chain over every state, as a `networkx.DiGraph`.

@@ -14,12 +14,21 @@ from mdpopt.core.problem import Problem
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
 from mdpopt.monitor import allowance
+from mdpopt.numerics.arrays import Vector
 from mdpopt.numerics.checks import whole_number
 from mdpopt.results.result import Result
 from mdpopt.solving.durations import in_even_steps
 from mdpopt.solving.labelling import solved_result
 from mdpopt.solving.run import make_solver, monitored
 from mdpopt.unconstrained.shortest_path import require_an_end
+
+
+def single_period(period: int, periods: int, total: bool) -> Vector:
+    """A weight for each of the periods that an LP keeps apart."""
+    if total or not periods:
+        cause = "a total concerns all periods" if total else "this LP has only their mean"
+        raise ModelError(f"Give no period: {cause}.")
+    return np.eye(1, periods, whole_number(period, "period", 1, periods) - 1)[0]
 
 
 class LinearProgram:
@@ -61,7 +70,10 @@ class LinearProgram:
         sizes = f"{self.model.nvariables():,} variables, {self.model.nconstraints():,} rows"
         return f"<LinearProgram of {self.problem.model!r}: {sizes} in `model`>"
 
-    def metric(self, name: str, threshold: float | None = None, *, total: bool = False) -> Any:
+    def metric(
+        self, name: str, threshold: float | None = None, *, total: bool = False,
+        period: int | None = None,
+    ) -> Any:  # fmt: skip
         """Give the Pyomo expression for a metric's average per period.
 
         Parameters
@@ -72,6 +84,8 @@ class LinearProgram:
             Give the share of periods in which the metric exceeds this.
         total : bool
             Give the expected sum, as a `Limit` with that keyword bounds it.
+        period : int, optional
+            Over a finite horizon, give the expectation in this period, from 1.
 
         Examples
         --------
@@ -84,7 +98,12 @@ class LinearProgram:
 
         limit = Limit(name, at_most=0, threshold=threshold, total=total)
         (row,) = replace(self.problem, limits=(limit,)).constraints.rows
-        return linear(self._lp.average_coefficients(row.quantity), self._lp.occupancy)
+        weights = self._lp.average_coefficients(row.quantity)
+        if period is not None:
+            periods = getattr(self.problem.criterion, "horizon", 0)
+            chosen = single_period(period, periods, total)
+            weights *= periods * chosen.repeat(len(self._lp.network.pairs))
+        return linear(weights, self._lp.occupancy)
 
     def occupancy(self, state: object, action: object, period: int = 1) -> Any:
         """Give the Pyomo variable for the share of periods in which an action is taken in a state.

@@ -80,7 +80,7 @@ def test_a_stored_policy_keeps_other_resources_and_refuses_other_parts(tmp_path)
     found = Study(Coupled(parts, [CREW]), horizon).evaluate(file)
     assert found.violations == () and max(found.use["crew"]["most"]) == 1
     for study, words in [
-        (Study(Coupled(parts[:-1], [CREW]), horizon), "other states or actions"),
+        (Study(Coupled(parts[:-1], [CREW]), horizon), "other parts"),
         (Study(Coupled(parts, [CREW]), FiniteHorizon(6)), "a horizon of 5"),
     ]:
         with pytest.raises(ModelError, match=rf"result.json: .*{words}"):
@@ -191,7 +191,7 @@ REWARDED = Arm([np.eye(2)], reward=[[0], [1]]).mdp
         ),
         (
             lambda: solve(Coupled([machine()], [Resource("crew", cost=lambda x: 1 / x)])),
-            "at the sum 0, cost raised ZeroDiv",
+            "cost of the resource 'crew': for 0, your function raised ZeroDiv",
         ),
         (lambda: solve(Coupled([Part(machine(), 2.5)], [CREW])), "not a whole number"),
         (

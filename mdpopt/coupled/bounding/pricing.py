@@ -15,7 +15,7 @@ from mdpopt.core.quantities import LinearCost, PairFunction
 from mdpopt.core.table_model import TableModel
 from mdpopt.core.transitions import Transitions
 from mdpopt.coupled.bounding.kernel import price_blocks
-from mdpopt.coupled.bounding.relaxation import COST, Relaxation
+from mdpopt.coupled.bounding.relaxation import COST, LIMIT, Relaxation
 from mdpopt.coupled.parts.blocks import Blocks
 from mdpopt.errors import InfeasibleError
 from mdpopt.monitor import checkpoint, collect_notices, overtime, watch_progress
@@ -23,7 +23,6 @@ from mdpopt.numerics.arrays import Indices, Mask, Vector, compact, offsets_of, o
 from mdpopt.numerics.compiling import in_threads, thread_count
 from mdpopt.numerics.tolerances import FEASIBLE
 from mdpopt.proof.evaluation import Occupation
-from mdpopt.report.summary import listing
 from mdpopt.solving import route
 from mdpopt.steps import unrecorded
 from mdpopt.unconstrained.optimiser import Optimiser
@@ -220,6 +219,7 @@ def refute(relaxation: Relaxation, multipliers: Vector) -> None:
     weights, costless = np.abs(multipliers) * relaxation.row_sizes, relaxation.costless()
     if Pricer(costless).bound(costless, multipliers) > FEASIBLE * weights.max(initial=0):
         is_heavy = weights > 1e-3 * weights.max()
-        rows = [str(row) for row in compress(relaxation.rows, is_heavy) if row.role != COST]
+        heavy = sorted(compress(relaxation.rows, is_heavy), key=lambda row: row.role != LIMIT)
+        rows = [str(row) for row in heavy if row.role != COST]
         some = rows[:MOST_NAMED] + [f"{len(rows) - MOST_NAMED:,} more"] * (len(rows) > MOST_NAMED)
-        raise InfeasibleError(f"No policy has {listing(some)}, even in expectation.")
+        raise InfeasibleError(f"No policy has these, even in expectation: {'; '.join(some)}.")

@@ -1,6 +1,7 @@
 """The best prices for a relaxation's rows, and the bound that the blocks' optima prove at them."""
 
 import numpy as np
+from scipy import sparse
 
 from mdpopt.core.settings import Settings
 from mdpopt.coupled.bounding.columns import BlockColumns
@@ -68,6 +69,17 @@ class PriceSearch:
         assert solved.x is not None
         masses = _masses(relaxation, solved.x)
         return Bound(relaxation, multipliers, lower, "lp", sums[links], masses.copy)
+
+
+def least_stretch(relaxation: Relaxation, gives: Vector, settings: Settings) -> Bound:
+    """The least amount by which some rows must give for a plan to exist, as the bound's `lower`.
+
+    `gives` is 1 for a row whose upper bound rises, and -1 for one whose lower bound falls.
+    """
+    # In the unit of the rows that give, or a solver would drop one side as tiny.
+    unit = float(relaxation.row_sizes[gives != 0].max())
+    column = sparse.csr_array(-unit * gives[:, None])
+    return PriceSearch(relaxation.costless().with_slack(unit, column), settings).solve()
 
 
 def _masses(relaxation: Relaxation, solution: Vector) -> Vector:

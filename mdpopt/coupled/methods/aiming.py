@@ -42,7 +42,11 @@ def policies_within_limits(tuning: Tuning) -> Iterator[Priced]:
                     values, spreads = sample.row_values
                     if (np.abs(errors) <= 2 * spreads + NEAR * np.abs(values)).all():
                         break
-                aim.correct(sample, missed, errors)
+                # Whole actions make a row's value jump, and then many rows never fit at once.
+                must_close = tried >= MOST_ROUNDS // 2 and not met
+                aim.correct(
+                    sample, missed, np.where(missed | (not must_close), errors, 0), must_close
+                )
         yield min(met, key=lambda each: each[0])[1] if met else aim.policy
 
 
@@ -54,6 +58,15 @@ def _density(sample: Sample, row: Link) -> float:
     return normal.pdf(normal.inv_cdf(np.clip(bound / row.weights.sum(), 1e-3, 0.999))) / spread
 
 
+def _reach(tuning: Tuning, row: Link) -> tuple[float, float]:
+    """The least and the most that a row can come to, where that is plain."""
+    blocks, metric = tuning.problem.blocks, row.quantity.metric
+    if metric not in blocks.metrics[1:]:
+        return -np.inf, np.inf
+    least, most = blocks.extremes(blocks.figure(metric))
+    return least * row.weights.sum(), most * row.weights.sum()
+
+
 class _Aim:
     """The policy so far, with how far its LP has moved each row, and each penalty."""
 
@@ -63,6 +76,9 @@ class _Aim:
         self.lower, self.upper = np.array([(row.lower, row.upper) for row in rows]).T
         self.is_plain = np.array([row.quantity.threshold is None for row in rows])
         self.is_soft = np.array([row.is_soft for row in self.bound.relaxation.rows], dtype=bool)
+        self.reach = np.transpose(
+            [_reach(tuning, x) for x in itertools.compress(rows, self.is_plain)]
+        )
         self.penalties, self.last = np.zeros((2, len(rows)))
         self.gains, self.boost, self.densities = np.ones(len(rows)), 1.0, dict[int, float]()
 
@@ -80,10 +96,14 @@ class _Aim:
         aims = np.where(sides > 0, self.upper - inside, self.lower + inside)
         return excess != 0, np.where(sides != 0, values - aims, 0.0)
 
-    def correct(self, sample: Sample, missed: Mask, errors: Vector) -> None:
-        """A row's step halves when its error turns, and grows while that error hardly falls."""
+    def correct(self, sample: Sample, missed: Mask, errors: Vector, must_close: bool) -> None:
+        """A row's step halves when its error turns, and grows while that error hardly falls.
+
+        If it `must_close`, the steps only grow.
+        """
         is_slow = (np.abs(errors) > 0.6 * np.abs(self.last)) & (self.last != 0)
         self.gains *= np.where(errors * self.last < 0, 0.5, np.where(is_slow, 1.8, 1.0))
+        self.gains = np.maximum(self.gains, must_close)
         self.last, plain, slopes, penalties = errors, self.is_plain, dict(self.tuned.slopes), []
         if errors[plain].any():
             self._move_rows(missed[plain], (self.gains * errors)[plain])
@@ -109,9 +129,10 @@ class _Aim:
         lower, upper = relaxation.constraints.lower, relaxation.constraints.upper
         # A row that the LP does not yet feel must first come to the LP's own value.
         ends = np.where(steps > 0, upper[soft], lower[soft])
+        room = self.reach[0] - upper[soft], self.reach[1] - lower[soft]
         slack, moved = np.where(missed, self.bound.rows[soft] - ends, 0.0), np.zeros(len(soft))
         for share in (1.0, 0.3):
-            moved[soft] = slack - share * steps
+            moved[soft] = np.clip(slack - share * steps, *room)
             with suppress(InfeasibleError):
                 self.bound = self.search.solve(relaxation.with_bounds(lower + moved, upper + moved))
                 return

@@ -46,10 +46,7 @@ def evaluate(policy: CoupledPolicy, seed: int) -> CoupledResult:
 def require_simulable(problem: CoupledProblem) -> None:
     too_large = f"{problem.model.describe()} is too large to solve exactly, and"
     if problem.lists_states:
-        raise TooLargeError(
-            f"{too_large} terminal values and totals need that. Raise --max-memory, or use fewer "
-            "parts."
-        )
+        raise TooLargeError(f"{too_large} terminal values and totals need that. Use fewer parts.")
     if problem.variance_weight:
         raise TooLargeError(
             f"{too_large} variance_weight needs that. Set it to 0, or use fewer parts."

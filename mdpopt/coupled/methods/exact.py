@@ -10,7 +10,7 @@ from mdpopt.core.criteria import Average
 from mdpopt.core.policy import DecisionRule, Mixture, Schedule
 from mdpopt.core.settings import Settings
 from mdpopt.coupled.policies import kernels
-from mdpopt.coupled.policies.base import CoupledPolicy, Random
+from mdpopt.coupled.policies.base import Called, CoupledPolicy, Random
 from mdpopt.coupled.product.model import Product
 from mdpopt.coupled.product.problem import JointProblem, in_runs, note_symmetry, rearranged
 from mdpopt.coupled.result import CoupledResult, Forecast
@@ -20,6 +20,8 @@ from mdpopt.results.result import Result
 from mdpopt.solving import route
 from mdpopt.solving.parts import ExactParts
 from mdpopt.solving.run import evaluate_mixture, solve_problem
+
+SOME_STATES = 200
 
 
 class Tabled(CoupledPolicy):
@@ -93,9 +95,18 @@ def _joint_actions(
         others = (
             product.joint_actions(x, policy.choose(period, x)) for x in rearranged(product, states)
         )
-        if found[-1].min() < 0 or any((each != found[-1]).any() for each in others):
+        if found[-1].min() < 0 or _draws(policy, period, states[:SOME_STATES]):
+            return None
+        if any((each != found[-1]).any() for each in others):
             return None
     return np.concatenate(found)
+
+
+def _draws(policy: CoupledPolicy, period: int, states: Indices) -> bool:
+    """Whether a user's function gives other actions when it is asked again."""
+    if not isinstance(policy, Called):
+        return False
+    return not np.array_equal(policy.choose(period, states), policy.choose(period, states))
 
 
 @dataclass(frozen=True)

@@ -18,10 +18,12 @@ from mdpopt.coupled.bounding.relaxation import (
     present_values,
     soft_rows,
 )
+from mdpopt.coupled.parts.blocks import Blocks
 from mdpopt.coupled.parts.problem import SHOWN_PERIODS, CoupledProblem
 from mdpopt.coupled.policies import kernels
 from mdpopt.coupled.policies.base import CoupledPolicy
 from mdpopt.errors import ModelError
+from mdpopt.graphs.components import end_components
 from mdpopt.monitor import (
     caution,
     checkpoint,
@@ -213,6 +215,11 @@ def simulated(policy: CoupledPolicy, seed: object, share: float = 1.0) -> Sample
     fading = np.inf if factor == 1 else math.log(1e-4) / math.log(factor or 0.1)
     needed, least = problem.horizon or fading, max(SHOWN_PERIODS, head_of(problem) + 10)
     periods = problem.horizon or int(max(min(fading, LONG_RUN), least))
+    if factor == 1 and not problem.horizon and share == 1 and _has_traps(problem.blocks):
+        notice(
+            "Some parts can come to states from which they never return. The simulation covers "
+            "some hundreds of periods, and rarer moves there would change the long-run average."
+        )
     for _ in range(MOST_DOUBLINGS + 1):
         sample = _sample(policy, seed, share, periods)
         if periods >= needed - 1 or share < 1 or not sample.drifts:
@@ -225,6 +232,11 @@ def simulated(policy: CoupledPolicy, seed: object, share: float = 1.0) -> Sample
         "long-run figures may be off by more than their standard errors."
     )
     return sample
+
+
+def _has_traps(blocks: Blocks) -> bool:
+    """Whether some block has several sets of states in which it can stay for ever."""
+    return end_components(blocks.pair_states, blocks.possible_moves)[0].max() >= blocks.count
 
 
 def _runs(policy: CoupledPolicy, periods: int) -> float:

@@ -1,14 +1,15 @@
 """Solve a coupled problem: the bound, a policy that keeps the resources, and what that costs."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from mdpopt.core.criteria import Discounted
 from mdpopt.core.settings import Settings
-from mdpopt.coupled.bounding.pricing import Bound
+from mdpopt.coupled.bounding.pricing import MOST_NAMED, Bound
 from mdpopt.coupled.bounding.relaxation import LIMIT, Relaxation
-from mdpopt.coupled.bounding.search import PriceSearch
+from mdpopt.coupled.bounding.search import PriceSearch, least_stretch
 from mdpopt.coupled.methods.aiming import policies_within_limits
 from mdpopt.coupled.methods.evaluation import (
     Followed,
@@ -26,7 +27,7 @@ from mdpopt.coupled.product.problem import JointProblem, joint_problems
 from mdpopt.coupled.result import CoupledResult
 from mdpopt.decomposition.certified import only_to_rounding
 from mdpopt.errors import InfeasibleError, MdpoptError, ModelError, SolverError
-from mdpopt.monitor import caution, keeping_back, notice, out_of_time, seconds_left
+from mdpopt.monitor import caution, collect_notices, keeping_back, notice, out_of_time, seconds_left
 from mdpopt.numerics.arrays import Vector, segment_argmin, sum_by
 from mdpopt.numerics.tolerances import CLOSE, NOISE, OPTIMAL_GAP
 from mdpopt.report.summary import listing
@@ -54,14 +55,32 @@ def solve(problem: CoupledProblem, settings: Settings) -> CoupledResult:
         _require_whole_copies(problem)
         Fallback(problem).require()
     search = PriceSearch(Relaxation.of(problem), settings)
-    if "LP policy" not in steps:
-        with keeping_back(seconds_left() / 2):
-            bound = search.solve()
-    elif found := _lp_policy(search, bound := _inside(search)):
+    try:
+        with keeping_back(0 if "LP policy" in steps else seconds_left() / 2):
+            bound = _inside(search) if "LP policy" in steps else search.solve()
+    except InfeasibleError as error:
+        raise InfeasibleError(
+            " ".join([str(error), *_reach(search.relaxation, settings)])
+        ) from None
+    if "LP policy" in steps and (found := _lp_policy(search, bound)):
         return found
-    elif not problem.has_whole_copies:
+    if not problem.has_whole_copies:
         raise search.solver.failure("followed exactly, its plan breaks a row")
     return _large(Tuning(search, bound, settings))
+
+
+def _reach(relaxation: Relaxation, settings: Settings) -> list[str]:
+    """For each limit whose loosening would be enough, how far that has to go at least."""
+    limits = [index for index, row in enumerate(relaxation.rows) if row.role == LIMIT]
+    found = []
+    for index in limits[:MOST_NAMED]:
+        row, gives = relaxation.rows[index], np.zeros(len(relaxation.rows))
+        gives[index], bound = (1, row.upper) if row.upper < np.inf else (-1, row.lower)
+        with suppress(MdpoptError), collect_notices():
+            best = bound + gives[index] * least_stretch(relaxation, gives, settings).lower
+            side = "below" if gives[index] > 0 else "above"
+            found.append(f"With the rest kept, {row.name} cannot be {side} {best:.6g}.")
+    return found
 
 
 def lookahead(problem: CoupledProblem, settings: Settings) -> CoupledResult:
@@ -103,6 +122,10 @@ def _small(problem: CoupledProblem, joint: JointProblem, settings: Settings) -> 
         except MdpoptError as error:
             notice(f"lp_bound is left out. {error.cause}")
     result = solve_exactly(joint, problem.settings_if_small(settings))
+    if bound and (ends := result.certificate) and result.status != "optimal":
+        lower, upper = sorted((result.sense * ends.lower, result.sense * ends.upper))
+        tighter = result.sense * min(max(lower, bound.lower), upper), result.sense * upper
+        result = replace(result, certificate=Certificate.between(*tighter, ends.reference))
     return replace(result, bound=bound)
 
 

@@ -193,6 +193,11 @@ class Blocks:
         """From each pair to the next state."""
         return self.kernel[self.posts]
 
+    @property
+    def possible_moves(self) -> Sparse:
+        """Without the entries whose chance is 0."""
+        return sparse.csr_array(self.moves > 0)
+
     @cached_property
     def supply(self) -> Vector:
         """By state, the expected sum of the scales of the copies that start in it."""

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from mdpopt.coupled.parts.problem import CoupledProblem
 from mdpopt.errors import InfeasibleError, ModelError
@@ -58,8 +57,8 @@ class Fallback:
     @cached_property
     def _reachable(self) -> Mask:
         blocks = self.problem.blocks
-        moves, every = sparse.csr_array(blocks.moves > 0), np.ones(len(blocks.posts), dtype=bool)
-        return reachable_by(blocks.pair_states, moves, every, blocks.supply > 0)
+        every = np.ones(len(blocks.posts), dtype=bool)
+        return reachable_by(blocks.pair_states, blocks.possible_moves, every, blocks.supply > 0)
 
     def _ranges(self, actions: Indices, among: Mask | None = None) -> Vector:
         """The least and the most that each copy uses of each resource under a rule."""
@@ -133,11 +132,17 @@ class Fallback:
         state = int(np.where(self._reachable, forced, -np.inf).argmax())
         copy = int(np.argmax(blocks.copy_blocks == owners(blocks.bounds)[state]))
         use = side * forced[state] * blocks.scales[copy] + 0.0
+        if not is_over and use > 0:
+            return ModelError(
+                f"{asked}. A model of this size needs some parts that can be told in advance to "
+                f"meet that within the other bounds, and the nearest choice found comes to "
+                f"{total:g}. Widen the bounds, or use expected=True."
+            )
+        least, advice = "when it spares the resources most", "uses nothing, such as waiting"
         return ModelError(
             f"{asked}, which a policy may be unable to keep. {problem.names.part(copy)} can reach "
             f"the state {problem.names.states[state]!r}, in which it uses {use:g} "
-            f"{'when it spares the resources most' if is_over else 'at most'}, and the parts "
-            f"together can come to {total:g}. The model is too large for a policy that plans to "
-            "avoid that. Give such states an action that keeps the resource, such as waiting, or "
-            "use expected=True."
+            f"{least if is_over else 'at most'}, and the parts together can come to {total:g}. "
+            "The model is too large for a policy that plans to avoid that. Give such states an "
+            f"action that {advice if is_over else 'uses the resource'}, or use expected=True."
         )

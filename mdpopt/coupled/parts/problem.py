@@ -17,9 +17,8 @@ from mdpopt.coupled.parts.blocks import Blocks
 from mdpopt.coupled.parts.names import Names
 from mdpopt.coupled.parts.resources import HardResource, Resource, hard_resources
 from mdpopt.errors import ModelError
-from mdpopt.monitor import checkpoint
 from mdpopt.numerics.arrays import Indices, Vector
-from mdpopt.numerics.checks import finite_number
+from mdpopt.numerics.checks import number_from
 from mdpopt.simulation.paths import objects
 from mdpopt.solving import route
 
@@ -174,7 +173,7 @@ class CoupledProblem(Problem):
         given, names = self.given_by_state, self.names
         key = "until" if isinstance(self.criterion, Total) else "terminal"
         if callable(given):
-            return np.array([_called(given, x, key) for x in names.state_tuples(states)])
+            return np.array([number_from(given, (x,), key) for x in names.state_tuples(states)])
         if isinstance(given, tuple | str):  # one joint state, or else several
             with suppress(ModelError):
                 given = [names.state_tuples(names.find_states(given)[None])[0]]
@@ -189,7 +188,7 @@ class CoupledProblem(Problem):
             known = {tuple(names.find_states(x).tolist()): value for x, value in given.items()}
         except ModelError as error:
             raise ModelError(f"{key}: {error}") from None
-        return np.array([_called(known.get, tuple(x), key, 0.0) for x in states.tolist()])
+        return np.array([number_from(known.get, (tuple(x), 0), key) for x in states.tolist()])
 
     def path_columns(self, period: int, states: Indices, actions: Indices) -> dict[str, Any]:
         """What `simulate` shows of one period, from arrays with a row for each run."""
@@ -206,14 +205,3 @@ class CoupledProblem(Problem):
 
 def _hashable(state: Any) -> Any:
     return tuple(map(plain, state)) if isinstance(state, list | np.ndarray) else state
-
-
-def _called(function: Callable[..., Any], state: Any, key: str, *more: Any) -> float:
-    checkpoint()
-    try:
-        value = function(state, *more)
-    except Exception as error:
-        cause = f"{type(error).__name__}: {error}"
-        raise ModelError(f"{key}: in the states {state!r} your function raised {cause}") from error
-    is_flag = isinstance(value, bool | np.bool_)
-    return float(value) if is_flag else finite_number(value, f"{key}: the value of {state!r}")

@@ -12,9 +12,9 @@ import numpy as np
 from mdpopt.core.axes import by_year
 from mdpopt.coupled.parts.blocks import Blocks
 from mdpopt.errors import ModelError
-from mdpopt.monitor import caution, checkpoint
+from mdpopt.monitor import caution
 from mdpopt.numerics.arrays import Mask, Vector
-from mdpopt.numerics.checks import LARGEST_METRIC, finite_number, float_array
+from mdpopt.numerics.checks import LARGEST_METRIC, float_array, number_from
 from mdpopt.numerics.tolerances import NOISE, SUM_ROUNDING
 
 MOST_SUMS, SAMPLED_SUMS = 200_000, 4_096
@@ -179,15 +179,9 @@ class HardResource:
         return np.array(found)[np.searchsorted(distinct, sums)]
 
     def _cost(self, total: float) -> float:
-        given, place = int(total) if total.is_integer() else total, f"The resource {self.metric!r}"
-        checkpoint()
-        try:
-            found = [np.asarray(function(given))[()] for function in self.costs]
-        except Exception as error:
-            cause = f"{type(error).__name__}: {error}"
-            raise ModelError(f"{place}: at the sum {given}, cost raised {cause}") from error
-        numbers = (float(x) if isinstance(x, np.bool_) else x for x in found)
-        return sum(finite_number(x, f"{place}: the cost of the sum {given}") for x in numbers)
+        given = int(total) if total.is_integer() else total
+        place = f"The cost of the resource {self.metric!r}"
+        return sum(number_from(function, (given,), place) for function in self.costs)
 
     @cached_property
     def step(self) -> float | None:

@@ -85,7 +85,7 @@ class CoupledPolicy(ABC):
         whole_number(period, problem.model.period_name, 1, problem.horizon or 10**18)
         if self.randomises(period - 1, states):
             raise ModelError(
-                'In these states the policy randomises. Read result.to_frame("policy"), or solve '
+                "In these states the policy randomises. Let simulate draw its actions, or solve "
                 "with deterministic=True."
             )
         actions = self.choose(period - 1, states[None])[0]

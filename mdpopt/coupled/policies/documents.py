@@ -32,7 +32,9 @@ def policy_from(problem: CoupledProblem, document: Any) -> CoupledPolicy:
     if isinstance(problem.criterion, Total):
         raise ModelError("The policy was made for another criterion than Total.")
     if document.get("parts") != problem.names.fingerprint:
-        raise ModelError("The policy was made for parts with other states or actions.")
+        raise ModelError(
+            "The policy was made for other parts: more, fewer, or with other states or actions."
+        )
     head, horizon = document.get("head"), document.get("horizon")
     if horizon != problem.horizon or (head and problem.criterion.name == "average"):
         criteria = "discounted" if head else "average or discounted"

@@ -79,7 +79,7 @@ def _counted_chances(rows: Indices, chances: Vector, states: Multisets) -> Vecto
     size, numbers = rows.shape[1], _numbers(chances.shape[1])
     if len(rows) * len(states) * (size + len(numbers)) > MOST_KERNEL_WORK:
         raise TooLargeError("The counted copies have too many transitions.")
-    require_memory(32.0 * len(rows) * len(states), "Counting the copies", "Raise --max-memory.")
+    require_memory(42.0 * len(rows) * len(states), "Counting the copies", "Raise --max-memory.")
     found, keys = np.ones((1, 1)), np.zeros(1, dtype=np.int64)
     places = np.zeros(len(rows), dtype=np.int64)
     for moving in rows.T:  # one more copy moves; rows that begin alike share the work

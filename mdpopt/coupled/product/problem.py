@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -16,8 +15,8 @@ from mdpopt.core.problem import Problem
 from mdpopt.core.quantities import MetricFunction, Terminal
 from mdpopt.coupled.parts.problem import CoupledProblem
 from mdpopt.coupled.product.model import Product
-from mdpopt.errors import ModelError, TooLargeError
-from mdpopt.monitor import notice
+from mdpopt.errors import ModelError, OutOfTimeError, TooLargeError
+from mdpopt.monitor import dispensable, keeping_back, notice, seconds_left
 from mdpopt.numerics.arrays import Indices, Vector
 from mdpopt.solving import route
 from mdpopt.solving.run import require_room
@@ -70,27 +69,37 @@ def joint_problems(problem: CoupledProblem, by_copy: bool = False) -> Iterator[J
 
     The latter comes first if `by_copy`, and where the criterion speaks of single states.
     """
-    is_staged = problem.expected and not (problem.horizon or problem.criterion.name == "average")
-    if is_staged or problem.added or not problem.has_whole_copies:
+    if problem.added or not problem.has_whole_copies:
         return
     if (count := int(problem.blocks.n_copies)) > MOST_COPIES:
         return
     blocks, ways = problem.blocks, [list(np.arange(count)[:, None])]
     if problem.counts_copies and len(own := np.unique(blocks.copy_blocks)) < count:
         ways.insert(0, [np.flatnonzero(blocks.copy_blocks == block) for block in own])
-    sizes = np.diff(blocks.bounds)[blocks.copy_blocks].tolist()
+    sizes, causes = np.diff(blocks.bounds)[blocks.copy_blocks].tolist(), []
     for groups in ways[:: -1 if by_copy or problem.given_by_state is not None else 1]:
         if problem.is_small(math.prod(math.comb(len(x) + sizes[x[0]] - 1, len(x)) for x in groups)):
-            found = None
-            with suppress(TooLargeError):
-                found = _joint_problem(problem, Product(problem, groups))
-            if found:
+            try:
+                with keeping_back(seconds_left() / 2), dispensable():
+                    found = _joint_problem(problem, groups)
+            except TooLargeError as error:
+                causes.append(error.cause)
+            except OutOfTimeError:
+                causes.append("The time limit is too short for that.")
+            else:
+                causes = [""]
                 yield found
+    if causes and all(causes) and not problem.is_relaxed:
+        notice(f"The joint states are few, but the figures are not exact. {causes[0]}")
 
 
-def _joint_problem(problem: CoupledProblem, product: Product) -> JointProblem | None:
+def _joint_problem(problem: CoupledProblem, groups: list[Indices]) -> JointProblem:
+    if problem.expected and not (problem.horizon or problem.criterion.name == "average"):
+        raise TooLargeError("Expected resources bound each of infinitely many periods.")
+    product = Product(problem, groups)
     if not route.product_is_quick(product.n_states, product.n_post_states):
-        return None
+        count = product.n_post_states
+        raise TooLargeError(f"The joint actions lead to {count:,} different rows of chances.")
     product.require_room()
     criterion, final = copy.copy(problem.criterion), None
     given = None if problem.given_by_state is None else _given_by_state(problem, product)

@@ -45,7 +45,7 @@ def _findings(result: FleetResult) -> list[str]:
     how = "" if error is None else f" (simulated, standard error {money(float(f'{error:.2g}'))})"
     findings = [f"{what} {span}: {money(result.objective)}{how}", *gap_words(result)]
     findings.append(project_words(result.projects, 1, result.budget[0]))
-    if prices := result.shadow_prices:
+    if any(prices := result.shadow_prices or []):
         in_all = figure(-sum(prices), 3)
         if years or len(prices) > 1:
             effect = f"in year 1 lowers the objective by {figure(-prices[0], 3)}, and one more in "

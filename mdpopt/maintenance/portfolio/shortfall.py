@@ -5,12 +5,11 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from mdpopt.core.settings import Settings
 from mdpopt.coupled.bounding.pricing import Bound
 from mdpopt.coupled.bounding.relaxation import EXPECTED, Relaxation
-from mdpopt.coupled.bounding.search import PriceSearch
+from mdpopt.coupled.bounding.search import least_stretch
 from mdpopt.errors import InfeasibleError
 from mdpopt.maintenance.portfolio.problem import PortfolioProblem
 from mdpopt.maintenance.portfolio.result import row_names
@@ -43,14 +42,11 @@ def what_would_work(problem: PortfolioProblem, settings: Settings) -> Infeasible
 
 def _least_stretch(problem: PortfolioProblem, of_budget: bool, settings: Settings) -> Bound:
     """The least that can be added to every year's budget, or else to every target."""
-    relaxation = Relaxation.of(problem).costless()
-    gives = [
+    relaxation = Relaxation.of(problem)
+    gives = (
         x.role == EXPECTED and (x.quantity.metric == "cost") == of_budget for x in relaxation.rows
-    ]
-    # In the unit of the rows that give, or a solver would drop one side as tiny.
-    unit = float(relaxation.row_sizes[gives].max())
-    column = sparse.csr_array(-unit * np.array(gives)[:, None])
-    return PriceSearch(relaxation.with_slack(unit, column), settings).solve()
+    )
+    return least_stretch(relaxation, np.fromiter(gives, float), settings)
 
 
 def _rounded_up(value: float) -> str:
