@@ -305,7 +305,7 @@ def test_what_a_large_model_refuses():
         solve(Coupled(some, [Resource("crew", at_least=27)]))
     plant = Coupled(some[:20], [crews])
     for method in ("lp", "decomposition"):
-        with pytest.raises(InfeasibleError, match=r"crew at most 5 and crew at least 6, even in"):
+        with pytest.raises(InfeasibleError, match=r"expectation: crew at least 6; crew at most 5"):
             solve(plant, limits=[Limit("crew", at_least=6)], method=method)
     for criterion in (Total(), FiniteHorizon(3, terminal=sum)):
         with pytest.raises(ModelError, match="too large to solve exactly"):

@@ -216,9 +216,10 @@ def simulated(policy: CoupledPolicy, seed: object, share: float = 1.0) -> Sample
     needed, least = problem.horizon or fading, max(SHOWN_PERIODS, head_of(problem) + 10)
     periods = problem.horizon or int(max(min(fading, LONG_RUN), least))
     if factor == 1 and not problem.horizon and share == 1 and _has_traps(problem.blocks):
-        notice(
+        caution(
             "Some parts can come to states from which they never return. The simulation covers "
-            "some hundreds of periods, and rarer moves there would change the long-run average."
+            "some hundreds of periods, and rarer moves there can make the true long-run average "
+            "much worse than its figure."
         )
     for _ in range(MOST_DOUBLINGS + 1):
         sample = _sample(policy, seed, share, periods)
