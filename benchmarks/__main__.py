@@ -11,7 +11,14 @@ import time
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import allowance_cases, coupled_cases, fleet_cases, limit_cases, sparse_cases
+from benchmarks import (
+    allowance_cases,
+    coupled_cases,
+    fleet_cases,
+    huge_cases,
+    limit_cases,
+    sparse_cases,
+)
 from benchmarks import maintenance_cases as papers
 from benchmarks import overhead_cases as overhead
 from benchmarks.reporting import Row, for_the_manual, for_the_terminal, table
@@ -90,6 +97,10 @@ def _papers() -> Measured:
         return list(rows), []
 
 
+def _huge() -> Measured:
+    return [*huge_cases.groups(), *huge_cases.lookahead(), *huge_cases.roads()], []
+
+
 def _coupled() -> Measured:
     cases = coupled_cases
     rows = [*cases.exact(), *cases.bandits(), *cases.machines(), *cases.growth(), *cases.indices()]
@@ -114,6 +125,7 @@ SECTIONS = {
     "sparse": ("Sparse MDPs", _sparse),
     "limits": ("Limits and small tables", _limits),
     "papers": ("The papers' models, and overheads", _papers),
+    "huge": ("Huge groups and long roads", _huge),
     "coupled": ("Coupled models", _coupled),
     "fleets": ("Fleets and inventories", _fleets),
     "allowances": ("Time limits, memory and Ctrl-C", _allowances),

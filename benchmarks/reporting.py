@@ -44,6 +44,8 @@ QUANTITIES = {
     " arms": "Share of the proven bound that the policy earns",
     "plain knapsack": "Simulated cost above the LP's bound",
     "markovianbandit": "Time, beside markovianbandit-pkg",
+    "proven gap": "Gap to the proven bound, and time",
+    "Lookahead": "Cost above the exact optimum",
     "Maryland at": "Gap to the proven bound",
     "slabs": "Gap to the proven bound",
     "decks with": "Gap to the proven bound",

@@ -64,3 +64,16 @@ def cli(capsys, tmp_path, monkeypatch):
         return Outcome(code, *capsys.readouterr())
 
     return call
+
+
+@pytest.fixture(autouse=True)
+def brief_tuning(monkeypatch, request):
+    """A group's lookahead is among its default policies, and few tests need its best."""
+    if "full_tuning" not in request.fixturenames:
+        for name, value in (("GENERATIONS", 3), ("PERIODS", 400), ("FINAL_PERIODS", 2_000)):
+            monkeypatch.setattr(f"mdpopt.maintenance.group.large.tuning.{name}", value)
+
+
+@pytest.fixture
+def full_tuning():
+    return None

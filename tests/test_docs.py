@@ -63,7 +63,7 @@ def test_page(page, cli):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if " slow\n" in p.read_text(encoding="utf-8")], ids=lambda p: p.name
 )
-def test_page_with_its_long_runs(page, cli):
+def test_page_with_its_long_runs(page, cli, full_tuning):
     run_page(page, cli, with_slow=True)
 
 

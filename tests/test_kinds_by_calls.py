@@ -50,6 +50,7 @@ def use(ability, study, result, state, start, survey):
     def asked(criterion=study.criterion, **more):
         return Study(study.model, criterion, **more).solve()
 
+    level = Average() if isinstance(study.criterion, FiniteHorizon) else study.criterion
     metric = list(result.metrics)[1 % len(result.metrics)]
     ends = getattr(result, "states", [0])
     return {
@@ -59,11 +60,13 @@ def use(ability, study, result, state, start, survey):
         "Total": lambda: asked(Total(until=list(ends))),
         "start": lambda: asked(start=start),
         "limits": lambda: asked(limits=[Limit(metric, at_most=1e9)]),
-        "variance_weight": lambda: asked(variance_weight=0.01),
+        "variance_weight": lambda: asked(level, variance_weight=0.01),
         "deterministic": lambda: asked(deterministic=True),
         "prices": lambda: asked(prices={metric: 1}),
         "frontier by metric": lambda: mdpopt.frontier(study, metric=metric),
-        "frontier by weight": lambda: mdpopt.frontier(study, [0, 1]),
+        "frontier by weight": lambda: mdpopt.frontier(
+            study if level is study.criterion else Study(study.model, level), [0, 1]
+        ),
         "evaluate": lambda: study.evaluate(result),
         "compare": lambda: mdpopt.compare(study),
         "simulate": lambda: mdpopt.simulate(study, result, periods=2, runs=3),
@@ -87,8 +90,20 @@ def check_result(answer):
     assert isinstance(caught.value, KeyError)
 
 
-@pytest.mark.parametrize("ability", ABILITIES)
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.fixture(autouse=True)
+def fewer_runs(monkeypatch):
+    monkeypatch.setattr("mdpopt.coupled.methods.simulation.LONG_RUN", 60)
+    monkeypatch.setattr("mdpopt.coupled.methods.simulation.MOST_STEPS", 10_000)
+
+
+def cell(kind, ability):
+    """Fronts take many solves, and a fleet without a horizon a long simulation."""
+    is_long = kind == "fleet" and ability in ("Average", "Discounted", "variance_weight")
+    is_long |= "frontier" in ability and kind in ("coupled", "fleet", "portfolio")
+    return pytest.param(kind, ability, marks=[pytest.mark.slow] * is_long)
+
+
+@pytest.mark.parametrize(("kind", "ability"), [cell(k, x) for k in KINDS for x in ABILITIES])
 def test_an_answer_or_the_declared_refusal(kind, ability):
     own = case(kind)
     if why := Kind.of(own[0].model).lacks.get(ability):

@@ -41,6 +41,7 @@ def read_start(model: Model, start: Any) -> Vector:
 
 
 def read_terminal(model: Model, given: Any) -> Vector:
+    given = model.terminal_by_state(given)
     given = _by_label_or_position(model, given, "terminal", range_is_labels=True)
     if callable(given):
         values = _of_each_state(model, given, "terminal")

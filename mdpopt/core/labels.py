@@ -72,6 +72,10 @@ class Labels(ABC):
     def locate_post_state(self, state: object) -> int:
         return self.find_post_state(self.state_label(state))
 
+    def terminal_by_state(self, given: Any) -> Any:
+        """Terminal values in a form of the model's own, as an array; others as they are."""
+        return given
+
     def value_labels(self, places: Indices) -> list[str]:
         """The labels of these entries of a result's `values`."""
         return self.post_state_labels(places)

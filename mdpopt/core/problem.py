@@ -96,6 +96,10 @@ class Problem:
         }
 
     @property
+    def horizon(self) -> int | None:
+        return self.criterion.horizon if isinstance(self.criterion, FiniteHorizon) else None
+
+    @property
     def bill(self) -> MetricFunction:
         return MetricFunction(self.model.metrics[0])
 

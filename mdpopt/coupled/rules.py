@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from mdpopt.core.settings import Settings
-from mdpopt.coupled.parts.problem import CoupledProblem, Sharing
+from mdpopt.coupled.parts.problem import CoupledProblem, Relaxable, Sharing
 from mdpopt.errors import ModelError
 from mdpopt.experiments.kind import Kind
 from mdpopt.experiments.rules import Rule
@@ -32,10 +32,10 @@ class Documented:
 
 @dataclass(frozen=True)
 class Lookahead(DocumentedRule):
-    """The policy that a large `Coupled` model or fleet gets, as a rule for a model of any size.
+    """The policy that a large `Coupled` model, fleet or group gets, as a rule for any size.
 
     In each period it solves a knapsack on the parts' own values, in which later uses of the
-    resources count at the prices of the weakly coupled LP.
+    resources count at the prices of the weakly coupled LP. Its parameters are tuned by simulation.
 
     Examples
     --------
@@ -43,6 +43,8 @@ class Lookahead(DocumentedRule):
     >>> load(copy_example("workshop")[0]).evaluate(Lookahead()).violations
     ()
     """
+
+    suits: ClassVar[Any] = Relaxable
 
     def document(self) -> dict[str, Any]:
         return {"type": "tuned"}

@@ -5,6 +5,8 @@ from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from mdpopt.core.problem import Problem
 from mdpopt.core.settings import Settings
 from mdpopt.errors import ModelError
@@ -13,7 +15,7 @@ from mdpopt.monitor import checkpoint, collect_notices, if_time_allows, notice, 
 from mdpopt.report.bills import bill_figures
 from mdpopt.report.canvas import COLOURS, log_scale, new_figure
 from mdpopt.report.results import draw, summarise
-from mdpopt.report.summary import Grid, Summary, cut, figure
+from mdpopt.report.summary import Grid, Summary, cut, figure, listing
 from mdpopt.results.base import BaseResult, one_chunk
 from mdpopt.results.result import Result
 
@@ -43,6 +45,10 @@ class Frontier(BaseResult):
         proven = self.points and all(point["status"] == "optimal" for point in self.points)
         return "optimal" if proven else "feasible"
 
+    @property
+    def is_simulated(self) -> bool:
+        return any("bound" in point for point in self.points)
+
     def document(self) -> dict[str, Any]:
         return {"status": self.status, **self._fronts()}
 
@@ -52,21 +58,48 @@ class Frontier(BaseResult):
 
     def tables(self) -> dict[str, Any]:
         rows = [
-            {"front": "exact" if name == "points" else name, **point}
+            {
+                "front": name.replace("points", "best found" if self.is_simulated else "exact"),
+                **point,
+            }
             for name, front in self._fronts().items()
             for point in front
         ]
         return {"frontier": one_chunk(rows)}
 
     def grids(self, most_rows: int) -> list[Grid]:
-        keys = ("weight", "mean", "variance", "objective", "status")
-        rows = [[point[key] for key in keys] for point in self.points]
-        return [cut("Exact front", keys, rows, most_rows)] * bool(rows)
+        more = ("standard_error", "bound") * self.is_simulated
+        keys = ("weight", "mean", "variance", "objective", *more, "status")
+        rows = [[point.get(key) for key in keys] for point in self.points]
+        title = "Front (simulated), with proven bounds" if more else "Exact front"
+        return [cut(title, [key.replace("_", " ") for key in keys], rows, most_rows)] * bool(rows)
 
     def curves(self) -> list[Curve]:
         # The true front sags between the weights that were solved, so the line is only a guide.
         style = {"marker": "o", "color": COLOURS[0], "zorder": 3, "linestyle": ":"}
-        return [("Exact optimum, at the dots", moments_of(self.points), style)]
+        name = "Best found (simulated)" if self.is_simulated else "Exact optimum, at the dots"
+        dashed = {"color": COLOURS[-1], "linestyle": "--"}
+        return [
+            (name, moments_of(self.points), style),
+            ("No policy is below this", self._floor(), dashed),
+        ]
+
+    def _floor(self) -> list[tuple[float, float]]:
+        """Each weight's bound rules out a half-plane, if the objective has no other term."""
+        if not self.is_simulated:
+            return []
+        result = next(iter(self.ends.values()))
+        if result.problem.criterion.name != "average" or result.problem.priced:
+            return []
+        sense, (means, variances) = result.sense, np.transpose(moments_of(self.points))
+        proven = [
+            (p["weight"], sense * p["bound" if "bound" in p else "objective"]) for p in self.points
+        ]
+        least = max((bound for w, bound in proven if not w), default=(sense * means).min())
+        costs = np.linspace(least, max(least, (sense * means).max()), 2_000)
+        floor = np.max([0 * costs, *((x - (1 - w) * costs) / w for w, x in proven if w)], axis=0)
+        shown = floor > variances[variances > 0].min(initial=variances.max()) / 3
+        return list(zip((sense * costs[shown]).tolist(), floor[shown].tolist(), strict=True))
 
 
 def moments_of(points: Sequence[Point], prefix: str = "") -> list[tuple[float, float]]:
@@ -90,32 +123,46 @@ def point_of(result: Result, **keys: Any) -> Point:
     return {**keys, "mean": result.mean, "variance": result.variance, **further_keys(result)}
 
 
+def _bound_of(result: Result) -> Point:
+    """The proven end of a simulated result's certificate."""
+    if result.standard_error is None or not (ends := result.certificate):
+        return {}
+    return {"bound": ends.lower if result.sense > 0 else ends.upper, "gap": ends.gap}
+
+
 def exact_front(
     solve: Callable[[Problem, Settings], Result],
     problem: Problem,
     weights: Sequence[float] | None,
     settings: Settings,
 ) -> Frontier:
+    said = dict[str, dict[str, None]]()
+
     def solved(weight: float) -> Result:
         checkpoint()
         with collect_notices() as told:
             result = solve(replace(problem, variance_weight=weight), settings)
         for text in [*told, *result.notices]:
-            notice(type(text)(f"At weight {weight:g}: {text}") if weight else text)
+            said.setdefault(text, {})[f"{weight:g}"] = None
         return result
 
     results = {0.0: solved(0.0)} if weights is None else {}
     weights = weights or default_weights(results[0.0].variance)
     for done, weight in enumerate(weights):
-        progress("Exact front", f"weight {weight:g}", done, len(weights))
+        progress("Front", f"weight {weight:g}", done, len(weights))
         with if_time_allows(f"the weight {weight:g}") if results else nullcontext():
             results[weight] = results.get(weight) or solved(weight)
+    for text, at in said.items():
+        where = f"At weight{'s' * (len(at) > 1)} {listing(list(at))}: " * ("0" not in at)
+        notice(type(text)(where + text))
     points = tuple(
         point_of(results[w], weight=w, objective=results[w].objective, status=results[w].status)
+        | _bound_of(results[w])
         for w in weights
         if w in results
     )
-    ends = {f"optimum at weight {w:g}": results[w] for w in (min(results), max(results))}
+    best = "policy" if any("bound" in point for point in points) else "optimum"
+    ends = {f"{best} at weight {w:g}": results[w] for w in (min(results), max(results))}
     return Frontier(points=points, ends=ends)
 
 
@@ -136,14 +183,18 @@ def _summarise(front: Frontier, most_rows: int) -> Summary:
 @draw.register
 def _draw(front: Frontier) -> dict[str, Any]:
     chart, axes = new_figure()
-    variances: list[float] = []
-    for name, pairs, style in front.curves():
-        if pairs:
-            variances += [variance for _, variance in pairs]
+    curves = front.curves()
+    variances = [variance for _, pairs, _ in curves for _, variance in pairs if variance > 0]
+    is_wide = 10 * min(variances, default=np.inf) < max(variances, default=0)
+    for name, pairs, style in curves:
+        if pairs := [pair for pair in pairs if pair[1] > 0 or not is_wide]:
             axes.plot(*zip(*pairs, strict=True), label=name, **style)
-    if variances and 0 < 10 * min(variances) < max(variances):
+    if is_wide:
         log_scale(axes, "y")
     axes.set(xlabel="Mean bill per period", ylabel="Variance of the bill")
-    if variances:
-        axes.legend()
-    return {"frontier": chart, **bill_figures(front.ends)}
+    if axes.lines:
+        chart.legend(loc="outside upper center", ncols=2)
+    return {
+        "frontier": chart,
+        **bill_figures({k: x for k, x in front.ends.items() if isinstance(x, Result)}),
+    }

@@ -65,7 +65,7 @@ class Study:
         only `limits` and `prices`.
     policies : mapping of names to policies, optional
         Each is anything that `mdpopt.evaluate` takes. By default a group, a pavement and an
-        `Impulse` get the rules of their papers, tuned.
+        `Impulse` get the rules of their papers, tuned, and a group gets `Lookahead()` too.
 
     Examples
     --------

@@ -70,6 +70,8 @@ def _summarise(sweep: Sweep, most_rows: int) -> Summary:
         differ = f"{verdicts.count(False)} runs disagree with the first of their model."
         findings.append("The runs that ended agree within 1e-6." if all(verdicts) else differ)
     keys = [*map(column_of, sweep.keys), *(key for key in SHOWN if any(key in row for row in rows))]
+    if "standard_error" in keys and any("gap" in row for row in rows):
+        keys.insert(keys.index("standard_error") + 1, "gap")
     table = [
         [round(row[k], 2) if k == "seconds" and k in row else row.get(k) for k in keys]
         for row in rows

@@ -60,7 +60,8 @@ class StoredPolicy(Stored):
         if (stored := self.result) is not None:
             policy = stored.get("mixture") or stored.get("policy_by_period") or stored.get("policy")
             if not policy:
-                raise ModelError(f"{self.file.name} holds no policy.")
+                other = " for this kind of model" * bool(stored.get("policy_function"))
+                raise ModelError(f"{self.file.name} holds no policy{other}.")
             read = partial(as_mixture, policy=policy, details=stored.get("zones"))
             return read, bool(stored.get("per_grade"))
         table = policy_table(self.file)

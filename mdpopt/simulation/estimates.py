@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mdpopt.core.criteria import Average, FiniteHorizon
+from mdpopt.core.criteria import Average, FiniteHorizon, Total
 from mdpopt.core.problem import Problem
 from mdpopt.errors import TooLargeError
 from mdpopt.monitor import checkpoint, notice, progress, seconds_left, working_clock
@@ -24,10 +24,10 @@ SAMPLED_BILLS = 200_000
 
 
 def require_simulable(problem: Problem) -> None:
-    if problem.lists_states:
+    if isinstance(problem.criterion, Total):
         raise TooLargeError(
-            f"{problem.model.sized()} is too large to solve exactly, and terminal values and "
-            "totals need that. Raise --max-memory, or make the model smaller."
+            f"{problem.model.sized()} is too large to solve exactly, and a total needs that. Raise "
+            "--max-memory, make the model smaller, or use another criterion."
         )
 
 
@@ -58,7 +58,7 @@ class Tally:
         self.long_run, self.discounted = np.zeros((2, 3 + len(self.quantities), runs))
         self.breaches: dict[str, Mask] = {}
         self.sample: list[Vector] = []
-        self._origin = 0.0
+        self._origin, self._terminal = 0.0, np.zeros(runs)
 
     def add(self, period: int, found: Period) -> None:
         bills = found.metric(self.model.metrics[0])
@@ -70,6 +70,7 @@ class Tally:
         figures = np.array([centred, centred**2, found.control + 0 * bills, *limited])
         if not isinstance(self.problem.criterion, Average):
             self.discounted += self.problem.criterion.factor**period * figures
+        self._terminal = found.terminal + 0 * bills
         if period >= self.first:
             self.long_run += figures / self.length
             if len(self.sample) * len(bills) < SAMPLED_BILLS:
@@ -106,12 +107,18 @@ class Tally:
         tail = 0.0 if isinstance(criterion, FiniteHorizon) else criterion.factor**self.periods
         return self.discounted + tail * weight * self.long_run, weight
 
-    def objectives(self) -> Vector:
+    def objectives(self, mean: Vector | float | None = None) -> Vector:
+        """A variance is taken about `mean`, which by default is that of all the runs."""
         (bills, squares, control, *_), weight = self._totals()
-        centre, share = self.long_run[0].mean(), self.problem.variance_weight
-        spread = squares - 2 * centre * bills + weight * centre**2
-        total = bills + control + weight * self._origin
-        return (1 - share) * total + share * spread + self.priced()
+        centre = self.long_run[0].mean() if mean is None else mean - self._origin
+        spread, share = (
+            squares - 2 * centre * bills + weight * centre**2,
+            self.problem.variance_weight,
+        )
+        # Values that are far from the policy's own would only add noise.
+        total = min(bills + control, bills, key=np.std) + weight * self._origin
+        closing = self.problem.criterion.factor**self.periods * self._terminal
+        return (1 - share) * total + share * spread + self.priced() + closing
 
     def priced(self) -> Vector:
         """What the prices add to each run's objective."""

@@ -22,6 +22,8 @@ class Period:
     """A control variate: it has mean zero, and cancels much of the noise in the cost."""
     breaches: Mapping[str, Mask] = field(default_factory=dict)
     """For each limit that holds in every period, the runs that broke it."""
+    terminal: Vector | float = 0.0
+    """The terminal value, in the last period of a finite horizon."""
 
 
 Periods = Generator[Period, int | None, None]

@@ -95,9 +95,11 @@ def unconstrained(problem: Problem, method: str) -> Steps:
 
 
 def identical_parts(problem: Problem, settings: Settings, separates: bool, fits: bool) -> Steps:
-    """A group. `listed` follows: for one facility if that step is taken, and else for the whole."""
+    """A group. `listed` follows for one facility, or for the whole if this gives no steps."""
     is_large = settings.method == "auto" and problem.model.n_states > 200_000
-    return ("one facility",) * (separates and (is_large or not fits))
+    if separates:
+        return ("one facility",) * (is_large or not fits)
+    return ("weakly coupled LP", "tuning", "simulation") * (not fits)
 
 
 def neighbouring_parts(problem: Problem, settings: Settings, fits: bool) -> Steps:
@@ -106,9 +108,7 @@ def neighbouring_parts(problem: Problem, settings: Settings, fits: bool) -> Step
     The uniform rule runs only if the simulated cost is over 0.5% above the bound.
     """
     states = problem.model.n_states * problem.criterion.periods
-    needs_a_table = (
-        problem.limits or problem.variance_weight or problem.priced or problem.lists_states
-    )
+    needs_a_table = problem.variance_weight or isinstance(problem.criterion, Total)
     if fits and (needs_a_table or settings.method != "auto" or _has_time_for(states)):
         return ()
     return ("window LP", "simulation") + ("uniform rule",) * (problem.model.budget_cap is None)
@@ -128,11 +128,13 @@ def shared_resources(is_small: bool, is_relaxed: bool) -> Steps:
     return () if is_small else (*("LP policy",) * is_relaxed, "tuning", "simulation")
 
 
-def tunings(gap: float, copies: float) -> Steps:
+def tunings(gap: float, copies: float, is_levelled: bool) -> Steps:
     """What the step "tuning" tries, given the share by which the plain lookahead misses the bound.
 
     Only among few parts is one action a large share of a resource.
     """
+    if is_levelled:
+        return ("levelling",)
     is_open, is_wide = gap > 2e-4, gap > 1e-2
     factors = ("factors",) * (is_wide or (is_open and copies <= 1_500))
     return ("cuts",) * (is_open and copies <= 150) + factors + ("replanning",) * is_wide

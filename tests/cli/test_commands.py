@@ -120,7 +120,7 @@ def test_labels_stay_text(cli):
         (["solve", BRIDGE, "--solver-option", "nope=1"], 2, "nope"),
         (["solve", BRIDGE, "--nope"], 2, "--nope"),
         (["solve", BRIDGE, "--out", BRIDGE], 2, "is a file"),
-        (["solve", MODELS / "group-risk.toml", "--max-memory", "0.001"], 2, "1,771 states"),
+        (["export", MODELS / "group-risk.toml", "a.lp", "--max-memory=0.001"], 2, "1,771 states"),
         (["evaluate", BRIDGE, "--policy", "nope"], 2, "replace only"),
         (["export", BRIDGE, "model.txt"], 2, ".mps"),
         (["examples", "nope"], 2, "bridge"),

@@ -61,6 +61,7 @@ def test_the_curve_of_a_limit_ends_at_the_answer_without_it(seed):
     assert last["objective"] == pytest.approx(study.solve(seed=seed).objective, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_limit_out_of_reach_is_named_with_its_best_value():
     def solved(most):
         on_average = Resource("visit", at_most=40, expected=True)
@@ -77,6 +78,7 @@ def test_a_limit_out_of_reach_is_named_with_its_best_value():
         solved(best * 0.9999)
 
 
+@pytest.mark.slow
 def test_in_the_long_run_only_those_survive_who_can_always_be_seen(monkeypatch):
     """Of twice as many as there are visits, half are seen in turn, and a fifth of those are ill."""
     formed = clinic(16, 6, Average(), model=MORTAL).solve()
@@ -94,6 +96,7 @@ def test_starts_from_any_array(make):
 
 
 @pytest.mark.parametrize("patients", [3, 300])
+@pytest.mark.slow
 def test_a_row_for_one_period_at_any_size(patients):
     lp = clinic(patients, patients // 3, FiniteHorizon(4)).build_lp()
     lp.model.closed = pyo.Constraint(expr=lp.metric("visit", period=2) <= 0)

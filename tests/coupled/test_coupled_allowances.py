@@ -57,6 +57,7 @@ def test_joint_states_that_do_not_fit_get_a_bound_instead():
     assert result.status == "feasible" and result.certificate.lower <= result.objective
 
 
+@pytest.mark.slow
 def test_the_memory_that_an_error_asks_for_is_enough():
     study = machines(300, FiniteHorizon(20))
     with pytest.raises(TooLargeError) as refused:

@@ -54,6 +54,7 @@ def studies():
 
 
 @pytest.mark.parametrize("name", studies())
+@pytest.mark.slow
 def test_a_result_is_saved_read_back_and_shown(name, tmp_path):
     study = studies()[name]
     result = study.solve()
@@ -105,6 +106,7 @@ def test_labels_with_commas_and_brackets_are_read_back(tmp_path):
         assert study.evaluate(tmp_path / file).objective == pytest.approx(result.objective)
 
 
+@pytest.mark.slow
 def test_the_commands(cli):
     asked = MODELS / "workshop.toml", "--set", "resources.0.cost=[0]"
     out = cli("solve", *asked, "--out", "out").out

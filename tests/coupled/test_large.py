@@ -25,9 +25,14 @@ from mdpopt import (
     Whittle,
     compare,
     frontier,
+    save,
     simulate,
     solve,
 )
+from mdpopt.core.settings import Settings
+from mdpopt.coupled.bounding.levelling import levelled_bound
+from mdpopt.coupled.bounding.relaxation import Relaxation
+from mdpopt.coupled.bounding.search import PriceSearch
 
 CRITERIA = [FiniteHorizon(3, factor=0.9), Discounted(factor=0.7), Average()]
 by_criterion = pytest.mark.parametrize("criterion", CRITERIA, ids=lambda each: each.name)
@@ -115,6 +120,7 @@ def test_any_solver_gives_the_bound(solver):
     assert result.certificate.lower <= 91.512693 <= result.certificate.upper
 
 
+@pytest.mark.slow
 def test_a_set_up_cost_counts_by_its_envelope():
     one, count = machine(), 400
     model = Coupled([Part(one, count, 0)], [Resource("crew", cost=lambda total: 200 * (total > 0))])
@@ -199,6 +205,7 @@ def test_it_does_not_stall_where_indices_do(arm, share, bound, arms, earned, ful
         (FiniteHorizon(8), Limit("money", threshold=50, at_most=0.1)),
     ],
 )
+@pytest.mark.slow
 def test_a_limit_is_met_at_little_more_than_its_bound(criterion, limit):
     study = Study(
         Coupled(unlike_parts(40, 2), [Resource("crew", at_most=6)]), criterion, limits=[limit]
@@ -269,6 +276,7 @@ def test_policies_meet_the_same_chance():
     assert found.policies[1]["gap"] > max(found.policies[0]["gap"], 0)
 
 
+@pytest.mark.slow
 def test_the_curve_against_the_crews():
     one = machine()
 
@@ -288,6 +296,7 @@ def test_the_curve_against_the_crews():
     assert down[0]["value"] < down[-1]["value"] and down[0]["objective"] > down[-1]["objective"]
 
 
+@pytest.mark.slow
 def test_what_a_large_model_refuses():
     forced = Arm([[[0.5, 0.5], [1, 0]]] * 2, cost=np.ones((2, 2)), crew=[[0, 1], [1, 1]])
     some, crews = (
@@ -312,9 +321,54 @@ def test_what_a_large_model_refuses():
             solve(plant, criterion)
 
 
+@pytest.mark.slow
 def test_a_cost_that_still_drifts_is_labelled():
     slow = Arm([[[1 - 1e-4, 1e-4], [0, 1]]] * 2, cost=[[0, 0], [1, 1]], crew=[[0, 1]] * 2)
     result = solve(Coupled([Part(slow.mdp, 6000, 0)], [Resource("crew", at_most=1)]))
     assert result.lp_bound == pytest.approx(6000)
     assert result.objective == pytest.approx(6000, 1e-3) or "drifts" in str(result.notices)
     assert Joint([slow], [0]).optimum(Average()) == pytest.approx(1)
+
+
+@seeds(quick=0, slow=40)
+def test_a_levelled_bound_is_below_the_optimum(block):
+    """Unlike parts, some with many copies, since only then does the variance add to the bound."""
+    for seed in block:
+        rng = np.random.default_rng(seed)
+        counts = rng.permutation([int(rng.integers(4, 11)), 1])[: 1 + seed % 2]
+        parts = [Part(random_arm(rng, 2, 2).mdp, int(count), 0) for count in counts]
+        crews = [Resource("crew", at_most=int(rng.integers(2, 9)))] * (seed % 3 == 0)
+        study = Study(Coupled(parts, crews), variance_weight=rng.choice([0.01, 0.1, 0.5]))
+        bound = PriceSearch(Relaxation.of(study.problem), Settings()).solve()
+        lower = levelled_bound(bound, "cost", study.variance_weight)
+        assert bound.lower <= lower <= study.solve().objective + 1e-9, seed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("weight", [0.01, 0.1])
+def test_levelling_unlike_parts(weight, monkeypatch, tmp_path, full_runs):
+    wear = np.array([[0.7, 0.25, 0.05], [0, 0.75, 0.25], [0, 0, 1]])
+    costs = [[[0, size], [0, 5 * size], [9 * size, 9 * size]] for size in (1, 1.2, 1.5, 2, 3)]
+    arms = [Arm([wear[[0, 1, 0]], wear[[0] * 3]], cost=x, crew=[[0, 1]] * 3) for x in costs]
+    plant = Coupled([Part(arm.mdp, start=0) for arm in arms], [Resource("crew", at_most=2)])
+    study = Study(plant, variance_weight=weight)
+    best = study.solve()
+    with monkeypatch.context() as patch:
+        patch.setattr("mdpopt.solving.route.product_is_small", lambda *_: False)
+        save(result := study.solve(), tmp_path)
+    assert result.certificate.lower <= best.objective <= result.certificate.upper
+    exact = study.evaluate(tmp_path / "result.json")
+    assert exact.objective == pytest.approx(result.objective, abs=4 * result.standard_error)
+    assert exact.objective < 1.05 * best.objective
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("weight", [0.002, 0.02])
+def test_levelling_does_not_put_off_work_for_ever(weight, full_runs):
+    """No repair is forced, and leaving every machine broken has a level cost too."""
+    wear, losses = np.diag([0.8, 0.8, 0.8, 1]) + np.diag([0.2] * 3, 1), np.array([0, 20, 80, 400])
+    arm = Arm([wear, np.eye(4)[[0] * 4]], cost=np.c_[losses, losses + 600], crew=[[0, 1]] * 4)
+    plant = Coupled([Part(arm.mdp, 30, 0)], [Resource("crew", at_most=8)])
+    study = Study(plant, variance_weight=weight)
+    three = study.evaluate(lambda x: np.isin(range(30), np.argsort(x)[-3:]).astype(int).tolist())
+    assert study.solve().objective < 1.03 * three.objective

@@ -51,11 +51,11 @@ def test_a_frontier_of_a_general_model_has_only_the_exact_front(cli):
 
 
 @pytest.mark.slow
-def test_beyond_the_exact_size_the_shortcuts_are_simulated(cli):
-    model = [MODELS / "group-100.toml", "--set=facilities=2000", "--json"]
-    compared, traced = cli("compare", *model), cli("frontier", *model, "--weights=0,1")
-    assert (compared.json["optimal"], traced.json["points"]) == (None, [])
-    assert "no optimum" in compared.err
-    assert "no optimum" in traced.err
+def test_beyond_the_exact_size_the_shortcuts_are_simulated(cli, full_tuning):
+    model = [MODELS / "group-100.toml", "--set=facilities=1000", "--json"]
+    compared, traced = cli("compare", *model), cli("frontier", *model, "--weights=0.001")
+    (best,) = traced.json["points"]
+    assert best["bound"] < best["objective"] == compared.json["optimal"]["objective"]
+    assert all(entry["gap"] > 0 for entry in compared.json["policies"])
     entries = compared.json["policies"] + traced.json["rule"] + traced.json["aggregated"]
     assert all(entry["standard_error"] > 0 for entry in entries)

@@ -161,8 +161,6 @@ def test_the_rules_of_a_group_see_terminal_values():
     compared = mdpopt.compare(Study(group, criterion, policies=rules))
     assert [row["gap"] >= 0 for row in compared.policies] == [True] * 3
     assert compared.results["all"].details["parameters"] == {"repair": [3]}
-    with pytest.raises(mdpopt.TooLargeError):
-        solve(example("group", facilities=900).model, criterion)
 
 
 def test_a_discounted_total_is_the_average_times_the_horizon():

@@ -16,7 +16,6 @@ from mdpopt import (
     Limit,
     ModelError,
     Study,
-    TooLargeError,
     Total,
     build_lp,
     solve,
@@ -79,8 +78,6 @@ def test_simulated_rules_take_prices_and_other_methods_refuse_them():
     assert waiting.objective == pytest.approx(waiting.mean + 1e6 * waiting.metrics["grade_3"])
     with pytest.raises(ModelError, match="simulated"):
         waiting.to_frame("q_values")
-    with pytest.raises(TooLargeError, match="prices cannot be honoured"):
-        example("pavement-100", objective__prices__risk=5).solve()
     with pytest.raises(ModelError, match="takes no prices"):
         Study(example("impulse").model, prices={"level": 1})
     with pytest.raises(ModelError, match=r"objective\.prices.*'rsk'"):

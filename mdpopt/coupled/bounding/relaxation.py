@@ -16,6 +16,7 @@ from scipy import sparse
 
 from mdpopt.core.criteria import Discounted
 from mdpopt.core.limits import Constraints, Extras, Row
+from mdpopt.core.problem import Problem
 from mdpopt.core.quantities import MetricFunction
 from mdpopt.coupled.parts.blocks import Blocks
 from mdpopt.coupled.parts.problem import CoupledProblem
@@ -59,7 +60,7 @@ def head_of(problem: CoupledProblem) -> int:
     return min(math.ceil(math.log(weight) / math.log(max(problem.criterion.factor, weight))), most)
 
 
-def present_values(problem: CoupledProblem, head: int) -> Vector:
+def present_values(problem: Problem, head: int) -> Vector:
     """What the objective counts for each stage's mean cost per period."""
     criterion = problem.criterion
     weights = criterion.factor ** np.arange(head + 1.0)
@@ -67,7 +68,7 @@ def present_values(problem: CoupledProblem, head: int) -> Vector:
     return weights[:-1] if problem.horizon else weights
 
 
-def limit_weights(problem: CoupledProblem, head: int) -> Vector:
+def limit_weights(problem: Problem, head: int) -> Vector:
     """What a limit on a mean counts for each stage. Over a horizon that mean is not discounted."""
     weights = np.ones(head) if problem.horizon else present_values(problem, head)
     return weights / weights.sum()

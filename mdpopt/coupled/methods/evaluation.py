@@ -21,7 +21,6 @@ from mdpopt.numerics.arrays import Vector
 from mdpopt.numerics.tolerances import FEASIBLE, NOISE
 from mdpopt.results.result import KnownMoments
 from mdpopt.results.solution import LimitResult
-from mdpopt.simulation.estimates import standard_error
 from mdpopt.steps import step
 
 
@@ -47,9 +46,10 @@ def require_simulable(problem: CoupledProblem) -> None:
     too_large = f"{problem.model.describe()} is too large to solve exactly, and"
     if problem.lists_states:
         raise TooLargeError(f"{too_large} terminal values and totals need that. Use fewer parts.")
-    if problem.variance_weight:
+    if problem.variance_weight and not isinstance(problem.criterion, Average):
         raise TooLargeError(
-            f"{too_large} variance_weight needs that. Set it to 0, or use fewer parts."
+            f'{too_large} variance_weight then needs the criterion "average". Use that, or fewer '
+            "parts."
         )
 
 
@@ -65,22 +65,21 @@ def _limits(rows: list[Link], values: Vector) -> tuple[LimitResult, ...]:
 
 def simulated_result(policy: CoupledPolicy, sample: Sample) -> CoupledResult:
     problem, (values, errors) = policy.problem, sample.row_values
-    shown, bills = problem.shown_periods, sample.totals[..., 0]
-    mean, by_period = float(bills.mean(axis=0) @ sample.long_run), sample.totals.mean(axis=0)
-    variance = float(((bills - mean) ** 2).mean(axis=0) @ sample.long_run)
+    shown = problem.shown_periods
+    by_period, variance = sample.totals.mean(axis=0), sample.squares.mean(axis=0) @ sample.long_run
     metrics = sample.as_a_limit @ by_period
     forecast = Forecast(problem.blocks.metrics, sample.means[:shown], sample.most[:shown])
     own = errors[[row.role == LIMIT for row in sample.rows]].tolist() if sample.rows else []
     return CoupledResult(
         status="feasible",
         objective=problem.model.sign * sample.objective + 0.0,
-        standard_error=standard_error(sample.objectives),
+        standard_error=sample.standard_error,
         method="simulation",
         limits=_limits(sample.rows, values),
         violations=(*(row.name for row in compress(sample.rows, sample.broken)), *sample.breaches),
         details={"limit_standard_errors": own} if own else {},
         problem=problem,
-        moments=KnownMoments(mean, variance),
+        moments=KnownMoments(sample.mean, float(variance)),
         averages=dict(zip(problem.model.metrics, metrics.tolist(), strict=False)).copy,
         policies=((1.0, policy),),
         forecasting=partial(replace, forecast),

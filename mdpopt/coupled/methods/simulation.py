@@ -132,6 +132,8 @@ class Sample:
     most: Vector
     """By period and metric, the mean and the most of what the parts themselves used."""
     breaches: tuple[str, ...]
+    is_cut: bool
+    """Whether the time limit left fewer runs than were wanted."""
 
     @cached_property
     def long_run(self) -> Vector:
@@ -161,11 +163,28 @@ class Sample:
     def objectives(self) -> Vector:
         """By run, of what is minimised."""
         weights = present_values(self.problem, head_of(self.problem)) @ self.stages
-        return self.start + self.controlled @ weights
+        weight = self.problem.variance_weight
+        return self.start + (self.controlled + (weight and weight * self.squares)) @ weights
+
+    @cached_property
+    def mean(self) -> float:
+        """Of the cost, or the reward, in the long run."""
+        return float(self.totals[..., 0].mean(axis=0) @ self.long_run)
+
+    @property
+    def squares(self) -> Vector:
+        return (self.totals[..., 0] - self.mean) ** 2
 
     @property
     def objective(self) -> float:
         return float(self.objectives.mean())
+
+    @property
+    def standard_error(self) -> float:
+        """A few runs may all miss what the control leaves, so then one run's spread counts."""
+        weights = present_values(self.problem, head_of(self.problem)) @ self.stages
+        unseen = (self.totals[..., 0] @ weights).std(ddof=1) / len(self.totals)
+        return max(standard_error(self.objectives), float(unseen) * self.is_cut)
 
     def of(self, name: str) -> Vector:
         added = map(added_column, range(len(self.problem.added)))
@@ -282,4 +301,5 @@ def _sample(policy: CoupledPolicy, seed: Any, share: float, periods: int) -> Sam
     start = policy.relaxation.blocks.supply @ values.found[0]
     start = 0.0 if isinstance(problem.criterion, Average) else float(start)
     controlled, totals = map(np.concatenate, zip(*batches, strict=True))
-    return Sample(problem, start, controlled, totals, sums / len(totals), most, tuple(breaches))
+    means, is_cut = sums / len(totals), len(totals) < wanted
+    return Sample(problem, start, controlled, totals, means, most, tuple(breaches), is_cut)

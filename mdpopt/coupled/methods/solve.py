@@ -32,7 +32,7 @@ from mdpopt.numerics.arrays import Vector, segment_argmin, sum_by
 from mdpopt.numerics.tolerances import CLOSE, NOISE, OPTIMAL_GAP
 from mdpopt.report.summary import listing
 from mdpopt.results.solution import Certificate
-from mdpopt.simulation.estimates import ERRORS_OF_MARGIN, standard_error
+from mdpopt.simulation.estimates import ERRORS_OF_MARGIN
 from mdpopt.solving import route
 from mdpopt.steps import step
 
@@ -195,6 +195,11 @@ def _large(tuning: Tuning) -> CoupledResult:
             result = simulated_result(policy, sample)
         if not sample.broken.any() or out_of_time():
             break
+    if tuning.problem.variance_weight and result.variance and not policy.pricing.levelling:
+        caution(
+            "No way to level the cost was found that pays at this weight, so the policy does not "
+            "try to. A better one may exist."
+        )
     if sample.breaches:
         raise SolverError(f"The policy failed its check: it breaks {listing(sample.breaches)}.")
     if result.violations:
@@ -208,7 +213,7 @@ def _large(tuning: Tuning) -> CoupledResult:
 
 def _certificate(tuning: Tuning, sample: Sample) -> Certificate:
     lower, model = tuning.lower, tuning.problem.model
-    margin = ERRORS_OF_MARGIN * standard_error(sample.objectives)
+    margin = ERRORS_OF_MARGIN * sample.standard_error
     if not sample.rows and sample.objective < lower - 2 * margin - CLOSE * abs(lower):
         caution(
             "The simulated objective is beyond the proven bound, so it misses events that are too "

@@ -1,5 +1,7 @@
 """Choose a lookahead's parameters by simulation."""
 
+import itertools
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -7,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from mdpopt.core.criteria import Average
 from mdpopt.core.settings import Settings
+from mdpopt.coupled.bounding.levelling import levelled_bound
 from mdpopt.coupled.bounding.pricing import Bound
 from mdpopt.coupled.bounding.relaxation import Relaxation, is_lumpy
 from mdpopt.coupled.bounding.search import PriceSearch
@@ -16,13 +20,14 @@ from mdpopt.coupled.policies.lookahead import Priced, Pricing
 from mdpopt.errors import OutOfTimeError
 from mdpopt.monitor import collect_notices, dispensable, keeping_back, progress, seconds_left
 from mdpopt.numerics.arrays import Vector
-from mdpopt.simulation.estimates import standard_error
 from mdpopt.solving import route
 
 CUTS = 6
 SHARE, TURNS = 0.1, 3
 LONGEST_WINDOW, WINDOW_COLUMNS = 120, 1_000
 FLOORS = {"scale": 0.0, "lumpiness": -1.0}
+LEAST_BILL_WEIGHT = 0.01
+"""Even a policy that only levels needs values that say which actions are of use."""
 
 
 @contextmanager
@@ -53,6 +58,8 @@ class Tuning:
     def __init__(self, search: PriceSearch, bound: Bound, settings: Settings) -> None:
         self.search, self.bound, self.settings = search, bound, settings
         self.problem, self.lower = bound.relaxation.problem, bound.lower
+        if (weight := self.problem.variance_weight) and isinstance(self.problem.criterion, Average):
+            self.lower = levelled_bound(bound, self.problem.model.metrics[0], weight)
         self.best, self.cost = Priced(bound.relaxation, pricing_at(bound)), np.inf
         self.is_limited = bool(self.problem.limits or self.problem.expected or self.problem.added)
 
@@ -60,7 +67,8 @@ class Tuning:
         with optional_work():
             sample = self._consider(self.best)
             gap = (self.cost - self.lower) / (max(abs(self.lower), abs(self.cost)) or 1.0)
-            for name in route.tunings(float(gap), self.problem.blocks.n_copies):
+            is_levelled = bool(self.problem.variance_weight)
+            for name in route.tunings(float(gap), self.problem.blocks.n_copies, is_levelled):
                 getattr(self, name)(sample)
 
     def _consider(self, policy: Priced, errors: float = 0.0) -> Sample:
@@ -71,7 +79,7 @@ class Tuning:
         for row, value in zip(sample.rows, sample.row_values[0], strict=True):
             if row.quantity.threshold is None and (multiplier := next(multipliers)):
                 cost -= multiplier * (value - (row.lower if multiplier > 0 else row.upper))
-        if cost + errors * standard_error(sample.objectives) < self.cost:
+        if cost + errors * sample.standard_error < self.cost:
             self.best, self.cost = policy, cost
         return sample
 
@@ -100,13 +108,35 @@ class Tuning:
             marginal = marginal_cost(each.curve, sample.of(each.metric), each.step)
             missing = marginal - float(np.mean(prices.get(each.metric, 0.0)))
             steps["slopes", each.metric] = missing or float(np.ptp(each.curve.costs)) / 100
-        turns = [name for name in steps for _ in range(2)] * TURNS
+        self._pattern_search(relaxation, steps, TURNS)
+
+    def levelling(self, sample: Sample) -> None:
+        """A grid, and then the same search, over how hard the cost is held to which `target`."""
+        model, weight, plain = self.problem.model, self.problem.variance_weight, self.best
+        spread = float(sample.squares.mean(axis=0) @ sample.long_run) ** 0.5
+        unit, to_beat = max(1 - weight, LEAST_BILL_WEIGHT), self.cost - sample.standard_error / 2
+        slopes = {model.metrics[0]: model.sign * (unit - (1 - weight))}
+        self.cost, start = np.inf, replace(plain.pricing, levelling=weight, slopes=slopes)
+        for shift, steepest in itertools.product((0.1, 0.5), (0.05, 0.4, 3.0)):
+            target = sample.mean + model.sign * shift * spread
+            pricing = replace(start, target=target, steepest=unit * steepest)
+            self._consider(Priced(plain.relaxation, pricing))
+        steps = {("target", ""): -0.15 * spread, ("steepest", ""): 0.7, ("levelling", ""): -1.0}
+        self._pattern_search(plain.relaxation, steps, TURNS + 1)
+        if self.cost > to_beat:
+            self.best, self.cost = plain, to_beat
+
+    def _pattern_search(
+        self, relaxation: Relaxation, steps: dict[tuple[str, str], float], rounds: int
+    ) -> None:
+        turns = [name for name in steps for _ in range(2)] * rounds
         for tried, (name, metric) in enumerate(turns):
             progress("Tuning the lookahead", "", tried, len(turns))
             before, step = self.best, steps[name, metric]
             own = getattr(before.pricing, name)
             moved: Any = {**own, metric: own.get(metric, 0.0) + step} if metric else own + step
             moved = max(moved, FLOORS[name]) if name in FLOORS else moved
+            moved = own * math.exp(step) if name in ("levelling", "steepest") else moved
             self._consider(Priced(relaxation, replace(before.pricing, **{name: moved})))
             steps[name, metric] *= -0.6 if self.best is before else 1.5 if metric else 1.0
 

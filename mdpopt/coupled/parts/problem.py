@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mdpopt.core.criteria import FiniteHorizon, Total
+from mdpopt.core.criteria import Total
 from mdpopt.core.limits import Row
 from mdpopt.core.naming import plain
 from mdpopt.core.problem import Problem
@@ -26,7 +26,11 @@ SHOWN_PERIODS = 30
 """Without a horizon, a forecast covers this many periods."""
 
 
-class Sharing:
+class Relaxable:
+    """A model whose parts a weakly coupled LP can price, and which so has a `Lookahead`."""
+
+
+class Sharing(Relaxable):
     """What `Coupled`, a fleet and a portfolio have in common with a `Model`."""
 
     metrics: tuple[str, ...]
@@ -108,10 +112,6 @@ class CoupledProblem(Problem):
         return {**super().inputs, "resources": list(map(repr, self.resources))}
 
     @property
-    def horizon(self) -> int | None:
-        return self.criterion.horizon if isinstance(self.criterion, FiniteHorizon) else None
-
-    @property
     def shown_periods(self) -> int:
         return self.horizon or SHOWN_PERIODS
 
@@ -137,8 +137,8 @@ class CoupledProblem(Problem):
 
     @cached_property
     def charges(self) -> dict[str, float]:
-        """What is minimised in each period, as a weight for each metric."""
-        found = {self.model.metrics[0]: self.model.sign}
+        """What is minimised in each period, but for the variance: a weight for each metric."""
+        found = {self.model.metrics[0]: self.model.sign * (1 - self.variance_weight)}
         for quantity, price in self.priced:
             found[quantity.metric] = found.get(quantity.metric, 0.0) + price
         return found

@@ -109,6 +109,13 @@ class Curve:
     sums: Vector
     costs: Vector
 
+    @classmethod
+    def of_square(cls, weight: float, centre: float, span: float, finest: float) -> "Curve":
+        """The tangents to a parabola, out to `span`. The nearest touch at the share `finest`."""
+        reach = span * np.geomspace(finest, 1, MOST_SEGMENTS // 2 - 2)
+        touch = np.concatenate([[-span], -reach[::-1], [0], reach, [span]])
+        return cls(centre + (touch[1:] + touch[:-1]) / 2, weight * touch[1:] * touch[:-1])
+
     def __call__(self, sums: Any) -> Any:
         return np.interp(sums, self.sums, self.costs)
 

@@ -92,7 +92,10 @@ def _priced(problem: CoupledProblem, document: Any, stages: int) -> Priced:
     scale, lumpiness = (finite_number(document[key], key) for key in ("scale", "lumpiness"))
     shares = document["shares"] and _table(document["shares"], problem, stages)
     window = whole_number(document["window"], "window", 0, 1_000)
-    pricing = Pricing(prices, charges, scale, lumpiness, slopes, penalties, shares, window)
+    level = (
+        finite_number(document.get(key, 0), key) for key in ("levelling", "target", "steepest")
+    )
+    pricing = Pricing(prices, charges, scale, lumpiness, slopes, penalties, shares, window, *level)
     return Priced(relaxation, pricing, problem)
 
 

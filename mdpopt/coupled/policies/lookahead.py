@@ -40,6 +40,14 @@ class Pricing:
     """The LP's solution by stage and pair, which breaks the ties that its prices leave."""
     window: int = 0
     """If not 0, the LP is solved again in each period over so many periods, and followed."""
+    levelling: float = 0.0
+    target: float = 0.0
+    steepest: float = 0.0
+    """This period's cost counts `levelling` times its squared distance from `target` too.
+
+    Above the target that rises by at most `steepest` for each unit, or a dear period would put off
+    so much work that all later ones are dearer.
+    """
 
 
 class Priced(CoupledPolicy):
@@ -96,7 +104,18 @@ class Priced(CoupledPolicy):
         for name, threshold, amount in self.pricing.penalties:
             just_above = threshold + (abs(threshold) or 1e-280) * SUM_ROUNDING * np.array([1, 2])
             steps.append((name, Curve(just_above, np.array([0, amount]))))
+        if self.pricing.levelling:
+            steps.append((self.problem.model.metrics[0], self._level_curve()))
         return Knapsack(self.problem, self.relaxation.blocks, steps)
+
+    def _level_curve(self) -> Curve:
+        own, model, blocks = self.pricing, self.problem.model, self.problem.blocks
+        span = np.abs(np.subtract(blocks.extremes(blocks.figure(model.metrics[0])), own.target))
+        square = Curve.of_square(own.levelling, own.target, span.max() or 1.0, 1e-6)
+        widths = np.diff(square.sums)
+        slopes = model.sign * np.minimum(model.sign * np.diff(square.costs) / widths, own.steepest)
+        costs = np.append(0, np.cumsum((slopes + own.slopes.get(model.metrics[0], 0.0)) * widths))
+        return Curve(square.sums, costs - costs[len(costs) // 2])
 
     @cached_property
     def _replanner(self) -> Replanner:
@@ -104,7 +123,11 @@ class Priced(CoupledPolicy):
 
     @property
     def effort(self) -> float:  # type: ignore[override]
-        return np.inf if self.pricing.window else self._knapsack.effort
+        return (
+            np.inf
+            if self.pricing.window
+            else max(self._knapsack.effort, 4.0 * bool(self.pricing.levelling))
+        )
 
     def _spreads(self, by_pair: Vector) -> Vector:
         firsts = self.relaxation.blocks.offsets[:-1]

@@ -9,7 +9,10 @@ from mdpopt.results.result import Result
 
 
 class AssetKind(Kind):
-    lacks: ClassVar = {"year": "It is planned for its first period only, so give no year."}
+    lacks: ClassVar = {
+        "year": "It is planned for its first period only, so give no year. For a later one, use "
+        "result.action(state, period)."
+    }
 
     def simulate_grades(
         self, problem: Problem, grades: Collection[int], seed: int

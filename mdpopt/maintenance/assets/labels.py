@@ -15,8 +15,14 @@ from mdpopt.numerics.checks import start_weights
 def parse_counts(label: str, length: int, what: str) -> list[int]:
     """Read the whole numbers in a label such as "2,12,4,2"."""
     parts = [part.strip() for part in label.strip().strip("()[]").split(",")]
-    if len(parts) != length or not all(p.isascii() and p.isdigit() and len(p) < 19 for p in parts):
-        raise ModelError(f"{what} is {length:,} whole numbers with commas between, not {label!r}.")
+    wrong = [not (part.isascii() and part.isdigit() and len(part) < 19) for part in parts]
+    if len(parts) != length or any(wrong):
+        fault = f" It has {len(parts):,}." if len(parts) != length else ""
+        fault = fault or f" Entry {wrong.index(True) + 1:,} is {parts[wrong.index(True)]!r:.30}."
+        raise ModelError(
+            f"{what} is {length:,} whole numbers with commas between, not {label!r:.80}."
+            + fault * (len(label) > 20)
+        )
     return [int(part) for part in parts]
 
 
@@ -37,7 +43,10 @@ def labelled_start(
         return all_new[None], np.ones(1)
     start = problem.start if isinstance(problem.start, Mapping) else None
     if start is None and not isinstance(problem.start, str | tuple):
-        raise ModelError("start: a model this large needs its start as labels, not an array.")
+        raise ModelError(
+            "start: a model this large takes one state as a tuple or a label, or a mapping from "
+            "such states to weights. A list or an array would be a weight for every state."
+        )
     weights = start_weights(start := {problem.start: 1} if start is None else start)
     return np.array([parse(label_of(state)) for state in start]), weights / weights.sum()
 

@@ -9,16 +9,21 @@ import numpy as np
 
 from mdpopt.core.axes import Axis, aligned
 from mdpopt.core.dynamics import Chooser, Pairs
+from mdpopt.core.naming import label_of, plain
 from mdpopt.core.quantities import MetricFunction, Stage
+from mdpopt.errors import ModelError
 from mdpopt.maintenance.assets.actions import AssetActions, Ceilings
 from mdpopt.maintenance.assets.period_limits import PeriodLimits
 from mdpopt.numerics.arrays import Indices, Mask, Sparse, Vector, offsets_of, one_hot
+from mdpopt.numerics.checks import LARGEST_METRIC, finite_number, whole_number
 
 
 class AssetModel(AssetActions):
     repairable_grades: tuple[int, ...]
     state_entry = "grade"
     """What each number in a state's label belongs to."""
+    dearest_repair: float
+    """The most that one asset can add to a bill."""
 
     @property
     def definition(self) -> Mapping[str, object]:
@@ -39,6 +44,38 @@ class AssetModel(AssetActions):
 
     def action_values(self, states: Indices, actions: Indices) -> list[Any]:
         return self._parsed(self.action_labels(states, actions))
+
+    def state_with(self, counts: Indices, rng: Any = None) -> tuple[int, ...]:
+        """A state with so many assets in each grade, in random order if there is a generator."""
+        raise NotImplementedError
+
+    def post_state_of(self, label: str) -> tuple[int, ...]:
+        """The state that a label names, which must have no asset in the worst grade."""
+        raise NotImplementedError
+
+    def terminal_by_grade(self, given: Any) -> Vector | None:
+        """One asset's terminal value in each grade but the worst, if that is what is given."""
+        count = self.grades - 1
+        if self.n_assets == 1 or count == 1:
+            return None
+        if getattr(given, "has_plain_range", False):
+            given = list(given.values())
+        if isinstance(given, Mapping) and given and all(label_of(x).isdecimal() for x in given):
+            values = np.zeros(count)
+            for grade in given:
+                place = whole_number(
+                    int(label_of(grade)), "terminal: a grade after repair", 1, count
+                )
+                values[place - 1] += _terminal_value(given[grade], place)
+            return values
+        if isinstance(given, list) and np.shape(given) == (count,):
+            return np.array([_terminal_value(each, grade) for grade, each in enumerate(given, 1)])
+        return None
+
+    def terminal_by_state(self, given: Any) -> Any:
+        if (by_grade := self.terminal_by_grade(given)) is None:
+            return given
+        return self.n_assets * self.post_state_shares[:, :-1] @ by_grade
 
     @abstractmethod
     def grade_actions(self, grades: Collection[int]) -> Indices:
@@ -86,7 +123,9 @@ class AssetModel(AssetActions):
         return self.period_limits.breaches(states, actions)
 
     def state_label(self, state: object) -> str:
-        """A state that lists counts or grades may also be an array, or a Series."""
+        """A state that lists counts or grades may also be a list, an array, or a Series."""
+        if isinstance(state, list) or (hasattr(state, "to_list") and not hasattr(state, "ndim")):
+            state = np.array(list(map(plain, cast(Any, state))), dtype=object)
         if getattr(state, "ndim", 0) == 1:
             axis = Axis(self.state_entry, np.size(cast(Any, state)), first=1)
             entries = np.asarray(aligned(state, "The state", axis)).tolist()
@@ -97,6 +136,14 @@ class AssetModel(AssetActions):
         quantities = [(f, weight) for f, weight in stage if isinstance(f, MetricFunction)]
         splits = len(quantities) == len(stage)
         return SplitChooser(self, quantities) if splits else super().chooser(stage)
+
+
+def _terminal_value(value: Any, grade: int) -> float:
+    if abs(found := finite_number(value, f"terminal: the value of grade {grade}")) > LARGEST_METRIC:
+        raise ModelError(
+            f"terminal: the value of grade {grade} is over {LARGEST_METRIC:g} in size."
+        )
+    return found
 
 
 class SplitChooser:

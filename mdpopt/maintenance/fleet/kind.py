@@ -28,10 +28,6 @@ class FleetKind(CoupledKind):
     lacks: ClassVar = {
         "Total": 'Its costs never end. Use FiniteHorizon(30, rate=0.04, terminal="ongoing").',
         "start": "It starts from the grades in its table of assets.",
-        **dict.fromkeys(
-            ("variance_weight", "frontier by weight"),
-            "Its budget already caps each year's bill. Trace that with the metric 'budget'.",
-        ),
     }
 
     def problem(self, model: Fleet, criterion: Any, **asked: Any) -> FleetProblem:

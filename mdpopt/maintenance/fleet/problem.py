@@ -58,7 +58,9 @@ class FleetProblem(CoupledProblem):
     @property
     def inputs(self) -> dict[str, object]:
         asked = {"model": repr(self.model), "budget": self.model.budget.tolist()}
-        return asked | {key: getattr(self, key) for key in ("criterion", "limits", "prices")}
+        return asked | {
+            key: getattr(self, key) for key in ("criterion", "limits", "variance_weight", "prices")
+        }
 
     @property
     def is_ongoing(self) -> bool:

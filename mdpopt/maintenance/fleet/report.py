@@ -39,11 +39,20 @@ def project_grid(projects: Rows, most_rows: int) -> list[Grid]:
 def _findings(result: FleetResult) -> list[str]:
     error, criterion = result.standard_error, result.problem.criterion
     what = "Least expected cost" if result.status == "optimal" else "Expected cost"
+    if weight := result.problem.variance_weight:
+        what = what.replace(
+            "xpected cost", f"xpected {1 - weight:g} x cost + {weight:g} x variance"
+        )
     span = "a year, in the long run" if criterion.name == "average" else "of all years, discounted"
     if years := result.problem.horizon:
         span = f"over {years} year{'s' * (years > 1)}" + " and after" * result.problem.is_ongoing
     how = "" if error is None else f" (simulated, standard error {money(float(f'{error:.2g}'))})"
     findings = [f"{what} {span}: {money(result.objective)}{how}", *gap_words(result)]
+    if result.mean is not None and result.variance is not None:
+        deviation = money(float(f"{result.variance**0.5:.4g}"))
+        findings.append(
+            f"A year costs {money(result.mean)}, with a standard deviation of {deviation}."
+        )
     findings.append(project_words(result.projects, 1, result.budget[0]))
     if any(prices := result.shadow_prices or []):
         in_all = figure(-sum(prices), 3)
@@ -60,8 +69,10 @@ def _findings(result: FleetResult) -> list[str]:
         loss, worst = rival["objective"] - result.objective, 100 * rival["worst_grade_share"]
         share = f" ({100 * abs(loss) / result.objective:.3g}%)" if result.objective else ""
         side = "more" if loss >= 0 else "less"
+        if error := rival["standard_error"]:
+            side += f", with a standard error of {money(float(f'{error:.2g}'))}"
         findings.append(
-            f"Worst first would cost {money(abs(loss))}{share} {side}, "
+            f"Worst first would {'score' if weight else 'cost'} {money(abs(loss))}{share} {side}, "
             f"and leave {worst:.3g}% there."
         )
     return findings + violation_words(result.violations)

@@ -1,7 +1,8 @@
 """The answer for a fleet."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -91,6 +92,7 @@ class FleetResult(Solution):
     worst_grade_share: float
     """Of the fleet's size, after the last year's repairs."""
     policy: FleetPolicy
+    moments: Callable[[], tuple[float | None, float | None]]
     shadow_prices: list[float] | None = None
 
     @classmethod
@@ -111,12 +113,17 @@ class FleetResult(Solution):
             condition=forecast.means[:, len(problem.model.metrics) :].tolist(),
             worst_grade_share=float(forecast.mean("worst_grade_share")[-1]),
             policy=policy,
+            moments=result.moments,
             shadow_prices=(result.shadow_prices or {}).get("bill"),
         )
 
     @property
     def problem(self) -> FleetProblem:
         return self.policy.problem
+
+    @cached_property
+    def _moments(self) -> tuple[float | None, float | None]:
+        return self.moments() if self.problem.criterion.name == "average" else (None, None)
 
     @property
     def budget(self) -> list[float]:
@@ -161,6 +168,7 @@ class FleetResult(Solution):
             "standard_error": None,
             **super().document(),
             **self._fields("worst_grade_share", "budget", "spending", "shadow_prices", "condition"),
+            **self._fields(*("mean", "variance") * (self.mean is not None)),
             "projects": self.projects,
             "policy": self.policy.document(),
         }

@@ -55,6 +55,7 @@ class FleetObjective(Section):
     terminal: Literal["ongoing"] | None = None
     prices: dict[str, float] | None = None
     deterministic: bool = False
+    variance_weight: Share = 0.0
 
 
 class File(ModelFile):
@@ -78,7 +79,7 @@ class File(ModelFile):
         fleet = Fleet(origin.folder.read(self.assets), classes, self.budget)
         return Study(
             fleet, criterion, limits=read_limits(self.limits, fleet, origin), prices=own.prices,
-            deterministic=own.deterministic,
+            deterministic=own.deterministic, variance_weight=own.variance_weight,
             policies=read_policies(self.policies, POLICY_TYPES, origin),
         )  # fmt: skip
 

@@ -8,30 +8,40 @@ from typing import Any, ClassVar, cast
 
 from mdpopt.core.problem import Problem
 from mdpopt.core.settings import Settings
-from mdpopt.errors import InfeasibleError, ModelError
+from mdpopt.coupled.rules import Documented, Lookahead
+from mdpopt.errors import InfeasibleError, ModelError, TooLargeError
 from mdpopt.experiments.curves import TradeOffCurve, trade_off_curve, with_axis
 from mdpopt.experiments.fronts import Frontier, Point, default_weights, point_of
 from mdpopt.experiments.planning import Plan
 from mdpopt.maintenance.assets.kind import AssetKind
+from mdpopt.maintenance.assets.stored import parameters_in
 from mdpopt.maintenance.group.model import Group
 from mdpopt.maintenance.group.report import GroupFrontier
-from mdpopt.maintenance.group.rules import Preventive, StoredGroupPolicy, Units
+from mdpopt.maintenance.group.rules import (
+    Preventive,
+    StoredGroupPolicy,
+    Units,
+    evaluate_stored_lookahead,
+)
 from mdpopt.maintenance.group.separable import (
     evaluate_per_grade,
     one_facility,
     separates,
-    solve_if_separable,
+    solve_from_one,
 )
 from mdpopt.maintenance.group.simulation import (
     GroupPolicy,
     RepairRule,
+    as_asked,
     by_grades,
     each_on_its_own,
     simulated_group,
+    simulated_policy,
 )
-from mdpopt.monitor import collect_notices, if_time_allows, notice, progress
+from mdpopt.monitor import caution, collect_notices, if_time_allows, notice, progress
 from mdpopt.results.result import Result
 from mdpopt.simulation.paths import Walks
+from mdpopt.solving import route
 from mdpopt.solving.policy_forms import as_mixture
 from mdpopt.solving.run import fits
 
@@ -39,18 +49,33 @@ from mdpopt.solving.run import fits
 class GroupKind(AssetKind):
     name, model_type = "group", Group
     stored_policy = StoredGroupPolicy.at
-    default_policies: ClassVar = {"preventive rule": Preventive(), "aggregation": Units()}
+    default_policies: ClassVar = {
+        "preventive rule": Preventive(), "aggregation": Units(), "lookahead": Lookahead(),
+    }  # fmt: skip
 
     def solve(self, problem: Problem, settings: Settings) -> Result:
-        from_one = solve_if_separable(cast(Group, problem.model), problem, settings)
-        return from_one or super().solve(problem, settings)
+        group = cast(Group, problem.model)
+        steps = route.identical_parts(problem, settings, separates(group, problem), fits(problem))
+        if "tuning" in steps:
+            from mdpopt.maintenance.group.large.solve import solve_large_group
+
+            return solve_large_group(problem, settings)
+        return (
+            solve_from_one(group, problem, settings) if steps else super().solve(problem, settings)
+        )
 
     def evaluate(self, problem: Problem, policy: object, settings: Settings) -> Result:
+        if isinstance(policy, Documented):
+            from mdpopt.maintenance.group.large.solve import lookahead
+
+            return lookahead(problem, settings)
         if isinstance(policy, Result) and policy.reduced:
             read = partial(as_mixture, policy=policy)
             return evaluate_per_grade(cast(Group, problem.model), problem, read)
-        if isinstance(policy, Result) and policy.function:
-            return simulated_group(problem, _own_rule(problem, policy), settings.seed)
+        if stored := evaluate_stored_lookahead(problem, parameters_in(policy), settings):
+            return stored
+        if own := _as_function(problem, policy):
+            return simulated_policy(problem, own, settings.seed, 0.1 if callable(policy) else 1)
         return super().evaluate(problem, policy, settings)
 
     def simulate_grades(self, problem: Problem, grades: Collection[int], seed: int) -> Result:
@@ -64,12 +89,13 @@ class GroupKind(AssetKind):
         return trade_off_curve(asked, settings, group.describe())
 
     def walks(self, problem: Problem, policy: object) -> Walks:
-        if not (isinstance(policy, Result) and (policy.reduced or policy.function)):
-            return super().walks(problem, policy)
         group, rules = cast(Group, problem.model), list[tuple[float, RepairRule]]()
-        if policy.reduced:
+        if isinstance(policy, Result) and policy.reduced:
             rules += [(p, partial(each_on_its_own, each)) for p, each in policy.schedules]
-        rules = rules or [(1.0, _own_rule(problem, policy))]
+        elif own := _as_function(problem, policy):
+            rules.append((1.0, own.repairs))
+        else:
+            return super().walks(problem, policy)
         parts = [(p, partial(GroupPolicy(group, rule).walk, problem)) for p, rule in rules]
         return Walks(parts, group.metrics)
 
@@ -88,13 +114,10 @@ class GroupKind(AssetKind):
         settings: Settings,
     ) -> Frontier:
         exact, rules = Frontier(points=(), ends={}), list[Result]()
-        if fits(problem):
+        try:
             exact = super().frontier(problem, weights, policies, settings)
-        else:
-            notice(
-                f"There is no optimum beside these fronts: {problem.model.sized()} is too large to "
-                "solve exactly. The rule and the aggregation are simulated."
-            )
+        except TooLargeError as error:
+            caution(f"There is no optimum beside these fronts. {error}")
         with if_time_allows("the preventive rule") if exact.points else nullcontext():
             if not (rules := Preventive().front(problem, settings)):
                 notice("No preventive rule on the grid keeps the limits.")
@@ -110,10 +133,21 @@ class GroupKind(AssetKind):
         )
 
 
-def _own_rule(problem: Problem, result: Result) -> RepairRule:
-    if result.problem.model is not problem.model:
+def _as_function(problem: Problem, policy: object) -> GroupPolicy | None:
+    """A result's function of the counts, or a user's where the states cannot be listed."""
+    group = cast(Group, problem.model)
+    if callable(policy) and not fits(problem):
+        return GroupPolicy(group, partial(as_asked, problem, policy))
+    is_function = isinstance(policy, Result) and policy.function
+    if is_function and cast(Result, policy).problem.model is group:
+        return cast(Result, policy).function
+    if (columns := parameters_in(policy)) is not None:
+        from mdpopt.maintenance.group.large.solve import stored_lookahead
+
+        return stored_lookahead(problem, columns)
+    if is_function:
         raise ModelError("This result is of another group. Give its rule, such as Preventive(...).")
-    return result.function.repairs
+    return None
 
 
 def _aggregated_front(

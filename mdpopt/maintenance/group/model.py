@@ -12,6 +12,7 @@ import numpy as np
 
 from mdpopt.core.model import BYTES_PER_PAIR
 from mdpopt.core.problem import Problem
+from mdpopt.coupled.parts.problem import Relaxable
 from mdpopt.errors import ModelError, TooLargeError
 from mdpopt.maintenance.assets.actions import Ceilings
 from mdpopt.maintenance.assets.deterioration import as_deterioration
@@ -35,7 +36,7 @@ MOST_PAIRS = 5 * 10**9
 """Past this a single sweep over the actions takes many seconds."""
 
 
-class Group(AssetModel):
+class Group(AssetModel, Relaxable):
     """Identical facilities that deteriorate independently, and share one yearly bill.
 
     A state such as "5,4,1" counts the facilities in each grade, and an action the repairs.
@@ -43,7 +44,7 @@ class Group(AssetModel):
     Parameters
     ----------
     facilities : int
-        How many there are.
+        How many there are. Up to about 220 the answer is exact.
     deterioration : Deterioration or matrix
         How one asset worsens in a period. Grade 1 is best, and the worst must be repaired.
     repairs : list of Repair
@@ -64,10 +65,7 @@ class Group(AssetModel):
     {'0,4,1': 1.0}
     """
 
-    too_large_advice = (
-        "Use fewer facilities or raise --max-memory. `mdpopt compare` and `mdpopt frontier` still "
-        "run the preventive rule and the aggregation at this size, by simulation."
-    )
+    too_large_advice = "Use fewer facilities or raise --max-memory."
 
     def __init__(
         self,
@@ -79,7 +77,7 @@ class Group(AssetModel):
         budget_cap: float | None = None,
     ) -> None:
         super().__init__(as_deterioration(deterioration), risk_limit, budget_cap)
-        self.facilities = whole_number(facilities, "facilities", 1, MAX_FACILITIES)
+        self.facilities = self.n_assets = whole_number(facilities, "facilities", 1, MAX_FACILITIES)
         self.repairs = checked_repairs(repairs, self.grades)
         self.repairable_grades = tuple(sorted({repair.from_grade for repair in self.repairs}))
         grades = self.grades
@@ -92,6 +90,7 @@ class Group(AssetModel):
                 )
             self.unit_costs[grade], self.targets[grade] = repair.cost, repair.to_grade - 1
         self.repairable = self.targets != np.arange(grades)
+        self.dearest_repair = float(self.unit_costs.max())
         self.n_states = self.n_actions = comb(self.facilities + grades - 1, grades - 1)
         self.n_post_states = comb(self.facilities + grades - 2, grades - 2)
         self.n_pairs = comb(self.facilities + grades + len(self.repairs) - 2, self.facilities)
@@ -241,29 +240,36 @@ class Group(AssetModel):
             )
         return counts
 
-    def _parse_post_state(self, label: str) -> list[int]:
+    def post_state_of(self, label: str) -> tuple[int, ...]:
         counts = self.parse_vector(label)
         if counts[-1]:
             raise refuse_worst_grade(label)
-        return counts
+        return tuple(counts)
+
+    def state_with(self, counts: Indices, rng: Any = None) -> tuple[int, ...]:
+        return tuple(counts.tolist())
 
     def start_vectors(self, problem: Problem) -> tuple[Indices, Vector]:
         all_new = self.facilities * np.eye(self.grades, dtype=np.int64)[0]
-        return labelled_start(problem, all_new, self._parse_post_state)
+        return labelled_start(problem, all_new, self.post_state_of)
 
     def find_state(self, label: str) -> int:
         return int(self.vectors.rank(np.array([self.parse_vector(label)]))[0])
 
     def find_post_state(self, label: str) -> int:
-        return int(self.vectors.rank(np.array([self._parse_post_state(label)]))[0])
+        return int(self.vectors.rank(np.array([self.post_state_of(label)]))[0])
 
     def find_action(self, state: int, label: str) -> int:
+        return int(
+            self.vectors.rank(self.parse_repairs(self.vectors.counts[state], label)[None])[0]
+        )
+
+    def parse_repairs(self, found: Indices, label: str) -> Indices:
         repairs = np.array(parse_counts(label, self.grades, "A group's action"))
-        found = self.vectors.counts[state]
         if (repairs > found * self.repairable).any() or repairs[-1] != found[-1]:
             raise ModelError(
                 f"The action {label!r} is impossible in state {join_counts(found[None])[0]!r}: it "
                 "must repair all of the worst grade, no more than is found, and only grades that "
                 "have a repair."
             )
-        return int(self.vectors.rank(repairs[None])[0])
+        return repairs

@@ -179,7 +179,7 @@ class _Search:
             problem = replace(problem, criterion=Average(), limits=limits)
 
         policy = GroupPolicy(self.group, partial(self.rules.repairs, self.group, self.mean))
-        walk = partial(policy.walk, problem, common=True)
+        walk = partial(policy.walk, problem, rivals=len(self.rules))
         spans = (warm_up(problem), SCREENING_LENGTH)
         figures, breaks = [], np.zeros(len(self.rules))
         for repeat in range(repeats):

@@ -3,6 +3,7 @@
 from typing import ClassVar
 
 from mdpopt.core.model import Model
+from mdpopt.coupled.rules import Lookahead
 from mdpopt.files.documents import Folder
 from mdpopt.files.schema import NonNegative, Share
 from mdpopt.files.sections import FiniteFile, PolicyTypes, entry_of
@@ -22,6 +23,7 @@ class File(FiniteFile):
         **GRADES,
         "preventive": entry_of(Preventive, cap_factor=float, tight=list[float], slack=list[float]),
         "aggregated": entry_of(Units, unit=int),
+        "lookahead": entry_of(Lookahead),
     }
 
     def built_model(self, folder: Folder) -> Model:

@@ -26,9 +26,8 @@ from mdpopt.monitor import notice
 from mdpopt.numerics.arrays import Indices, Vector
 from mdpopt.numerics.tolerances import SUM_ROUNDING
 from mdpopt.results.result import KnownMoments, Result
-from mdpopt.solving import route
 from mdpopt.solving.parts import ExactParts
-from mdpopt.solving.run import evaluate_mixture, fits, solve_problem
+from mdpopt.solving.run import evaluate_mixture, solve_problem
 from mdpopt.steps import step
 
 
@@ -103,9 +102,7 @@ def one_facility(group: Group, problem: Problem) -> Problem:
     return replace(problem, model=Facility(group), start=(chances @ vectors)[:-1])
 
 
-def solve_if_separable(group: Group, problem: Problem, settings: Settings) -> Result | None:
-    if not route.identical_parts(problem, settings, separates(group, problem), fits(problem)):
-        return None
+def solve_from_one(group: Group, problem: Problem, settings: Settings) -> Result:
     notice(
         "The facilities do not interact, so the group was solved exactly from one of them. The "
         "policy and the values are per grade, and each facility follows the policy on its own."

@@ -2,23 +2,24 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from mdpopt.errors import TooLargeError
+from mdpopt.core.problem import Problem
 from mdpopt.maintenance.assets.labels import join_counts
 from mdpopt.maintenance.assets.period_limits import with_leeway
-from mdpopt.maintenance.pavement import kernels, window_kernels
+from mdpopt.maintenance.assets.simulation import asked
+from mdpopt.maintenance.pavement import kernels, least_bill, window_kernels
 from mdpopt.maintenance.pavement.digits import digits_of, each_section
 from mdpopt.maintenance.pavement.model import Pavement
 from mdpopt.maintenance.pavement.zones import marks_of
 from mdpopt.numerics.arrays import Indices, Mask, Vector
+from mdpopt.numerics.checks import whole_number
 from mdpopt.numerics.compiling import in_threads
 from mdpopt.numerics.tolerances import NOISE
-
-MOST_SECTIONS_WITH_BOTH_LIMITS = 2_000
 
 
 def limit_terms(road: Pavement) -> tuple[window_kernels.Terms, Vector, float]:
@@ -28,20 +29,6 @@ def limit_terms(road: Pavement) -> tuple[window_kernels.Terms, Vector, float]:
     return (*road.zone_terms, road.repair_cost), risks, most
 
 
-def require_cap_is_checkable(road: Pavement) -> None:
-    """The cap gives way to the least bill that keeps the risk limit, so that must be found."""
-    _, risks, most = limit_terms(road)
-    if road.budget_cap is None or risks[:-1].max() * road.sections <= most:
-        return
-    savings = np.unique(risks[:-1][risks[:-1] != risks[0]])
-    if len(savings) > 1 or road.sections > MOST_SECTIONS_WITH_BOTH_LIMITS:
-        raise TooLargeError(
-            "On a road too long to solve exactly, risk_limit and budget_cap can be honoured "
-            f"together only up to {MOST_SECTIONS_WITH_BOTH_LIMITS:,} sections, and only if all "
-            "early repairs lower the risk equally, as with 3 grades. Drop one of the two."
-        )
-
-
 @dataclass(frozen=True, eq=False)
 class RoadRule(ABC):
     """A `Policy` that decides for many roads at once."""
@@ -49,6 +36,7 @@ class RoadRule(ABC):
     road: Pavement
     effort = 1
     """The work of one decision, relative to the simplest rule's."""
+    keeps_cap = False
 
     @abstractmethod
     def decide(self, roads: Indices, period: int) -> tuple[Mask, Indices]:
@@ -60,7 +48,7 @@ class RoadRule(ABC):
 
     def action(self, state: object, period: int = 1) -> tuple[int, ...]:
         grades = self.road.parse_grades(self.road.state_label(state))
-        repairs, lengths = self.decide(grades[None], period - 1)
+        repairs, lengths = self.decide(grades[None], whole_number(period, "period", 1, 10**18) - 1)
         return tuple(marks_of(repairs[0], lengths[0]).tolist())
 
     def control_variate(self, before: Indices, found: Indices, period: int) -> Vector | float:
@@ -102,24 +90,47 @@ class UniformRule(RoadRule):
 
 
 @dataclass(frozen=True, eq=False)
+class CalledRule(RoadRule):
+    """A user's function of the grades."""
+
+    problem: Problem
+    function: Callable[..., Any]
+    effort = 25
+
+    def decide(self, roads: Indices, period: int) -> tuple[Mask, Indices]:
+        work = asked(self.problem, self.function, self._read, roads + 1, period)
+        return np.array([each for each, _ in work]), np.array([each for _, each in work])
+
+    def _read(self, grades: Indices, label: str) -> tuple[Mask, Indices]:
+        return self.road.parse_work(grades - 1, label)
+
+    def columns(self) -> dict[str, list[Any]]:
+        return {}
+
+
+@dataclass(frozen=True, eq=False)
 class WindowRule(RoadRule):
     """Minimises this period's bill plus the values of the windows that it leaves.
 
-    Both tables have one row for all periods, or a row for each.
+    The tables have a row for each stage, of which the last holds for all later periods.
     """
 
     width: int
     after_repair: Vector
     as_found: Vector
     """Used only to cancel noise in simulation."""
-    effort = 25
+    charges: Vector
+    """By grade, for each section that is left in it. They stand for prices and limits."""
+    cap: float = math.inf
+    """It is kept as `budget_cap` is, for a limit with a threshold on the bill."""
+    effort, keeps_cap = 25, True
 
     def decide(self, roads: Indices, period: int) -> tuple[Mask, Indices]:
-        cap = math.inf if self.road.budget_cap is None else self.road.budget_cap * (1 + NOISE)
+        cap = min(self.cap, math.inf if self.road.budget_cap is None else self.road.budget_cap)
         repairs, values = np.zeros(roads.shape, dtype=bool), _row(self.after_repair, period)
         in_threads(
-            window_kernels.choose_repairs, roads, values, self.width, *limit_terms(self.road), cap,
-            repairs,
+            least_bill.choose_repairs, roads, values, _row(self.charges, period), self.width,
+            *limit_terms(self.road), cap * (1 + NOISE), repairs,
         )  # fmt: skip
         return self._covered(repairs)
 
@@ -134,13 +145,17 @@ class WindowRule(RoadRule):
         windows = digits_of(np.arange(count), self.road.grades, self.width)
         after = np.full((periods, count), None)
         after[:, windows.max(axis=1) < self.road.grades - 1] = self.after_repair
+        charges = np.pad(self.charges, ((0, 0), (0, 1)))[:, windows[:, -1]]
+        more = {"charge": charges.ravel().tolist()} if charges.any() else {}
+        more |= {"cap": [self.cap] * after.size} if self.cap < math.inf else {}
         return {
             "period": np.repeat(np.arange(1, periods + 1), count).tolist(),
             "window": join_counts(windows + 1) * periods,
             "after_repair": after.ravel().tolist(),
             "as_found": self.as_found.ravel().tolist(),
+            **more,
         }
 
 
 def _row(table: Vector, period: int) -> Vector:
-    return np.ascontiguousarray(table[period if len(table) > 1 else 0])
+    return np.ascontiguousarray(table[min(period, len(table) - 1)])

@@ -9,6 +9,7 @@ from mdpopt.core.settings import Settings
 from mdpopt.experiments.planning import Plan
 from mdpopt.maintenance.assets.kind import AssetKind
 from mdpopt.maintenance.assets.rules import Grades
+from mdpopt.maintenance.assets.stored import parameters_in
 from mdpopt.maintenance.pavement import report  # noqa: F401  (it registers the plots)
 from mdpopt.maintenance.pavement.model import Pavement
 from mdpopt.maintenance.pavement.rules import StoredRoadPolicy, Zones, evaluate_function
@@ -35,8 +36,11 @@ class PavementKind(AssetKind):
         return solve_long_road(cast(Pavement, problem.model), problem, settings, steps)
 
     def evaluate(self, problem: Problem, policy: object, settings: Settings) -> Result:
-        columns = isinstance(policy, Result) and policy.policy_function
-        by_function = evaluate_function(problem, columns, settings)
+        if rule := _called(problem, policy):
+            from mdpopt.maintenance.pavement.simulation import simulated_road
+
+            return simulated_road(problem, rule, settings.seed)
+        by_function = evaluate_function(problem, parameters_in(policy), settings)
         return by_function or super().evaluate(problem, policy, settings)
 
     def simulate_grades(self, problem: Problem, grades: Collection[int], seed: int) -> Result:
@@ -48,11 +52,13 @@ class PavementKind(AssetKind):
         )
 
     def walks(self, problem: Problem, policy: object) -> Walks:
-        if not (isinstance(policy, Result) and policy.function):
+        if not (
+            rule := _called(problem, policy) or (isinstance(policy, Result) and policy.function)
+        ):
             return super().walks(problem, policy)
         from mdpopt.maintenance.pavement.simulation import road_walk
 
-        return Walks([(1.0, partial(road_walk, problem, policy.function))], problem.model.metrics)
+        return Walks([(1.0, partial(road_walk, problem, rule))], problem.model.metrics)
 
     def plan(
         self, problem: Problem, survey: Any, basis: Callable[[], Any], seed: int, year: int
@@ -60,3 +66,14 @@ class PavementKind(AssetKind):
         from mdpopt.maintenance.pavement.survey import plan_for  # loads pandas
 
         return plan_for(cast(Pavement, problem.model), survey, basis, seed)
+
+
+def _called(problem: Problem, policy: Any) -> Any:
+    """A user's function as a rule, where the states cannot be listed."""
+    if isinstance(policy, Result):
+        policy = getattr(policy.function, "function", None)
+    if not callable(policy) or fits(problem):
+        return None
+    from mdpopt.maintenance.pavement.functions import CalledRule
+
+    return CalledRule(cast(Pavement, problem.model), problem, policy)

@@ -96,6 +96,7 @@ class Pavement(AssetModel):
         self.repair_cost = checked_cost(repair_cost, "costs.repair")
         self.closure_cost = checked_cost(closure_cost, "costs.closure")
         self.zone_cost = checked_cost(zone_cost, "costs.zone")
+        self.dearest_repair = self.repair_cost + self.closure_cost + self.zone_cost
         self.repairable_grades = tuple(range(2, self.grades + 1))
         self.n_states = self.grades**self.sections
         self.n_post_states = (self.grades - 1) ** self.sections
@@ -111,6 +112,11 @@ class Pavement(AssetModel):
     def describe(self) -> str:
         layout = "ring" if self.ring else "line"
         return f"A {layout} of {self.sections:,} pavement sections in {self.grades} grades"
+
+    @property
+    def risk_can_bind(self) -> bool:
+        most = self.deterioration.matrix[:-1, -1].max()
+        return self.risk_limit is not None and bool(most > self.risk_limit)
 
     def working_bytes(self) -> float:
         tables = 250 * self.n_states + (1700 + 8 * self.grades) * self.n_post_states
@@ -165,7 +171,7 @@ class Pavement(AssetModel):
     def cheapest_zones(self, repairs: Mask) -> Indices:
         """A cover for each row of repairs."""
         lengths = np.zeros(repairs.shape, dtype=np.int64)
-        if repairs.size > 50_000:
+        if repairs.size > 50_000 or self.sections > MOST_EXACT_SECTIONS:
             from mdpopt.maintenance.pavement.kernels import cover_all
 
             cover_all(repairs, *self.zone_terms, lengths)
@@ -277,11 +283,21 @@ class Pavement(AssetModel):
     def parse_grades(self, label: str, after_repair: bool = False) -> Indices:
         """A road's grades, counted from 0."""
         grades = np.array(parse_counts(label, self.sections, "A road's state")) - 1
-        if grades.min() < 0 or grades.max() >= self.grades:
-            raise ModelError(f"The grades in {label!r} must be from 1 to {self.grades}.")
+        for at in np.flatnonzero((grades < 0) | (grades >= self.grades))[:1]:
+            raise ModelError(
+                f"The grades in {label!r:.60} must be from 1 to {self.grades}, and section "
+                f"{at + 1:,} has {grades[at] + 1}."
+            )
         if after_repair and grades.max() == self.grades - 1:
             raise refuse_worst_grade(label)
         return grades
+
+    def post_state_of(self, label: str) -> tuple[int, ...]:
+        return tuple((self.parse_grades(label, after_repair=True) + 1).tolist())
+
+    def state_with(self, counts: Indices, rng: Any = None) -> tuple[int, ...]:
+        grades = np.arange(1, self.grades + 1).repeat(counts)
+        return tuple((grades if rng is None else rng.permutation(grades)).tolist())
 
     def start_roads(self, problem: Problem) -> tuple[Indices, Vector]:
         all_new = np.zeros(self.sections, dtype=np.int64)
@@ -297,16 +313,28 @@ class Pavement(AssetModel):
         return self.find_detailed_action(state, label, "")
 
     def find_detailed_action(self, state: int, label: str, detail: str) -> int:
+        grades = digits_of(np.array([state]), self.grades, self.sections)[0]
+        repairs, lengths = self.parse_work(grades, label, detail)
+        return int(self.actions_of(repairs[None], lengths[None])[0])
+
+    def parse_work(self, grades: Indices, label: str, detail: str = "") -> tuple[Mask, Indices]:
+        """The repairs and zones that an action's marks stand for, and its zones if written."""
         marks = np.array(parse_counts(label, self.sections, "A road's action"))
-        grades, repairs = digits_of(np.array([state]), self.grades, self.sections)[0], marks == 2
-        new, worst = repairs[grades == 0], repairs[grades == self.grades - 1]
-        if marks.max() > 2 or new.any() or not worst.all():
+        repairs = marks == 2
+        wrong = (marks > 2) | np.where(repairs, grades == 0, grades == self.grades - 1)
+        for at in np.flatnonzero(wrong)[:1]:
             raise ModelError(
-                f"In state {join_counts(grades[None] + 1)[0]!r}, {label!r} is impossible: an "
-                "action marks each section 0, 1 or 2, and repairs (2) all of the worst grade "
-                "and nothing new."
+                f"In state {join_counts(grades[None] + 1)[0]!r:.60}, {label!r:.60} is impossible: "
+                f"section {at + 1:,} is in grade {grades[at] + 1} and has the mark {marks[at]}. An "
+                "action marks each section 0, 1 or 2, and repairs (2) all of the worst grade and "
+                "nothing new."
             )
-        lengths = self._covers[1][number_of(repairs, 2)]
+        is_short = self.sections <= MOST_EXACT_SECTIONS and self.n_states <= MOST_STATES
+        lengths = (
+            self._covers[1][number_of(repairs, 2)]
+            if is_short
+            else self.cheapest_zones(repairs[None])[0]
+        )
         if detail or (closed_by(lengths) != (marks > 0)).any():
             lengths = parse_zones(detail, marks > 0, self.longest, self.ring)
-        return int(self.actions_of(repairs[None], lengths[None])[0])
+        return repairs, lengths

@@ -94,7 +94,7 @@ class StoredRoadPolicy(StoredPolicy):
 
 def evaluate_function(problem: Problem, source: Any, settings: Settings) -> Result | None:
     """None unless `source` holds the policy of a long road."""
-    if not source:
+    if source is None:
         return None
     from mdpopt.maintenance.pavement.simulation import evaluate_rule
     from mdpopt.maintenance.pavement.stored import read_road_rule

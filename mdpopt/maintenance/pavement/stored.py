@@ -1,41 +1,31 @@
 """Read back a long road's policy, which is stored as the parameters of a function."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from mdpopt.core.problem import Problem
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.assets.labels import parse_counts
+from mdpopt.maintenance.assets.stored import stored_table
 from mdpopt.maintenance.pavement.digits import digits_of, number_of
 from mdpopt.maintenance.pavement.functions import GradeRule, RoadRule, UniformRule, WindowRule
 from mdpopt.maintenance.pavement.model import Pavement
 from mdpopt.numerics.checks import whole_number
-from mdpopt.tables.decoding import FileContent
 from mdpopt.tables.headers import Layout
-from mdpopt.tables.reader import read_table
 from mdpopt.tables.table import Table
 
-WINDOWS = Layout(
-    ("window", "after_repair", "as_found", "period"), (), ("after_repair", "as_found", "period")
-)
+FIGURES, STEERING = ("after_repair", "as_found", "period"), ("charge", "cap")
+WINDOWS = Layout(("window", *FIGURES), STEERING, (*FIGURES, *STEERING))
 UNIFORM = Layout(("reach", "trigger"), (), ("reach", "trigger"))
 GRADES = Layout(("repair",), (), ("repair",))
 WIDEST = 12
 
 
-def read_road_rule(
-    road: Pavement, problem: Problem, source: FileContent | Mapping[str, Any]
-) -> RoadRule | None:
+def read_road_rule(road: Pavement, problem: Problem, source: Any) -> RoadRule | None:
     """None if the source holds no such rule."""
     for layout in (WINDOWS, UNIFORM, GRADES):
-        try:
-            table = read_table(
-                source if isinstance(source, FileContent) else pd.DataFrame(source), layout
-            )
-        except ValueError:
+        if (table := stored_table(source, layout)) is None:
             continue
         if layout is WINDOWS:
             return _window_rule(road, problem, table)
@@ -56,7 +46,7 @@ def _window_rule(road: Pavement, problem: Problem, table: Table) -> WindowRule:
     width, periods = labels[0].count(",") + 1, np.array(_whole(table, "period", 1, 10**6))
     windows = np.array([parse_counts(x, width, f"{table.name}: a window") for x in labels]) - 1
     count, last = road.grades**width, int(periods.max())
-    if width > min(road.sections, WIDEST) or last not in (1, problem.criterion.periods):
+    if width > min(road.sections, WIDEST) or last not in (1, problem.horizon or last):
         raise ModelError(
             f"{table.name} has windows of {width} sections for {last} period(s), which does not "
             "fit this road and horizon."
@@ -72,4 +62,11 @@ def _window_rule(road: Pavement, problem: Problem, table: Table) -> WindowRule:
     after = table.numbers("after_repair", blank_ok=True)[order].reshape(last, count)[:, left]
     if np.isnan(after).any():
         raise ModelError(f"{table.name}: after_repair is empty for a window that can be left.")
-    return WindowRule(road, width, after, table.numbers("as_found")[order].reshape(last, count))
+    as_found, charges = (
+        (table.numbers(key) if key in table.columns else np.zeros(len(order)))[order].reshape(
+            last, count
+        )
+        for key in ("as_found", "charge")
+    )
+    cap = float(table.numbers("cap").min()) if "cap" in table.columns else np.inf
+    return WindowRule(road, width, after, as_found, charges[:, : road.grades - 1], cap)

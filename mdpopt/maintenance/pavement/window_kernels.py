@@ -9,9 +9,6 @@ from mdpopt.numerics.compiling import compiled
 Terms = tuple[int, bool, float, float, float]
 """The longest zone, whether the road is a ring, and the costs of closure, zone and repair."""
 
-PRICE_STEPS = 11
-THRIFT_STEPS = 7
-
 
 @compiled
 def window_sums(roads: Indices, table: Vector, base: int, width: int) -> Vector:
@@ -56,13 +53,12 @@ def _quiet_cut(grades: Indices, worst: int, width: int) -> int:
 @compiled
 def _best_repairs(
     grades: Indices, worst: int, values: Vector, width: int, terms: Terms, thrift: float,
-    rebates: Vector, price: float, trail: Indices, repairs: Mask,
+    charges: Vector, scatter: float, trail: Indices, repairs: Mask,
 ) -> None:  # fmt: skip
     """Viterbi's algorithm over the last `width` - 1 repairs and the age of the running zone.
 
-    It minimises `thrift` times the bill, plus the windows' values, less `price` times the
-    rebate of each repair. The price varies a little by section, so that equal stretches of
-    road do not all switch at once.
+    It minimises `thrift` times the bill, plus the windows' values, plus the charge for each grade
+    that is left.
     """
     size, longest, memory = len(grades), terms[0], 1 << (width - 1)
     cut = _quiet_cut(grades, worst, width) if terms[1] else 0
@@ -83,7 +79,7 @@ def _best_repairs(
         for step in range(size):
             section = (cut + step) % size
             grade, found = grades[section], 0
-            rebate = price * rebates[grade] * (1 + 0.05 * (section * 0.6180339887 % 1))
+            rebate = charges[min(grade, worst - 1)] * (1 + scatter * (section * 0.618034 % 1 - 0.5))
             for state in live[:count]:
                 bits, age = divmod(state, longest)
                 for repaired in range(int(grade == worst), 1 + int(grade > 0)):
@@ -111,7 +107,7 @@ def _best_repairs(
 
 
 @compiled
-def _excess(grades: Indices, repairs: Mask, risks: Vector, most_risk: float) -> float:
+def excess_risk(grades: Indices, repairs: Mask, risks: Vector, most_risk: float) -> float:
     risk = 0.0
     for section in range(len(grades)):
         risk += risks[0 if repairs[section] else grades[section]]
@@ -119,7 +115,7 @@ def _excess(grades: Indices, repairs: Mask, risks: Vector, most_risk: float) -> 
 
 
 @compiled
-def _bill(repairs: Mask, terms: Terms) -> float:
+def bill_of(repairs: Mask, terms: Terms) -> float:
     lengths = np.zeros(len(repairs), np.int64)
     return terms[4] * repairs.sum() + cover(
         repairs, terms[0], terms[1], terms[2], terms[3], lengths
@@ -127,88 +123,30 @@ def _bill(repairs: Mask, terms: Terms) -> float:
 
 
 @compiled
-def least_bill(
-    grades: Indices, terms: Terms, risks: Vector, most_risk: float
-) -> tuple[float, Mask]:
-    """The cheapest repairs that keep the risk limit, if all that lower it do so equally."""
-    size, longest, worst = len(grades), terms[0], len(risks) - 1
-    repairs, saving = grades == worst, risks[:worst].max() - risks[0]
-    excess = _excess(grades, repairs, risks, most_risk)
-    if excess <= 0 or saving <= 0:
-        return _bill(repairs, terms), repairs
-    needed, least = int(np.ceil(excess / saving)), np.inf
-    trail = np.zeros((size, longest, needed + 1), np.int32)
-    for first_age in range(longest if terms[1] else 1):
-        now = np.full((longest, needed + 1), np.inf)
-        now[first_age, 0] = 0.0
-        for section in range(size):
-            grade, after = grades[section], np.full((longest, needed + 1), np.inf)
-            helps = grade < worst and risks[grade] > risks[0]
-            for repaired in range(int(grade == worst), 1 + int(helps or grade == worst)):
-                for age in range(longest):
-                    for goes_on in (True, False):
-                        older, cost = zone_step(age, goes_on, repaired > 0, terms)
-                        for count in range(needed + 1 if older >= 0 else 0):
-                            more = min(count + (repaired and helps), needed)
-                            if now[age, count] + cost < after[older, more]:
-                                after[older, more] = now[age, count] + cost
-                                trail[section, older, more] = (
-                                    age * (needed + 1) + count
-                                ) * 2 + repaired
-            now = after
-        for last_age in range(longest):
-            if (first_age == 0 or last_age == first_age) and now[last_age, needed] < least:
-                least, age, count = now[last_age, needed], last_age, needed
-                for section in range(size - 1, -1, -1):
-                    repairs[section] = trail[section, age, count] & 1
-                    age, count = divmod(trail[section, age, count] >> 1, needed + 1)
-    return _bill(repairs, terms), repairs
-
-
-@compiled
-def _within_risk(
-    grades: Indices, values: Vector, width: int, terms: Terms, thrift: float, risks: Vector,
-    most_risk: float, trail: Indices,
+def within_risk(
+    grades: Indices, values: Vector, charges: Vector, width: int, terms: Terms, thrift: float,
+    risks: Vector, most_risk: float, trail: Indices, search: tuple[float, int],
 ) -> Mask:  # fmt: skip
-    """The best repairs at the least price on risk that keeps the limit."""
-    worst, rebates = len(risks) - 1, np.maximum(risks - risks[0], 0.0)
-    trial = np.zeros(len(grades), np.bool_)
-    _best_repairs(grades, worst, values, width, terms, thrift, rebates, 0.0, trail, trial)
-    if _excess(grades, trial, risks, most_risk) <= 0:
-        return trial
-    safe = (rebates[grades] > 0) | (grades == worst)
-    typical = thrift * (terms[2] + terms[3] + terms[4]) / 2
-    low, high = 0.0, 1.0
-    for _ in range(PRICE_STEPS):
-        middle = (low + high) / 2  # mapped to prices from zero to any size
-        price = typical * middle / (1 - middle) / rebates[:worst].max()
-        _best_repairs(grades, worst, values, width, terms, thrift, rebates, price, trail, trial)
-        if _excess(grades, trial, risks, most_risk) <= 0:
-            high, safe = middle, trial.copy()
-        else:
+    """The best repairs at the least price on risk that keeps the limit.
+
+    `search` is the share by which prices scatter along the road, so that equal stretches do not all
+    switch at once, and the most steps of bisection.
+    """
+    worst, savings = len(risks) - 1, np.maximum(risks - risks[0], 0.0)
+    scatter, steps = search
+    trial, safe = np.zeros(len(grades), np.bool_), (savings[grades] > 0) | (grades == worst)
+    low, middle, high, most = 0.0, 0.0, 1.0, savings[:worst].max()
+    least = np.where(savings > 0, savings, np.inf).min()
+    typical = thrift * (terms[2] + terms[3] + terms[4]) / 2 / most if most else 0.0
+    for _ in range(1 + steps):
+        priced = charges + typical * middle / (1 - middle) * savings[:worst]
+        _best_repairs(grades, worst, values, width, terms, thrift, priced, scatter, trail, trial)
+        excess = excess_risk(grades, trial, risks, most_risk)
+        if excess > 0:
             low = middle
+        elif not middle or -excess < least:  # no repair could be spared
+            return trial
+        else:
+            high, safe = middle, trial.copy()
+        middle = (low + high) / 2
     return safe
-
-
-@compiled
-def choose_repairs(
-    part: int, parts: int, roads: Indices, values: Vector, width: int, terms: Terms,
-    risks: Vector, most_risk: float, cap: float, repairs: Mask,
-) -> None:  # fmt: skip
-    """Act greedily on the windows' values, within the risk limit and the budget cap."""
-    trail = np.zeros((roads.shape[1], terms[0] << (width - 1)), np.int32)
-    for road in range(part, len(roads), parts):
-        grades = roads[road]
-        repairs[road] = _within_risk(grades, values, width, terms, 1.0, risks, most_risk, trail)
-        if cap == np.inf or _bill(repairs[road], terms) <= cap:
-            continue
-        bill, repairs[road] = least_bill(grades, terms, risks, most_risk)
-        low, high = 0.0, 1.0
-        for _ in range(THRIFT_STEPS if bill < cap else 0):
-            middle = (low + high) / 2
-            thrift = 1 / (1 - middle)
-            trial = _within_risk(grades, values, width, terms, thrift, risks, most_risk, trail)
-            if _bill(trial, terms) <= cap:
-                high, repairs[road] = middle, trial
-            else:
-                low = middle

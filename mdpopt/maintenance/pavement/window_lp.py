@@ -5,31 +5,50 @@ repaired or not) and what happens to the running work zone. Under any policy the
 frequencies of these steps, averaged round the ring, form a circulation, and the
 windows found follow from the windows left by the one-period law. The LP keeps just
 those two facts, so it is a relaxation. A policy for a line is one for the ring too.
+
+It has such frequencies for each *stage*: each of the first periods, and without a horizon the rest.
+Under a risk limit it has them for each of some `scenarios` too.
 """
 
+import copy
 from dataclasses import dataclass
-from functools import reduce
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pyomo.core as pyo
 from scipy import sparse
 
-from mdpopt.core.criteria import Average, Criterion, FiniteHorizon
-from mdpopt.errors import TooLargeError
+from mdpopt.core.criteria import Average, Discounted, FiniteHorizon
+from mdpopt.core.limits import Constraints, Row
+from mdpopt.core.problem import Problem
+from mdpopt.coupled.bounding.relaxation import limit_weights, present_values
+from mdpopt.errors import InfeasibleError, TooLargeError
 from mdpopt.lp.program import linear, non_negative_variables, rows
 from mdpopt.lp.solver import Solver
-from mdpopt.maintenance.assets.period_limits import with_leeway
+from mdpopt.maintenance.assets.bounded import limits_on_means
+from mdpopt.maintenance.assets.simulation import warm_up
+from mdpopt.maintenance.assets.terminal import Closing
 from mdpopt.maintenance.pavement.digits import digits_of, number_of
 from mdpopt.maintenance.pavement.model import Pavement
+from mdpopt.maintenance.pavement.scenarios import laws_by_scenario, most_risk
 from mdpopt.maintenance.pavement.window_kernels import zone_step
 from mdpopt.monitor import notice, progress
-from mdpopt.numerics.arrays import Indices, Sparse, Vector, one_hot
+from mdpopt.numerics.arrays import Sparse, Vector, one_hot
 from mdpopt.numerics.rounding import EPSILON
+from mdpopt.numerics.tolerances import FEASIBLE, SUM_ROUNDING
 
 WIDEST = 6
 STEPS_WANTED = 12_000
 MOST_STEPS = 400_000
+LEAST_HEAD, MOST_HEAD, SCENARIOS = 4, 20, 3
+
+
+def head_and_scenarios(problem: Problem) -> tuple[int, int]:
+    """Risk has a price in each scenario, and under discounting in each of the first periods."""
+    is_limited, head = cast(Pavement, problem.model).risk_can_bind, problem.horizon or 0
+    if is_limited and isinstance(problem.criterion, Discounted):
+        head = int(np.clip(warm_up(problem) // 25, LEAST_HEAD, MOST_HEAD))
+    return head, SCENARIOS if is_limited and head <= MOST_HEAD else 1
 
 
 def window_width(road: Pavement, periods: int, share: float = 1.0) -> int:
@@ -63,24 +82,38 @@ class WindowValues:
     lower: float
     as_found: Vector
     after_repair: Vector
+    shadow_prices: list[float]
 
 
 class WindowLP:
-    def __init__(
-        self, road: Pavement, criterion: Criterion, width: int, starts: Indices, chances: Vector
-    ) -> None:
-        self.road, self.criterion, self.width = road, criterion, width
+    def __init__(self, problem: Problem, width: int, head: int, scenarios: int) -> None:
+        road = self.road = cast(Pavement, problem.model)
+        self.problem, self.criterion, self.width = problem, problem.criterion, width
+        self.present, (starts, chances) = present_values(problem, head), road.start_roads(problem)
+        self.divisors = np.maximum(self.present, 1e-12 * self.present.max())
+        self.limits, mean = limits_on_means(problem), limit_weights(problem, head)
+        self.row_weights = [self.present if limit.total else mean for limit in self.limits]
+        kernels = laws_by_scenario(road, width, scenarios)
+        self.kernel = sparse.hstack(kernels, format="csr")
+        self.chances = np.array([each[[0]].sum() for each in kernels])
         self._list_steps()
-        matrix = sparse.csr_array(road.deterioration.matrix[:-1])
-        self.kernel = reduce(lambda a, b: sparse.kron(a, b, format="csr"), [matrix] * width)
         windows = np.stack([np.roll(starts, -shift, axis=1) for shift in range(width)], axis=2)
         weights = np.repeat(chances / road.sections, road.sections)
         left = np.bincount(
             number_of(windows, road.grades - 1).ravel(), weights, self.kernel.shape[0]
         )
         self.start = left @ self.kernel
-        self.limited = road.risk_limit is not None and self.risks.max() > road.risk_limit
-        self.model = self._build()
+        self.limited, by_grade = road.risk_can_bind, Closing.of(problem).by_grade
+        self.closing = self.criterion.factor * np.resize(by_grade, self.kernel.shape[0])
+        priced = (price * self.metric(x.metric) / road.sections for x, price in problem.priced)
+        self.charged = sum(priced, self.costs)
+
+    def metric(self, name: str) -> Vector:
+        """By step, what the road would have if all its steps were that one."""
+        road = self.road
+        if (name := road.find_metric(name)) == "cost":
+            return road.sections * self.costs
+        return road.share_metric(name, np.eye(road.grades))[self.grades_left]
 
     def _list_steps(self) -> None:
         road, width, grades = self.road, self.width, self.road.grades
@@ -97,83 +130,126 @@ class WindowLP:
         sources = word // letters * road.longest + before.astype(int)
         targets = word % letters ** (width - 1) * road.longest + after.astype(int)
         kept = np.isin(sources, targets)
-        word, self.costs = word[kept], self.costs[kept]
+        # The steps are listed once for each scenario.
+        word, self.costs = word[kept], np.tile(self.costs[kept], count := len(self.chances))
         places = np.unique([sources[kept], targets[kept]], return_inverse=True)[1].reshape(2, -1)
         leaving, entering = (one_hot(each, places.max() + 1) for each in places)
-        self.circulation = (leaving - entering).T
+        self.circulation = sparse.block_diag([(leaving - entering).T] * count, format="csr")
         spelt = digits_of(word, letters, width)
-        left = np.where(repaired, 0, grade)[spelt]
-        self.found = one_hot(number_of(grade[spelt], grades), grades**width).T
+        left = np.tile(np.where(repaired, 0, grade)[spelt], (count, 1))
+        found = one_hot(number_of(grade[spelt], grades), grades**width).T
+        self.found = sparse.block_diag([found] * count, format="csr")
         self.left = one_hot(number_of(left, grades - 1), (grades - 1) ** width).T
-        self.risks = road.deterioration.matrix[left[:, -1], -1]
+        self.grades_left = left[:, -1]
+        self.scenario = one_hot(np.arange(count).repeat(len(word)), count).T
 
-    def _build(self) -> Any:
-        criterion, periods = self.criterion, self.criterion.periods
+    def _build(self, is_elastic: bool) -> Any:
+        """If it `is_elastic`, the limits may give way, at a cost."""
+        criterion, periods = self.criterion, len(self.present)
         model, each = pyo.ConcreteModel(name="windows"), sparse.eye_array(periods)
         model.step = non_negative_variables(periods * len(self.costs))
         model.left = non_negative_variables(periods * self.left.shape[0])
-        steps = list(model.step.values())
+        steps, slack = list(model.step.values()), []
         columns = steps + list(model.left.values())
 
         def equal(matrix: Sparse, supply: Vector | None = None) -> Any:
             supply = np.zeros(matrix.shape[0]) if supply is None else supply
             return rows(matrix, columns, supply, supply)
 
-        if isinstance(criterion, FiniteHorizon):
-            earlier = sparse.eye_array(periods, k=-1)
-            supply = np.kron(np.eye(1, periods)[0], self.start)
-        else:
-            earlier, supply = criterion.factor * each, (1 - criterion.factor) * self.start
+        earlier, first = sparse.eye_array(periods, k=-1, format="lil"), np.eye(1, periods)[0]
+        if not isinstance(criterion, FiniteHorizon):  # the last stage is a mean over its periods
+            earlier[-1] *= criterion.exit_prob
+            earlier[-1, -1], first[-1] = criterion.factor, first[-1] * criterion.exit_prob
         left = sparse.kron(each, self.left)
         model.overlaps = equal(sparse.kron(each, self.circulation))
         model.windows_left = equal(sparse.hstack([left, -sparse.eye_array(left.shape[0])]))
         model.windows_found = equal(
             sparse.hstack([sparse.kron(each, self.found), -sparse.kron(earlier, self.kernel.T)]),
-            supply,
+            np.kron(first, self.start),
         )
         if isinstance(criterion, Average):
             model.total_share = equal(sparse.csr_array(np.ones((1, len(steps)))), np.ones(1))
         if self.limited:
-            bounds = np.full(periods, -np.inf), np.full(periods, self.road.risk_limit)
-            model.risk = rows(sparse.kron(each, self.risks[None]), steps, *bounds)
-        costs = np.kron(self.road.sections * criterion.weights, self.costs)
-        model.objective = pyo.Objective(expr=linear(costs, steps))
+            risks, count = self.scenario * self.metric("risk"), periods * len(self.chances)
+            most = np.tile(self.chances * most_risk(self.road), periods)
+            model.risk = rows(sparse.kron(each, risks), steps, np.full(count, -np.inf), most)
+        if self.limits:
+            both = zip(self.limits, self.row_weights, strict=True)
+            matrix = np.array([np.kron(weights, self.metric(x.metric)) for x, weights in both])
+            ends, sizes = (self._constraints.lower, self._constraints.upper), matrix.max(axis=1)
+            gives = np.diag(np.where(np.isinf(ends[0]), -1, 1) * np.where(sizes > 0, sizes, 1))
+            model.slack = non_negative_variables(len(gives) * is_elastic)
+            slack = list(model.slack.values())
+            matrix = sparse.csr_array(np.hstack([matrix, gives[:, : len(slack)]]))
+            model.limits = rows(matrix, steps + slack, *ends)
+        costs = np.outer(self.present, self.charged)
+        costs[-1] += self.present[-1] * (self.closing @ self.left)
+        weights = np.append(self.road.sections * costs, np.ones(len(slack)))
+        model.objective = pyo.Objective(expr=linear(weights, steps + slack))
         return model
 
+    @property
+    def _constraints(self) -> Constraints:
+        return Constraints.of([Row.of(x, x.metric, self.criterion) for x in self.limits])
+
     def solve(self, solver: Solver) -> WindowValues:
-        """The bound is recomputed from the duals, and holds whatever they are."""
         progress("Bounding the cost", f"by an LP over windows of {self.width} sections")
-        solved, criterion = solver.solve_model(self.model, refine=False), self.criterion
-        if solved.status != "optimal":
-            raise solver.failure(solved.status)
-        weights = self.road.sections * criterion.weights[:, None]
+        found = self._proven(solver, False)
+        if isinstance(found, WindowValues):
+            return found
+        if self.limits:  # with no cost, a bound above zero shows that they conflict
+            costless = copy.copy(self)
+            costless.charged, costless.closing = 0 * self.charged, 0 * self.closing
+            least = costless._proven(solver, True)
+            if isinstance(least, WindowValues) and least.lower > FEASIBLE:
+                asked = [*map(str, self._constraints.rows), *["risk_limit"] * self.limited]
+                cause = "; ".join(asked)
+                raise InfeasibleError(f"No policy has these, even in expectation: {cause}.")
+        raise solver.failure(found)
+
+    def _proven(self, solver: Solver, is_elastic: bool) -> WindowValues | str:
+        """The bound is recomputed from the duals, and holds whatever they are. Or else a status."""
+        model, criterion = self._build(is_elastic), self.criterion
+        if (solved := solver.solve_model(model, refine=False)).status != "optimal":
+            return solved.status
+        sections = self.road.sections
 
         def duals(constraint: Any) -> Vector:
-            scaled = solved.duals(constraint).reshape(len(weights), -1)
-            return scaled / np.maximum(weights, 1e-12 * weights.max())
+            scaled = solved.duals(constraint).reshape(len(self.present), -1)
+            return scaled / (sections * self.divisors[:, None])
 
-        as_found = duals(self.model.windows_found)
-        following = as_found
-        if isinstance(criterion, FiniteHorizon):
-            following = np.vstack([as_found[1:], 0 * as_found[:1]])
+        as_found, overlaps = duals(model.windows_found), duals(model.overlaps)
+        following = np.vstack([as_found[1:], as_found[-1:] * (not self.problem.horizon)])
         after_repair = criterion.factor * following @ self.kernel.T
-        reduced = self.costs + after_repair @ self.left - as_found @ self.found
-        overlaps = duals(self.model.overlaps)
+        after_repair[-1] += self.closing
+        reduced = self.charged + after_repair @ self.left - as_found @ self.found
         reduced -= overlaps @ self.circulation
-        sizes = self.costs + np.abs(following) @ self.kernel.T @ self.left
+        sizes = (np.abs(following) @ self.kernel.T + np.abs(self.closing)) @ self.left
         sizes += np.abs(as_found) @ self.found + np.abs(overlaps) @ abs(self.circulation)
+        sizes += self.costs * (not is_elastic) + np.abs(self.charged)
         if self.limited:
-            price = np.maximum(-duals(self.model.risk), 0)
-            reduced += price * (self.risks - with_leeway(self.road.risk_limit or 0.0))
+            price = np.maximum(-duals(model.risk), 0) @ self.scenario
+            reduced += price * (self.metric("risk") - most_risk(self.road))
             sizes += price
-        rounding = 8 * EPSILON * (self.kernel.shape[1] + len(weights) + 10)
-        lower = float(weights[:, 0] @ (reduced - rounding * sizes).min(axis=1))
+        reduced, sizes = (sections * self.present[:, None] * each for each in (reduced, sizes))
+        prices = solved.duals(model.limits) if self.limits else np.zeros(0)
+        prices = self._constraints.valid_multipliers(prices)
+        for limit, price, weights in zip(self.limits, prices, self.row_weights, strict=True):
+            term = price * np.outer(weights, self.metric(limit.metric))
+            reduced, sizes = reduced - term, sizes + np.abs(term) + abs(price * limit.bound)
+        rounding = 8 * EPSILON * (self.kernel.shape[1] + len(self.present) + 10)
+        rounding += SUM_ROUNDING * (len(self.chances) > 1)  # of the scenarios' binomial chances
+        safe = (reduced - rounding * sizes).reshape(len(reduced), len(self.chances), -1)
+        lower = float(safe.min(axis=2).sum(axis=0) @ self.chances)
+        lower += self._constraints.rough_constant(prices)
         if not isinstance(criterion, Average):
-            first = as_found[0] - rounding * np.abs(as_found[0])
-            lower += self.road.sections * float(self.start @ first)
+            lower += sections * float(self.start @ (as_found[0] - rounding * np.abs(as_found[0])))
         if abs(lower - solved.objective) > 1e-3 * max(abs(solved.objective), self.costs.max()):
             notice(
                 f"The window LP's objective is {solved.objective:g}, but its duals prove only "
                 f"{lower:g}, which is taken as the bound."
             )
-        return WindowValues(max(lower, 0.0), as_found, after_repair)
+        is_positive = min(self.charged.min(), self.closing.min()) >= 0
+        lower = max(lower, 0.0) if is_positive else lower
+        as_found = self.chances @ as_found.reshape(len(as_found), len(self.chances), -1)
+        return WindowValues(lower, as_found, after_repair, prices.tolist())

@@ -1,4 +1,5 @@
 import tracemalloc
+from importlib import import_module
 
 import pytest
 from support import example, printed
@@ -96,9 +97,11 @@ def test_evaluation_names_the_period_limits_that_a_policy_breaks():
 
 @pytest.mark.parametrize(("facilities", "method"), [(5000, "auto"), (10**9, "pi"), (100, "lp")])
 def test_too_large_is_refused_before_anything_is_allocated(facilities, method):
-    study = example("group-risk", facilities=facilities)
+    criterion = "average" if method == "lp" else "total"
+    study = example("group-risk", facilities=facilities, objective__criterion=criterion)
+    import_module("mdpopt.maintenance.group.large.solve")
     tracemalloc.start()
-    with pytest.raises(ModelError, match=r"states.*GB.*max-memory"):
+    with pytest.raises(ModelError, match=r"states.*max-memory"):
         study.solve(method=method)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

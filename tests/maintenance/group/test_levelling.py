@@ -172,5 +172,3 @@ def test_a_million_facilities(cli):
     assert result["policy"]["4"] == {"replacement": 1}
     stored = cli("evaluate", *model, "--policy", "out/policy.csv").json
     assert stored["objective"] == pytest.approx(result["objective"])
-    refused = cli("solve", *model, "--set=objective.variance_weight=1")
-    assert (refused.code, "compare" in refused.err, "frontier" in refused.err) == (2, True, True)

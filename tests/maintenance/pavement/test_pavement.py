@@ -9,7 +9,6 @@ from mdpopt import (
     Discounted,
     FiniteHorizon,
     InfeasibleError,
-    ModelError,
     compare,
     evaluate,
     save,
@@ -129,11 +128,6 @@ def test_a_long_road_is_within_half_a_percent_and_beats_the_rule(sections, tmp_p
 def test_a_risk_limit_below_a_new_roads(sections):
     with pytest.raises(InfeasibleError, match=r"least that can be met is 0\.0445"):
         example("pavement", sections=sections, risk_limit=0.04).solve()
-
-
-def test_a_long_road_refuses_a_limit_on_an_average():
-    with pytest.raises(ModelError, match="'risk' cannot be honoured"):
-        example("pavement-100", limits=[{"metric": "risk", "at_most": 0.1}]).solve()
 
 
 @pytest.mark.parametrize("stored", ["policy.csv", "result.json"])
