@@ -153,8 +153,8 @@ def exact_front(
         with if_time_allows(f"the weight {weight:g}") if results else nullcontext():
             results[weight] = results.get(weight) or solved(weight)
     for text, at in said.items():
-        where = f"At weight{'s' * (len(at) > 1)} {listing(list(at))}: " * ("0" not in at)
-        notice(type(text)(where + text))
+        where = f"At weight{'s' * (len(at) > 1)} {listing(list(at))}: "
+        notice(type(text)(where * ("0" not in at or len(at) < len(results)) + text))
     points = tuple(
         point_of(results[w], weight=w, objective=results[w].objective, status=results[w].status)
         | _bound_of(results[w])

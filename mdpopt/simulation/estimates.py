@@ -107,7 +107,7 @@ class Tally:
         tail = 0.0 if isinstance(criterion, FiniteHorizon) else criterion.factor**self.periods
         return self.discounted + tail * weight * self.long_run, weight
 
-    def objectives(self, mean: Vector | float | None = None) -> Vector:
+    def objectives(self, mean: Vector | None = None) -> Vector:
         """A variance is taken about `mean`, which by default is that of all the runs."""
         (bills, squares, control, *_), weight = self._totals()
         centre = self.long_run[0].mean() if mean is None else mean - self._origin

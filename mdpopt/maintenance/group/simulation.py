@@ -17,7 +17,7 @@ from mdpopt.maintenance.group.model import Group
 from mdpopt.maintenance.group.thinnings import thinning_odds
 from mdpopt.numerics.arrays import Indices, Mask, Vector, sum_by
 from mdpopt.numerics.checks import whole_number
-from mdpopt.numerics.tolerances import SUM_ROUNDING
+from mdpopt.numerics.tolerances import NOISE, SUM_ROUNDING
 from mdpopt.results.result import Result
 from mdpopt.simulation.estimates import LEAST_RUNS, run_tally
 from mdpopt.simulation.paths import Periods
@@ -135,7 +135,7 @@ def _overspends(group: Group, found: Indices, bills: Vector) -> Mask:
         risks = group.deterioration.matrix[:, -1]
         saving = risks - risks[group.targets]
         excess = found @ risks - found[:, -1] * saving[-1]
-        excess -= with_leeway(group.risk_limit) * group.facilities
+        excess -= with_leeway(group.risk_limit) * (1 - NOISE) * group.facilities
         useful = np.flatnonzero(saving[:-1] > 0)
         for grade in useful[np.argsort(group.unit_costs[useful] / saving[useful])]:
             count = np.clip(np.ceil(excess / saving[grade]), 0, found[:, grade])

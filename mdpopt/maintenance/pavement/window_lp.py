@@ -46,7 +46,7 @@ LEAST_HEAD, MOST_HEAD, SCENARIOS = 4, 20, 3
 def head_and_scenarios(problem: Problem) -> tuple[int, int]:
     """Risk has a price in each scenario, and under discounting in each of the first periods."""
     is_limited, head = cast(Pavement, problem.model).risk_can_bind, problem.horizon or 0
-    if is_limited and isinstance(problem.criterion, Discounted):
+    if is_limited and isinstance(problem.criterion, Discounted) and problem.criterion.factor:
         head = int(np.clip(warm_up(problem) // 25, LEAST_HEAD, MOST_HEAD))
     return head, SCENARIOS if is_limited and head <= MOST_HEAD else 1
 
@@ -224,7 +224,9 @@ class WindowLP:
         after_repair[-1] += self.closing
         reduced = self.charged + after_repair @ self.left - as_found @ self.found
         reduced -= overlaps @ self.circulation
-        sizes = (np.abs(following) @ self.kernel.T + np.abs(self.closing)) @ self.left
+        sizes = (
+            criterion.factor * np.abs(following) @ self.kernel.T + np.abs(self.closing)
+        ) @ self.left
         sizes += np.abs(as_found) @ self.found + np.abs(overlaps) @ abs(self.circulation)
         sizes += self.costs * (not is_elastic) + np.abs(self.charged)
         if self.limited:

@@ -208,7 +208,7 @@ def test_a_damaged_policy_is_refused(damage, message, tmp_path):
 
 
 def test_the_paths_follow_the_actions_and_keep_the_limits():
-    study = Study(paper(10**9, risk_limit=0.07, budget_cap=1e11), FiniteHorizon(8))
+    study = Study(paper(10**12, risk_limit=0.07, budget_cap=9e13), FiniteHorizon(8))
     result = study.solve()
     paths = simulate(study, result, periods=8, runs=3)
     assert 0.06999 < paths["risk"].max() <= 0.07 * (1 + 1e-9)
@@ -312,9 +312,10 @@ def test_the_papers_experiments_on_a_thousand(full_tuning):
     level = solve(paper(1000), variance_weight=1e-3)
     assert level.objective < 99_000
     assert level.certificate.gap < 0.01
-    fixed = solve(paper(1000), Discounted(rate=0.04), variance_weight=1e-3)
+    fixed = solve(paper(100_000), Discounted(rate=0.04), variance_weight=1e-3)
     assert f"mean fixed at {fixed.mean:.8g}" in " ".join(fixed.notices)
     assert fixed.certificate.gap < 0.015
+    assert fixed.mean < 1.005 * 100_000 * 95.755
 
 
 @pytest.mark.slow

@@ -121,6 +121,9 @@ def proven(problem: Problem, settings: Settings, mean: float) -> tuple[Bound, fl
     fixed = mean if weight and not is_average else None
     bound = priced_facility(problem, settings, 1 - weight, mean=fixed)
     lower = levelled_bound(bound, "cost", weight) if weight and is_average else bound.lower
+    blocks = bound.relaxation.blocks
+    if min(blocks.figures[:, 0].min(), blocks.final.min()) >= 0:
+        lower = max(lower, 0.0)
     is_limit = np.array([row.role == LIMIT for row in bound.relaxation.rows], dtype=bool)
     return bound, lower, bound.multipliers[is_limit]
 

@@ -64,6 +64,12 @@ def _tuned(problem: Problem, aimed_at: Problem, settings: Settings) -> Iterator[
     weight = max(1 - problem.variance_weight, LEAST_BILL_WEIGHT)
     with overtime():
         bound = priced_facility(aimed_at, settings, weight, head)
+        if problem.variance_weight and isinstance(problem.criterion, Discounted) and head is None:
+            # The first periods are levelled too, so the plan differs from the cheapest by far more
+            # than chance. A first guess at the fixed point is a little above the least mean.
+            blocks = bound.relaxation.blocks
+            mean = float(bound.masses()[-1] @ blocks.figure("cost")) * (1 + blocks.n_copies**-0.5)
+            bound = priced_facility(problem, settings, weight, mean=mean)
     policies = Tuning(aimed_at, bound, weight, settings.seed).policies()
     while True:
         with step("tuning", "Gave the best lookahead that it found."):

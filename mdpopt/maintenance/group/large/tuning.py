@@ -94,7 +94,6 @@ class _Standing:
     """By rival."""
 
     costs: Vector
-    means: Vector
     excess: Vector
     """Over the limits, with their margins, as a share of their bounds."""
 
@@ -114,7 +113,7 @@ class Tuning:
             self.problem = replace(problem, start=group.state_with(np.diff(ends, prepend=0)))
         self.lower, self.rng = bound.lower, np.random.default_rng((seed, 1))
         self.centre, self.spread = np.zeros(self.family.size), np.eye(self.family.size)
-        self.best, self.mean = self.family.plain, float(self.family.targets[-1, 0])
+        self.best = self.family.plain
 
     def policies(self) -> Iterator[GroupLookahead]:
         """The best that met the limits on the tuning's paths, and then those with wider margins."""
@@ -139,7 +138,6 @@ class Tuning:
                 self.best = self.centre + elite[0]
             self.centre = self.centre + elite.mean(axis=0)
             self.spread = 0.7 * self.spread + 0.3 * elite.T @ elite / ELITE
-            self.mean = float(standing.means[standing.order[:ELITE]].mean())
             finalists.insert(1, self.centre)
         rivals = np.vstack([*finalists[: RIVALS // 3], self.centre + self._moves(RIVALS // 2)])
         self.best = rivals[self._race(rivals, FINAL_PERIODS, margin).order[0]]
@@ -160,11 +158,9 @@ class Tuning:
         paths = max(int(periods / policy.effort / length), 4)
         walk, seed = partial(policy.walk, problem, rivals=rivals), int(self.rng.integers(2**62))
         tally = run_tally(problem, walk, seed, paths * rivals, spans, reports=False)
-        means = tally.means.reshape(paths, rivals).mean(axis=0)
-        # Under discounting the mean stays fixed for a generation, as in the paper's fixed point.
-        mean = np.tile(means, paths) if isinstance(problem.criterion, Average) else self.mean
+        mean = np.tile(tally.means.reshape(paths, rivals).mean(axis=0), paths)
         values, rows = tally.limit_values().reshape(-1, paths, rivals), problem.constraints
         errors, values = margin * values.std(axis=1).T / paths**0.5, values.mean(axis=1).T
         over = np.maximum(rows.excess(values + errors), rows.excess(values - errors))
         over = (over / np.where(rows.sizes > 0, rows.sizes, 1) - CLOSE).clip(min=0).sum(axis=1)
-        return _Standing(tally.objectives(mean).reshape(paths, rivals).mean(axis=0), means, over)
+        return _Standing(tally.objectives(mean).reshape(paths, rivals).mean(axis=0), over)
