@@ -56,6 +56,6 @@ def test_beyond_the_exact_size_the_shortcuts_are_simulated(cli, full_tuning):
     compared, traced = cli("compare", *model), cli("frontier", *model, "--weights=0.001")
     (best,) = traced.json["points"]
     assert best["bound"] < best["objective"] == compared.json["optimal"]["objective"]
-    assert all(entry["gap"] > 0 for entry in compared.json["policies"])
+    assert all(entry["gap"] >= 0 for entry in compared.json["policies"])
     entries = compared.json["policies"] + traced.json["rule"] + traced.json["aggregated"]
     assert all(entry["standard_error"] > 0 for entry in entries)

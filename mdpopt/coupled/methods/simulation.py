@@ -172,6 +172,11 @@ class Sample:
         return float(self.totals[..., 0].mean(axis=0) @ self.long_run)
 
     @property
+    def spread(self) -> float:
+        """Its standard deviation."""
+        return float(self.squares.mean(axis=0) @ self.long_run) ** 0.5
+
+    @property
     def squares(self) -> Vector:
         return (self.totals[..., 0] - self.mean) ** 2
 

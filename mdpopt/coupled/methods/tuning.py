@@ -26,6 +26,7 @@ CUTS = 6
 SHARE, TURNS = 0.1, 3
 LONGEST_WINDOW, WINDOW_COLUMNS = 120, 1_000
 FLOORS = {"scale": 0.0, "lumpiness": -1.0}
+STEEPEST = (3.0, 1.5, 0.8, 0.5, 0.35, 0.25, 0.15, 0.05)
 LEAST_BILL_WEIGHT = 0.01
 """Even a policy that only levels needs values that say which actions are of use."""
 
@@ -113,21 +114,37 @@ class Tuning:
     def levelling(self, sample: Sample) -> None:
         """A grid, and then the same search, over how hard the cost is held to which `target`."""
         model, weight, plain = self.problem.model, self.problem.variance_weight, self.best
-        spread = float(sample.squares.mean(axis=0) @ sample.long_run) ** 0.5
+        spread = sample.spread
         unit, to_beat = max(1 - weight, LEAST_BILL_WEIGHT), self.cost - sample.standard_error / 2
         slopes = {model.metrics[0]: model.sign * (unit - (1 - weight))}
         self.cost, start = np.inf, replace(plain.pricing, levelling=weight, slopes=slopes)
-        for shift, steepest in itertools.product((0.1, 0.5), (0.05, 0.4, 3.0)):
+        most = unit * next((x for x in STEEPEST if self._recovers(start, unit * x, sample)), 0.0)
+        for shift, share in itertools.product((0.1, 0.5), (0.2, 1.0)):
             target = sample.mean + model.sign * shift * spread
-            pricing = replace(start, target=target, steepest=unit * steepest)
+            pricing = replace(start, target=target, steepest=share * most)
             self._consider(Priced(plain.relaxation, pricing))
-        steps = {("target", ""): -0.15 * spread, ("steepest", ""): 0.7, ("levelling", ""): -1.0}
-        self._pattern_search(plain.relaxation, steps, TURNS + 1)
+        steps = {("target", ""): -0.15 * spread, ("steepest", ""): -0.7, ("levelling", ""): -1.0}
+        self._pattern_search(plain.relaxation, steps, TURNS + 1, most)
         if self.cost > to_beat:
             self.best, self.cost = plain, to_beat
 
+    def _recovers(self, pricing: Pricing, steepest: float, plain: Sample) -> bool:
+        """Whether the cost stays near its least if every period puts off work at this rate.
+
+        Otherwise one rare dear period could start a decline that short paths never show.
+        """
+        sign, spread = self.problem.model.sign, plain.spread or 1.0
+        low, weight = plain.mean - 10 * sign * spread, steepest / spread
+        always = replace(pricing, levelling=weight, target=low, steepest=steepest)
+        found = simulated(Priced(self.best.relaxation, always), (self.settings.seed, 1), SHARE / 2)
+        return sign * (found.mean - plain.mean) <= spread
+
     def _pattern_search(
-        self, relaxation: Relaxation, steps: dict[tuple[str, str], float], rounds: int
+        self,
+        relaxation: Relaxation,
+        steps: dict[tuple[str, str], float],
+        rounds: int,
+        steepest: float = 0.0,
     ) -> None:
         turns = [name for name in steps for _ in range(2)] * rounds
         for tried, (name, metric) in enumerate(turns):
@@ -137,6 +154,7 @@ class Tuning:
             moved: Any = {**own, metric: own.get(metric, 0.0) + step} if metric else own + step
             moved = max(moved, FLOORS[name]) if name in FLOORS else moved
             moved = own * math.exp(step) if name in ("levelling", "steepest") else moved
+            moved = min(moved, steepest) if name == "steepest" else moved
             self._consider(Priced(relaxation, replace(before.pricing, **{name: moved})))
             steps[name, metric] *= -0.6 if self.best is before else 1.5 if metric else 1.0
 

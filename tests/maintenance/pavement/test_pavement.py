@@ -99,7 +99,8 @@ def test_bound_then_brute_force_then_every_policy(seed, monkeypatch):
     assert long_way.certificate.lower <= best * (1 + 1e-9)
     exact = evaluate_rule(problem, long_way.function, 0)
     assert exact.violations == ()
-    assert exact.objective >= best * (1 - 1e-9)
+    # A discounted policy that changes by period can only be simulated.
+    assert exact.objective >= best * (1 - 1e-9) - 4 * (exact.standard_error or 0)
     noise = 5 * long_way.standard_error + 1e-5 * best
     assert long_way.objective == pytest.approx(exact.objective, abs=noise)
     rule = Zones().evaluate(problem, Settings())
