@@ -65,8 +65,7 @@ def _limits(rows: list[Link], values: Vector) -> tuple[LimitResult, ...]:
 
 def simulated_result(policy: CoupledPolicy, sample: Sample) -> CoupledResult:
     problem, (values, errors) = policy.problem, sample.row_values
-    shown = problem.shown_periods
-    by_period, variance = sample.totals.mean(axis=0), sample.squares.mean(axis=0) @ sample.long_run
+    shown, by_period = problem.shown_periods, sample.totals.mean(axis=0)
     metrics = sample.as_a_limit @ by_period
     forecast = Forecast(problem.blocks.metrics, sample.means[:shown], sample.most[:shown])
     own = errors[[row.role == LIMIT for row in sample.rows]].tolist() if sample.rows else []
@@ -79,7 +78,7 @@ def simulated_result(policy: CoupledPolicy, sample: Sample) -> CoupledResult:
         violations=(*(row.name for row in compress(sample.rows, sample.broken)), *sample.breaches),
         details={"limit_standard_errors": own} if own else {},
         problem=problem,
-        moments=KnownMoments(sample.mean, float(variance)),
+        moments=KnownMoments(sample.mean, sample.variance),
         averages=dict(zip(problem.model.metrics, metrics.tolist(), strict=False)).copy,
         policies=((1.0, policy),),
         forecasting=partial(replace, forecast),

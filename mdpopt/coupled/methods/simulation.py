@@ -160,11 +160,16 @@ class Sample:
         return limit_weights(self.problem, head_of(self.problem)) @ self.stages
 
     @cached_property
+    def as_the_objective(self) -> Vector:
+        """Weights by period, of the sum that is minimised."""
+        return present_values(self.problem, head_of(self.problem)) @ self.stages
+
+    @cached_property
     def objectives(self) -> Vector:
         """By run, of what is minimised."""
-        weights = present_values(self.problem, head_of(self.problem)) @ self.stages
         weight = self.problem.variance_weight
-        return self.start + (self.controlled + (weight and weight * self.squares)) @ weights
+        costs = self.controlled + (weight and weight * self.squares)
+        return self.start + costs @ self.as_the_objective
 
     @cached_property
     def mean(self) -> float:
@@ -172,9 +177,8 @@ class Sample:
         return float(self.totals[..., 0].mean(axis=0) @ self.long_run)
 
     @property
-    def spread(self) -> float:
-        """Its standard deviation."""
-        return float(self.squares.mean(axis=0) @ self.long_run) ** 0.5
+    def variance(self) -> float:
+        return float(self.squares.mean(axis=0) @ self.long_run)
 
     @property
     def squares(self) -> Vector:
@@ -187,8 +191,7 @@ class Sample:
     @property
     def standard_error(self) -> float:
         """A few runs may all miss what the control leaves, so then one run's spread counts."""
-        weights = present_values(self.problem, head_of(self.problem)) @ self.stages
-        unseen = (self.totals[..., 0] @ weights).std(ddof=1) / len(self.totals)
+        unseen = (self.totals[..., 0] @ self.as_the_objective).std(ddof=1) / len(self.totals)
         return max(standard_error(self.objectives), float(unseen) * self.is_cut)
 
     def of(self, name: str) -> Vector:

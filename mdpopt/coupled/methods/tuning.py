@@ -114,7 +114,7 @@ class Tuning:
     def levelling(self, sample: Sample) -> None:
         """A grid, and then the same search, over how hard the cost is held to which `target`."""
         model, weight, plain = self.problem.model, self.problem.variance_weight, self.best
-        spread = sample.spread
+        spread = sample.variance**0.5
         unit, to_beat = max(1 - weight, LEAST_BILL_WEIGHT), self.cost - sample.standard_error / 2
         slopes = {model.metrics[0]: model.sign * (unit - (1 - weight))}
         self.cost, start = np.inf, replace(plain.pricing, levelling=weight, slopes=slopes)
@@ -133,7 +133,7 @@ class Tuning:
 
         Otherwise one rare dear period could start a decline that short paths never show.
         """
-        sign, spread = self.problem.model.sign, plain.spread or 1.0
+        sign, spread = self.problem.model.sign, plain.variance**0.5 or 1.0
         low, weight = plain.mean - 10 * sign * spread, steepest / spread
         always = replace(pricing, levelling=weight, target=low, steepest=steepest)
         found = simulated(Priced(self.best.relaxation, always), (self.settings.seed, 1), SHARE / 2)

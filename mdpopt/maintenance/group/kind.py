@@ -21,7 +21,6 @@ from mdpopt.maintenance.group.rules import (
     Preventive,
     StoredGroupPolicy,
     Units,
-    evaluate_stored_lookahead,
 )
 from mdpopt.maintenance.group.separable import (
     evaluate_per_grade,
@@ -72,11 +71,13 @@ class GroupKind(AssetKind):
         if isinstance(policy, Result) and policy.reduced:
             read = partial(as_mixture, policy=policy)
             return evaluate_per_grade(cast(Group, problem.model), problem, read)
-        if stored := evaluate_stored_lookahead(problem, parameters_in(policy), settings):
-            return stored
-        if own := _as_function(problem, policy):
-            return simulated_policy(problem, own, settings.seed, 0.1 if callable(policy) else 1)
-        return super().evaluate(problem, policy, settings)
+        if (own := _as_function(problem, policy)) is None:
+            return super().evaluate(problem, policy, settings)
+        if own.columns():  # only a lookahead has parameters
+            from mdpopt.maintenance.group.large.solve import evaluate_lookahead
+
+            return evaluate_lookahead(problem, cast(Any, own), settings.seed)
+        return simulated_policy(problem, own, settings.seed, 0.1 if callable(policy) else 1)
 
     def simulate_grades(self, problem: Problem, grades: Collection[int], seed: int) -> Result:
         group = cast(Group, problem.model)
@@ -142,7 +143,7 @@ def _as_function(problem: Problem, policy: object) -> GroupPolicy | None:
     if is_function and cast(Result, policy).problem.model is group:
         return cast(Result, policy).function
     if (columns := parameters_in(policy)) is not None:
-        from mdpopt.maintenance.group.large.solve import stored_lookahead
+        from mdpopt.maintenance.group.large.lookahead import stored_lookahead
 
         return stored_lookahead(problem, columns)
     if is_function:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -129,22 +128,16 @@ class Units(Rule):
 
 class StoredGroupPolicy(StoredPolicy):
     def evaluate(self, problem: Problem, settings: Settings) -> Result:
+        from mdpopt.maintenance.group.large.lookahead import stored_lookahead  # loads pandas
+
         source = self.file if self.result is None else self.result.get("policy_function")
-        if found := evaluate_stored_lookahead(problem, source, settings):
-            return found
+        if policy := stored_lookahead(problem, source):
+            from mdpopt.maintenance.group.large.solve import evaluate_lookahead
+
+            return evaluate_lookahead(problem, policy, settings.seed)
         read, per_grade = self.reader()
         assert isinstance(problem.model, Group)
         if per_grade:
             return evaluate_per_grade(problem.model, problem, read)
         require_room(problem)
         return evaluate_mixture(problem, read(problem.model))
-
-
-def evaluate_stored_lookahead(problem: Problem, source: Any, settings: Settings) -> Result | None:
-    """None unless `source` holds the policy of a large group."""
-    if source is None:
-        return None
-    from mdpopt.maintenance.group.large.solve import evaluate_lookahead, stored_lookahead
-
-    policy = stored_lookahead(problem, source)
-    return evaluate_lookahead(problem, policy, settings.seed) if policy else None

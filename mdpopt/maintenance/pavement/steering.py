@@ -11,7 +11,7 @@ import numpy as np
 
 from mdpopt.core.limits import Limit
 from mdpopt.core.problem import Problem
-from mdpopt.coupled.methods.tuning import optional_work
+from mdpopt.coupled.methods.tuning import LEAST_BILL_WEIGHT, optional_work
 from mdpopt.maintenance.assets.bounded import most_of
 from mdpopt.maintenance.pavement.functions import WindowRule
 from mdpopt.maintenance.pavement.simulation import simulated_road
@@ -21,7 +21,6 @@ from mdpopt.numerics.arrays import Vector
 from mdpopt.steps import unrecorded
 
 SHARE, MOST_ROUNDS = 0.25, 18
-LEAST_BILL_WEIGHT = 0.01
 
 
 def _caps(limit: Limit) -> bool:

@@ -2,21 +2,20 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from mdpopt.core.problem import Problem
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.assets.period_limits import with_leeway
-from mdpopt.maintenance.group.large import kernels
+from mdpopt.maintenance.assets.stored import stored_table
 from mdpopt.maintenance.group.model import Group
 from mdpopt.maintenance.group.simulation import GroupPolicy
 from mdpopt.numerics.arrays import Indices, Vector
-from mdpopt.numerics.compiling import in_threads
 from mdpopt.numerics.rounding import EPSILON
 from mdpopt.numerics.tolerances import SUM_ROUNDING
 from mdpopt.tables.headers import Layout
-from mdpopt.tables.table import Table
 
 FIGURES = ("price", "weight", "target", "as_found")
 NUMBERS = ("facilities", "period", *FIGURES, "threshold", "penalty")
@@ -60,6 +59,9 @@ class Scores:
         return waiting, left, (effects, order, unit, cap, with_leeway(risk) * (1 - 64 * EPSILON))
 
     def __call__(self, found: Indices, period: int = 0, rng: Any = None) -> Indices:
+        from mdpopt.maintenance.group.large import kernels  # loads Numba
+        from mdpopt.numerics.compiling import in_threads
+
         (waiting, left, terms), stage = self._terms, min(period, len(self.prices) - 1)
         steps = np.array([self.group.metrics.index(x) for x, _ in self.steps], dtype=np.int64)
         thresholds = np.array([x + SUM_ROUNDING * abs(x) for _, x in self.steps], dtype=float)
@@ -109,8 +111,11 @@ class GroupLookahead(GroupPolicy):
         return {"facilities": [self.group.facilities] * len(rows), **found}
 
 
-def read_lookahead(group: Group, table: Table, horizon: int | None) -> GroupLookahead:
-    """The inverse of `columns`."""
+def stored_lookahead(problem: Problem, source: Any) -> GroupLookahead | None:
+    """The inverse of `columns`, from a file or a frame too. None for a table of another sort."""
+    if source is None or (table := stored_table(source, LAYOUT)) is None:
+        return None
+    group, horizon = cast(Group, problem.model), problem.horizon
     names, width = np.array(table.texts("metric")), len(group.metrics)
     for key in sorted({"period", *FIGURES} - {*table.columns})[:1]:
         raise ModelError(f"{table.name} has no column {key!r}.")

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, cast
 
 from mdpopt.core.criteria import Average, Discounted, Total
 from mdpopt.core.policy import DecisionRule
@@ -11,15 +10,13 @@ from mdpopt.core.settings import Settings
 from mdpopt.coupled.methods.tuning import LEAST_BILL_WEIGHT
 from mdpopt.maintenance.assets.bounded import first_within_limits, with_bound
 from mdpopt.maintenance.assets.simulation import warm_up
-from mdpopt.maintenance.assets.stored import stored_table
-from mdpopt.maintenance.group.large.lookahead import LAYOUT, GroupLookahead, read_lookahead
+from mdpopt.maintenance.group.large.lookahead import GroupLookahead
 from mdpopt.maintenance.group.large.relaxation import (
     priced_facility,
     proven,
     require_risk_can_be_kept,
 )
 from mdpopt.maintenance.group.large.tuning import Tuning
-from mdpopt.maintenance.group.model import Group
 from mdpopt.maintenance.group.simulation import LENGTH, simulated_policy
 from mdpopt.monitor import checkpoint, notice, overtime
 from mdpopt.report.results import solver_name
@@ -96,11 +93,3 @@ def evaluate_lookahead(problem: Problem, policy: GroupLookahead, seed: int) -> R
         repairs = policy.repairs(group.vectors.counts, stage)
         rules.append(DecisionRule.pure(group.vectors.rank(repairs)))
     return evaluate_mixture(problem, ((1.0, tuple(rules)),))
-
-
-def stored_lookahead(problem: Problem, source: Any) -> GroupLookahead | None:
-    """From a file, a frame or columns. None if that is a table of another sort."""
-    table = stored_table(source, LAYOUT)
-    if table is None:
-        return None
-    return read_lookahead(cast(Group, problem.model), table, problem.horizon)
