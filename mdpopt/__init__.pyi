@@ -11,6 +11,10 @@ from .core.criteria import Discounted as Discounted
 from .core.criteria import FiniteHorizon as FiniteHorizon
 from .core.criteria import Total as Total
 from .core.limits import Limit as Limit
+from .core.limits import PathLimit as PathLimit
+from .core.uncertainty import Confidence as Confidence
+from .core.uncertainty import Intervals as Intervals
+from .core.uncertainty import L1Ball as L1Ball
 from .coupled.model import Coupled as Coupled
 from .coupled.model import Part as Part
 from .coupled.parts.resources import Resource as Resource

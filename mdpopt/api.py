@@ -15,6 +15,7 @@ from mdpopt.core.criteria import Criterion
 from mdpopt.core.limits import Limit
 from mdpopt.core.problem import Start
 from mdpopt.core.settings import Keywords, Settings, SolverKeywords
+from mdpopt.core.uncertainty import Uncertainty
 from mdpopt.errors import ModelError
 from mdpopt.experiments import comparison
 from mdpopt.experiments.calls import explaining_misuse
@@ -31,7 +32,7 @@ from mdpopt.experiments.sweeping import combinations_of, run_sweep
 from mdpopt.files.documents import Folder, overridden
 from mdpopt.files.origin import FileOrigin
 from mdpopt.files.sweeps import FileJob, SweepLog, parse_values
-from mdpopt.numerics.checks import whole_number
+from mdpopt.numerics.checks import non_negative, whole_number
 from mdpopt.results.result import Result
 from mdpopt.solving.editable_lp import LinearProgram
 from mdpopt.solving.run import monitored
@@ -55,6 +56,7 @@ def solve(
     variance_weight: float = 0.0,
     deterministic: bool = False,
     prices: Mapping[str, float] | None = None,
+    uncertainty: Uncertainty | None = None,
     **given: Unpack[Keywords],
 ) -> Result:
     """Find an optimal policy, and prove it.
@@ -74,8 +76,8 @@ def solve(
         MDP for each period, on the same states.
     criterion : Average, Discounted, FiniteHorizon or Total, default Average()
         What is summed.
-    limits : list of Limit
-        Bounds on the averages of metrics, or on the chance that they exceed a threshold.
+    limits : list of Limit and PathLimit
+        Bounds on the averages of metrics, on their tails, or on their sums along a path.
     start : label, mapping of labels to weights, or array, optional
         The initial distribution. By default it is uniform in an MDP, and all new in a
         maintenance model.
@@ -86,6 +88,9 @@ def solve(
     prices : mapping of metrics to numbers, optional
         Adds price times metric to each period's objective, so with rewards a penalty is negative.
         `mean`, `variance` and budgets still concern the cost or reward alone.
+    uncertainty : Intervals, L1Ball or Confidence, optional
+        For an `MDP` or a `Bridge`, optimise the worst case: in each period an opponent picks each
+        row of probabilities from its set.
     method : {"auto", "lp", "pi", "vi", "decomposition"}
         The linear program, policy iteration, value iteration, or Dantzig-Wolfe decomposition.
         "auto" takes the LP where it is quick or a solver is named.
@@ -126,6 +131,7 @@ def solve(
     """
     _require_model(model, "solve()")
     asked: dict[str, Any] = {"variance_weight": variance_weight, "deterministic": deterministic}
+    asked["uncertainty"] = uncertainty
     return Study(model, criterion, limits=limits, start=start, prices=prices, **asked).solve(
         **given
     )
@@ -141,13 +147,14 @@ def evaluate(
     start: Start = None,
     variance_weight: float = 0.0,
     prices: Mapping[str, float] | None = None,
+    uncertainty: Uncertainty | None = None,
     max_memory: float | None = None,
 ) -> Result:
     """Compute the exact figures of a policy, and list the limits that it breaks.
 
     Parameters
     ----------
-    model, criterion, limits, start, variance_weight, prices, max_memory
+    model, criterion, limits, start, variance_weight, prices, uncertainty, max_memory
         As in `solve`. The limits are only measured.
     policy : function, mapping, array, list, Result, rule or path
         A function of the state that gives an action or `{action: probability}`, or a mapping of
@@ -170,8 +177,9 @@ def evaluate(
     """
     _require_model(model, "evaluate(policy)")
     study = Study(
-        model, criterion, limits=limits, start=start, variance_weight=variance_weight, prices=prices
-    )
+        model, criterion, limits=limits, start=start, variance_weight=variance_weight,
+        prices=prices, uncertainty=uncertainty,
+    )  # fmt: skip
     return study.evaluate(policy, max_memory=max_memory)
 
 
@@ -256,6 +264,7 @@ def frontier(
     weights: Iterable[float] | None = None,
     *,
     metric: str | None = None,
+    tolerance: float | None = None,
     **given: Unpack[Keywords],
 ) -> Frontier | TradeOffCurve:
     """Trace the objective against a limit on a metric, or the mean cost against its variance.
@@ -267,7 +276,10 @@ def frontier(
         The variance weights to solve for. By default they are spread to suit the model.
     metric : str, optional
         In place of weights: the metric whose upper limit varies, or the name of one of the study's
-        limits. The study's other limits go on holding.
+        limits. The study's other limits go on holding. That may be a `PathLimit`, or have a tail.
+    tolerance : float, optional
+        With a metric, the relative error allowed in the lines between corners; 1e-4 by default.
+        At 0 every corner is found.
     method, solver, solver_options, time_limit, max_memory, seed
         The settings, as in `mdpopt.solve`.
 
@@ -275,7 +287,7 @@ def frontier(
     -------
     A result with `points`
         For a metric they are the corners of the curve, with `value` and `objective`, from the least
-        value attainable to the free optimum. Straight lines between them are right to 1e-4. For
+        value attainable to the free optimum. Straight lines join them. For
         weights they have a `mean` and a `variance`, and for a group `rule` and `aggregated` are the
         fronts of the preventive rule and of the aggregation.
 
@@ -294,11 +306,13 @@ def frontier(
     study = _as_study(model, "frontier({}, [0, 0.001, 1])")
     settings = Settings(**given)
     kind = Kind.of(study.model)
+    if tolerance is not None and (metric is None or non_negative(tolerance, "tolerance") >= 1):
+        raise ModelError("tolerance is a share below 1, such as 1e-6, and goes with a metric.")
     if metric is not None:
         if weights is not None:
             raise ModelError("Give weights or a metric, not both.")
         kind.require("frontier by metric")
-        curve = partial(kind.curve, study.problem, metric, settings)
+        curve = partial(kind.curve, study.problem, metric, settings, tolerance)
         return monitored(settings, study.notices, curve, **study.inputs)
     if isinstance(weights, str) or not isinstance(weights, Iterable | None):
         raise ModelError(

@@ -9,7 +9,17 @@ import pytest
 from support import ROOT, example
 
 import mdpopt
-from mdpopt import Average, Discounted, FiniteHorizon, Limit, ModelError, Study, Total
+from mdpopt import (
+    Average,
+    Discounted,
+    FiniteHorizon,
+    L1Ball,
+    Limit,
+    ModelError,
+    PathLimit,
+    Study,
+    Total,
+)
 from mdpopt.experiments.kind import ABILITIES, Kind
 
 # Each kind's example, a state in which it decides, a start, and a survey.
@@ -60,6 +70,15 @@ def use(ability, study, result, state, start, survey):
         "Total": lambda: asked(Total(until=list(ends))),
         "start": lambda: asked(start=start),
         "limits": lambda: asked(limits=[Limit(metric, at_most=1e9)]),
+        "tail": lambda: asked(level, limits=[Limit(metric, tail=0.5, at_most=1e9)]),
+        "PathLimit": lambda: asked(
+            FiniteHorizon(3) if study.criterion else None,
+            limits=[PathLimit("cost", threshold=1, at_most=1)],
+        ),
+        "uncertainty": lambda: asked(uncertainty=L1Ball(0.1)),
+        "distribution": lambda: (
+            asked(FiniteHorizon(3)) if study.criterion else result
+        ).distribution(),
         "variance_weight": lambda: asked(level, variance_weight=0.01),
         "deterministic": lambda: asked(deterministic=True),
         "prices": lambda: asked(prices={metric: 1}),

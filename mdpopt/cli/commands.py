@@ -81,6 +81,9 @@ def frontier(
     metric: Annotated[
         str | None, Option(help="Trace the objective against an upper limit on this instead.")
     ] = None,
+    tolerance: Annotated[
+        float | None, Option(help="With --metric, the error allowed between corners; 1e-4.")
+    ] = None,
     *,
     options: Options,
 ) -> None:
@@ -93,7 +96,9 @@ def frontier(
         raise ModelError(f"--weights takes numbers with commas between, not {weights!r}.") from None
     deliver(
         options,
-        lambda: api.frontier(options.load(model), listed, metric=metric, **options.settings()),
+        lambda: api.frontier(
+            options.load(model), listed, metric=metric, tolerance=tolerance, **options.settings()
+        ),
     )
 
 

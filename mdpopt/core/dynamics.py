@@ -23,7 +23,14 @@ from typing import Protocol, Self
 import numpy as np
 from scipy import sparse
 
-from mdpopt.core.quantities import MetricFunction, PairFunction, Quantity, Stage, magnitude
+from mdpopt.core.quantities import (
+    MetricFunction,
+    PairFunction,
+    Quantity,
+    Stage,
+    TailTerm,
+    magnitude,
+)
 from mdpopt.core.transitions import Transitions
 from mdpopt.numerics.arrays import Indices, Sparse, Vector, first_integers, owners, segment_argmin
 
@@ -140,6 +147,12 @@ class Dynamics(ABC):
     @abstractmethod
     def metric_values(self, quantity: MetricFunction, states: Indices, actions: Indices) -> Vector:
         """The expectation of a quantity for each action."""
+
+    def outcomes(self, metric: str, states: Indices, actions: Indices) -> tuple[Sparse, Vector]:
+        """The actions' `successors`, and the metric's value at each entry of that matrix."""
+        moves = self.successors(states, actions)
+        values = self.metric_values(TailTerm(metric), states, actions)
+        return moves, values.repeat(np.diff(moves.indptr))
 
     @property
     @abstractmethod

@@ -10,6 +10,7 @@ import numpy as np
 from mdpopt.core.dynamics import Dynamics
 from mdpopt.core.labels import Labels
 from mdpopt.core.naming import plain
+from mdpopt.core.uncertainty import Sets, Uncertainty
 from mdpopt.errors import ModelError, TooLargeError
 from mdpopt.monitor import require_memory
 from mdpopt.numerics.arrays import Indices, Mask, Vector, count_text
@@ -126,6 +127,10 @@ class Model(Dynamics, Labels):
 
     def require_feasible(self, start: Vector) -> None:
         """Raise InfeasibleError if the per-period limits cannot be kept from `start`."""
+
+    def sets(self, uncertainty: Uncertainty) -> Sets:
+        """Around the rows of its chance step, or if it has none around those of its pairs."""
+        raise NotImplementedError
 
     def working_bytes(self) -> float:
         """The memory that policy iteration needs."""

@@ -171,14 +171,24 @@ class PolicyTable(Mapping[str, dict[str, float]]):
         actions = rule.action_labels(self.model, span)
         return dict(zip(actions, rule.chances[span].tolist(), strict=True))
 
-    def action(self, state: object, period: int = 1) -> Any:
+    def _choices(self, state: object) -> tuple[list[Any], list[float]]:
         rule, index = self.rule, self.model.locate(state)
         span = slice(*np.searchsorted(rule.states, [index, index + 1]))
-        action, *others = self.model.action_values(rule.states[span], rule.actions[span])
+        actions = self.model.action_values(rule.states[span], rule.actions[span])
+        return actions, rule.chances[span].tolist()
+
+    def probabilities(self, state: object, period: int = 1) -> dict[Any, float]:
+        found: dict[Any, float] = {}
+        for action, chance in zip(*self._choices(state), strict=True):
+            found[action] = found.get(action, 0.0) + chance
+        return found
+
+    def action(self, state: object, period: int = 1) -> Any:
+        action, *others = self._choices(state)[0]
         if others:
             raise ModelError(
-                f"In state {state!r} the policy randomises: {self[state]}. Read result.policy, or "
-                "solve with deterministic=True."
+                f"In state {state!r} the policy randomises: {self[state]}. Use "
+                "action_probabilities, or solve with deterministic=True."
             )
         return action
 

@@ -1,16 +1,17 @@
 """A model together with all that is asked of it."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from mdpopt.core.by_state import read_start, read_terminal, read_until
 from mdpopt.core.criteria import Average, Criterion, FiniteHorizon, Total
 from mdpopt.core.ends import Ends
-from mdpopt.core.limits import Constraints, Limit, Row
+from mdpopt.core.limits import Constraints, Limit, PathLimit, Row
 from mdpopt.core.model import Model
 from mdpopt.core.quantities import LinearCost, MetricFunction, Terminal
+from mdpopt.core.uncertainty import Sets, Uncertainty
 from mdpopt.errors import ModelError
 from mdpopt.numerics.arrays import Vector
 from mdpopt.numerics.checks import LARGEST_METRIC, finite_number
@@ -29,6 +30,7 @@ class Problem:
     prices: Mapping[str, float] | None = None
     edited: LinearCost | None = None
     """In an LP that a user has edited, its objective plus all its rows, whose totals must end."""
+    uncertainty: Uncertainty | None = None
 
     model_type: ClassVar[type] = Model
     terminal_words: ClassVar[tuple[str, ...]] = ()
@@ -41,6 +43,8 @@ class Problem:
             if not isinstance(limit, Limit):
                 raise ModelError(f"limits must hold Limit objects, not {limit!r}.")
             self.model.find_metric(limit.metric)
+            if limit.is_of_risk:
+                self._check_risk(limit)
             if limit.total and isinstance(self.criterion, Average):
                 raise ModelError(
                     f"The limit {limit.label!r} is on a total, which has no end under the average "
@@ -79,6 +83,70 @@ class Problem:
                 "Limits over a finite horizon cannot be used with durations: the horizon counts "
                 "steps, so it has no fixed length of time to average over. Limits on a total can."
             )
+        if self.uncertainty is not None:
+            self._check_uncertainty()
+
+    def _check_risk(self, limit: Limit) -> None:
+        model, criterion, name = self.model, self.criterion, f"The limit {limit.label!r}"
+        is_path, is_total = isinstance(limit, PathLimit), isinstance(criterion, Total)
+        if is_path and not (is_total or isinstance(criterion, FiniteHorizon)):
+            raise ModelError(
+                f'{name} is on the sum along a path, and needs the criterion "finite" '
+                '(FiniteHorizon) or "total" (Total). For single periods, use a Limit.'
+            )
+        if not is_path and limit.is_total_under(criterion):
+            raise ModelError(
+                f"{name} is on the worst periods, and a total has no periods to share out. For "
+                "the worst totals, use PathLimit(..., tail=...), or path = true in a file."
+            )
+        if model.jump_rates is not None or (model.durations is not None and not is_total):
+            raise ModelError(
+                f"{name} needs periods of one length, and this model has durations or rates. "
+                "Only a PathLimit under Total takes durations."
+            )
+        is_reward = model.sign < 0 and model.find_metric(limit.metric) == model.metrics[0]
+        if limit.tail is not None and is_reward != (limit.side < 0):
+            worst, key = ("smallest", "at_least") if is_reward else ("largest", "at_most")
+            raise ModelError(f"{name}: the worst values are the {worst}, so its bound is {key}.")
+
+    def _check_uncertainty(self) -> None:
+        if not isinstance(self.uncertainty, Uncertainty):
+            raise ModelError(
+                "uncertainty is Intervals(...), L1Ball(...) or Confidence(...), not "
+                f"{self.uncertainty!r:.80}."
+            )
+        refusals = {
+            "limits: each would have a worst case of its own, and no Bellman equation holds them "
+            "all. Put a price on the metric, or evaluate the policy on result.worst_model": (
+                self.limits
+            ),
+            "a variance_weight, which has no Bellman equation": self.variance_weight,
+            "the criterion Total, as an opponent could keep the sum from ending. Use Discounted "
+            "or FiniteHorizon": isinstance(self.criterion, Total),
+            "durations or rates": self.model.durations is not None,
+        }
+        for what in filter(refusals.get, refusals):
+            raise ModelError(f"uncertainty cannot be used with {what}.")
+
+    @cached_property
+    def sets(self) -> tuple[Sets, ...]:
+        """Where the probabilities may lie, in each period that has a model of its own."""
+        model, uncertainty = self.model, self.uncertainty
+        assert uncertainty is not None
+        stages = list(map(model.at, range(model.n_stages)))
+        made = {stage: stage.sets(uncertainty) for stage in dict.fromkeys(stages)}
+        return tuple(map(made.__getitem__, stages))
+
+    @property
+    def path_limits(self) -> tuple[PathLimit, ...]:
+        return tuple(limit for limit in self.limits if isinstance(limit, PathLimit))
+
+    def plain(self) -> Self:
+        """Without the limits on paths and the uncertainty, which are measured apart."""
+        if not self.path_limits and self.uncertainty is None:
+            return self
+        limits = tuple(limit for limit in self.limits if not isinstance(limit, PathLimit))
+        return replace(self, limits=limits, uncertainty=None)
 
     @cached_property
     def notices(self) -> tuple[str, ...]:
@@ -93,6 +161,7 @@ class Problem:
         return {
             "model": self.model.sized().rstrip(","),
             **{key: getattr(self, key) for key in keys},
+            **({"uncertainty": self.uncertainty} if self.uncertainty else {}),
         }
 
     @property

@@ -48,6 +48,46 @@ class MetricFunction:
         return self
 
 
+@dataclass(frozen=True)
+class TailTerm(MetricFunction):
+    """(x - z) / tail where x is `beyond` some level, and otherwise 0. `threshold` is z.
+
+    If that level is z itself, z plus this term's mean is at least the mean of the worst `tail` of
+    x, its CVaR, and at the best z they are equal (Rockafellar and Uryasev). With a lower level it
+    is a tangent, and so a lower bound for all distributions whose best z lies between the two.
+    By default it is the metric itself.
+    """
+
+    threshold: float = 0.0
+    beyond: float = -np.inf
+    tail: float = 1.0
+    side: float = 1.0
+    """-1 where the worst values are the smallest. Both levels are in units of `side`."""
+
+    def of(self, values: Vector) -> Vector:
+        x = self.side * values
+        terms = self.side * (x - self.threshold) * (x > self.beyond) / self.tail
+        return np.abs(terms) if self.absolute else terms
+
+    def unsigned(self) -> "TailTerm":
+        return replace(self, absolute=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Increment(MetricFunction):
+    """What a step adds to a `term` of the sum so far. Only a model that keeps that sum has it."""
+
+    term: MetricFunction
+    weight: float = 1.0
+    """The horizon. Only a mean over the periods is undiscounted, and this makes it a sum."""
+
+    def of(self, values: Vector) -> Vector:
+        raise NotImplementedError
+
+    def unsigned(self) -> "Increment":
+        return replace(self, absolute=True)
+
+
 @dataclass(frozen=True, eq=False)
 class PairFunction:
     """A number for each period and state-action pair: the left side of a user's own row."""

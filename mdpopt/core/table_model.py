@@ -1,10 +1,11 @@
 """A model that lists every state-action pair, with a sparse row of probabilities for each."""
 
+import copy
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,15 +15,20 @@ from mdpopt.core.quantities import MetricFunction, Quantity
 from mdpopt.core.transitions import Transitions
 from mdpopt.errors import ModelError
 from mdpopt.monitor import Reading, without_readings
-from mdpopt.numerics.arrays import Indices, Sparse, Vector
+from mdpopt.numerics.arrays import Indices, Sparse, Vector, spans
 from mdpopt.numerics.rounding import EPSILON
 
 STAY = "stay"
 """The one action of a state that has none."""
+ENDS = ("probability_low", "probability_high")
+"""A table's columns for the intervals around its probabilities."""
 
 
 class TableModel(Model):
     """An action is a pair's index."""
+
+    periods: Sequence["TableModel"] = ()
+    """Where the numbers change by period, a model for each. All have the same pairs."""
 
     def __init__(self, data: Transitions, notices: Sequence[str] = ()) -> None:
         self.data = data
@@ -30,8 +36,19 @@ class TableModel(Model):
         self.readings = tuple(text for text in notices if isinstance(text, Reading))
         self.n_pairs, self.n_states = data.matrix.shape
         self.n_post_states, self.n_entries = self.n_states, data.matrix.nnz
-        self.metrics = tuple(name for name in data.figures if name != "duration")
+        self.metrics = tuple(name for name in data.figures if name not in ("duration", *ENDS))
         self.state_aliases = data.aliases[0]
+
+    def at(self, period: int) -> Any:
+        return self.periods[min(period, len(self.periods) - 1)] if self.periods else self
+
+    def over(self, periods: Sequence["TableModel"]) -> Self:
+        """This model, as the first of these."""
+        own = copy.copy(self)
+        own.periods, own.n_stages = periods, len(periods)
+        own.n_entries = max(each.n_entries for each in periods)
+        own.rounding = max(each.rounding for each in set(periods))
+        return own
 
     @property
     def definition(self) -> Mapping[str, object]:
@@ -71,6 +88,12 @@ class TableModel(Model):
 
     def successors(self, states: Indices, actions: Indices) -> Sparse:
         return self.data.matrix[actions]
+
+    def outcomes(self, metric: str, states: Indices, actions: Indices) -> tuple[Sparse, Vector]:
+        matrix, figure = self.data.matrix, self.data.figures[metric]
+        if len(figure) == self.n_pairs:
+            return matrix[actions], figure[actions].repeat(np.diff(matrix.indptr)[actions])
+        return matrix[actions], figure[spans(matrix.indptr, actions)]
 
     def pair_index(self, states: Indices, actions: Indices) -> Indices:
         return actions

@@ -14,7 +14,7 @@ from mdpopt.coupled.result import CoupledResult
 from mdpopt.coupled.rules import Documented, Myopic, StoredCoupledPolicy
 from mdpopt.errors import ModelError, TooLargeError
 from mdpopt.experiments.curves import TradeOffCurve, trade_off_curve, with_axis
-from mdpopt.experiments.kind import NO_PLAN, Kind
+from mdpopt.experiments.kind import NO_PLAN, NO_UNCERTAINTY, Kind
 from mdpopt.monitor import allowance, collect_notices
 from mdpopt.results.result import Result
 from mdpopt.simulation.paths import Walks
@@ -31,7 +31,11 @@ class CoupledKind(Kind):
 
     name = "coupled"
     model_type: ClassVar[Any] = Coupled
-    lacks: ClassVar = NO_PLAN
+    lacks: ClassVar = {
+        **NO_PLAN,
+        **NO_UNCERTAINTY,
+        "PathLimit": "The sum would tie all its parts together. See result.distribution().",
+    }
     stored_policy: ClassVar[Any] = StoredCoupledPolicy.at
     default_policies: ClassVar[Any] = {"myopic": Myopic()}
 
@@ -122,12 +126,16 @@ class CoupledKind(Kind):
 
         return WeaklyCoupledLP(problem, max_memory, self.answer, self.labelled)
 
-    def curve(self, problem: CoupledProblem, metric: str, settings: Settings) -> TradeOffCurve:
+    def curve(
+        self, problem: CoupledProblem, metric: str, settings: Settings, tolerance: float | None
+    ) -> TradeOffCurve:
         from mdpopt.coupled.product.problem import joint_problems
 
         if not any(each.metric == metric for each in problem.resources) and not problem.expected:
             for joint in joint_problems(problem):
                 return trade_off_curve(
-                    replace(joint, limits=with_axis(joint.limits, metric)), settings
+                    replace(joint, limits=with_axis(joint.limits, metric)), settings, tolerance
                 )
+        if tolerance is not None:
+            raise ModelError("This curve is sampled, and has no corners. Give no tolerance.")
         return sampled_curve(problem, metric, lambda asked: self.answer(asked, settings))

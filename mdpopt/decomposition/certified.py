@@ -104,9 +104,7 @@ def spread_of(problem: Problem) -> float:
     if isinstance(criterion, Total):
         return np.inf  # even plain chances can make an end take ages to reach
     stages = list(dict.fromkeys(map(model.at, range(model.n_stages))))
-    groups = [
-        [model.kernel.ravel() if model.has_chance_step else x.pairs.successors.data for x in stages]
-    ]
+    groups = [[(x.sparse_kernel if x.has_chance_step else x.pairs.successors).data for x in stages]]
     groups += [
         [each.pair_values(MetricFunction(metric)) for each in stages] for metric in model.metrics
     ]

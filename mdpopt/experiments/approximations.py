@@ -57,7 +57,11 @@ class Aggregated(Rule):
 
     def evaluate(self, problem: Problem, settings: Settings) -> Result:
         require_room(problem)
-        merged = ByKey(even := in_even_steps(problem), self.by)
+        means = tuple(limit for limit in problem.limits if not limit.is_of_risk)
+        if len(means) < len(problem.limits) or problem.uncertainty:
+            notice("The aggregated model knows nothing of tails, paths or uncertainty.")
+        even = in_even_steps(replace(problem, limits=means, uncertainty=None))
+        merged = ByKey(even, self.by)
         try:
             with collect_notices() as told:
                 coarse = solve_problem(merged.coarse, settings)
@@ -118,6 +122,11 @@ class ApproximateLP(Rule):
         result = evaluate_mixture(problem, ((1.0, (DecisionRule.pure(found.actions),)),))
         bound = result.sense * found.lower
         sizes = {"features": found.n_features, "rows": found.n_rows}
-        side = "least" if result.sense > 0 else "most"
-        remark = f"The approximate LP proves the optimum to be at {side} {figure(bound, 10)}."
+        side, nominal = (
+            "least" if result.sense > 0 else "most",
+            "nominal " * bool(problem.uncertainty),
+        )
+        remark = (
+            f"The approximate LP proves the {nominal}optimum to be at {side} {figure(bound, 10)}."
+        )
         return with_parameters(replace(result, remarks=(remark,)), sizes, bound=bound + 0.0)

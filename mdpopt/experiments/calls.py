@@ -15,7 +15,16 @@ T = TypeVar("T")
 PLACES = {
     **{each.name: "is a setting, as in study.solve({}=...)" for each in fields(Settings)},
     **dict.fromkeys(
-        ("criterion", "limits", "start", "variance_weight", "deterministic", "prices", "policies"),
+        (
+            "criterion",
+            "limits",
+            "start",
+            "variance_weight",
+            "deterministic",
+            "prices",
+            "policies",
+            "uncertainty",
+        ),
         "is part of the question, as in Study(model, {}=...)",
     ),
     **dict.fromkeys(("budget_cap", "risk_limit"), "is part of the model, as in Group(..., {}=...)"),

@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from mdpopt.core.problem import Problem
 from mdpopt.core.settings import Settings
 from mdpopt.errors import EndlessError, InfeasibleError, OutOfTimeError, TooLargeError
 from mdpopt.experiments.kind import Kind
-from mdpopt.experiments.rules import further_keys
+from mdpopt.experiments.rules import Rule, further_keys
 from mdpopt.experiments.study import Study
 from mdpopt.monitor import Caution, caution, checkpoint, notice, progress, writing
 from mdpopt.numerics.tolerances import TIGHT
@@ -15,8 +16,10 @@ from mdpopt.report.bills import bill_figures
 from mdpopt.report.canvas import COLOURS, label, new_figure
 from mdpopt.report.results import draw, parameter_text, summarise
 from mdpopt.report.summary import Grid, Summary, figure
+from mdpopt.report.totals import total_figures
 from mdpopt.results.base import BaseResult, document_of, one_chunk
 from mdpopt.results.result import Result
+from mdpopt.solving.run import evaluate_mixture, solve_problem
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -40,13 +43,22 @@ class Comparison(BaseResult):
         return {"status": self.status, "optimal": optimal, "policies": self.policies}
 
     def tables(self) -> dict[str, Any]:
-        rows = [_entry("optimal", self.optimal, self.optimal)] if self.optimal else []
+        rows = (
+            [_entry(_best_name(self.optimal), self.optimal, self.optimal)] if self.optimal else []
+        )
         own = self.optimal.tables() if self.optimal else {}
         return {"comparison": one_chunk([*rows, *self.policies]), **own}
 
 
+class _Nominal(Rule):
+    def evaluate(self, problem: Problem, settings: Settings) -> Result:
+        return evaluate_mixture(problem, solve_problem(problem.plain(), settings).schedules)
+
+
 def compare(study: Study, settings: Settings) -> Comparison:
     Kind.of(study.model).require("compare")
+    if study.uncertainty is not None and not study.policies:
+        study = study.replaced({"nominal optimum": _Nominal()})
     total, optimal, results = len(study.policies) + 1, None, {}
     progress("Comparing", "the optimum", 0, total)
     try:
@@ -91,14 +103,26 @@ def _entry(name: str, result: Any, optimal: Any) -> dict[str, Any]:
         "method": result.method,
         "seconds": result.seconds,
         "parameters": {},
+        **({"limits": {x.name: x.value for x in result.limits}} if _has_risks(result) else {}),
         **further_keys(result),
     }
 
 
-def _row(entry: dict[str, Any], long_run: bool) -> dict[str, Any]:
+def _has_risks(result: Any) -> bool:
+    return isinstance(result, Result) and any(x.is_of_risk for x in result.problem.limits)
+
+
+def _objective_name(result: Any) -> str:
+    sets = result.problem.uncertainty if isinstance(result, Result) else None
+    return "objective" if sets is None else "best case" if sets.best else "worst case"
+
+
+def _row(entry: dict[str, Any], objective: str, long_run: bool) -> dict[str, Any]:
     return {
         "policy": entry["name"],
-        "objective": entry["objective"],
+        "nominal": entry.get("nominal_objective"),
+        objective: entry["objective"],
+        **{f"limit: {name}": value for name, value in entry.get("limits", {}).items()},
         "standard error": entry.get("standard_error"),
         "gap %": None if entry["gap"] is None else float(f"{100 * entry['gap']:.4g}"),
         "bound": entry.get("bound"),
@@ -119,7 +143,7 @@ def _summarise(comparison: Comparison, most_rows: int) -> Summary:
     if best:
         entries.insert(0, _entry(_best_name(best), best, best) | {"parameters": {}, "bound": None})
     long_run = isinstance(first, Result) and first.problem.criterion.name == "discounted"
-    rows = [_row(entry, long_run) for entry in entries]
+    rows = [_row(entry, _objective_name(first), long_run) for entry in entries]
     keys = [key for key in rows[0] if any(row[key] is not None for row in rows)]
     notes = [f"{name}: {text}" for name, x in comparison.results.items() for text in x.remarks]
     if "standard error" in keys:
@@ -146,14 +170,20 @@ def _draw(comparison: Comparison) -> dict[str, Any]:
         if (bound := result.details.get("bound")) is not None:
             axes.axvline(bound, color=COLOURS[-1], ls="--", label=f"bound, {figure(bound, 6)}")
             chart.legend(loc="outside lower right")
+        if (nominal := result.details.get("nominal_objective")) is not None:
+            words = None if row else "on the given probabilities"
+            axes.plot(nominal, row, "D", color="white", markeredgecolor="black", label=words)
         gap = gaps.get(name)
         text += f" ({100 * gap:+.3g}%)" if gap else ""
+        text += "" if nominal is None else f", nominal {figure(nominal, 6)}"
         text += " (simulated)" * bool(error)
         axes.bar_label(bars, [text], padding=8, backgroundcolor="white")
     axes.set_yticks(range(len(results)), [label(name) for name, _ in results])
     axes.invert_yaxis()
-    axes.margins(x=0.6)
+    axes.margins(x=0.6 if nominal is None else 1.2)
     axes.grid(visible=False, axis="y")
-    axes.set_xlabel("Objective")
+    axes.set_xlabel(_objective_name(results[0][1]).capitalize())
+    if "nominal_objective" in results[0][1].details:
+        chart.legend(loc="outside lower right")
     finite = {name: result for name, result in results if isinstance(result, Result)}
-    return {"comparison": chart, **bill_figures(finite)}
+    return {"comparison": chart, **bill_figures(finite), **total_figures(finite)}

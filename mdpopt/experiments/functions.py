@@ -72,7 +72,14 @@ class FunctionJob(Job):
     def fingerprint(self, study: Study) -> str | None:
         """Of the study, and not of the function, which may read anything."""
         asked = (study.criterion, study.limits, study.start, study.variance_weight, study.prices)
-        parts = (version("mdpopt"), self.settings, study.model, *asked, study.deterministic)
+        parts: tuple[Any, ...] = (
+            version("mdpopt"),
+            self.settings,
+            study.model,
+            *asked,
+            study.deterministic,
+        )
+        parts += (study.uncertainty,) if study.uncertainty else ()
         digest = hashlib.sha256()
         try:
             for piece in _pieces(parts):
@@ -135,7 +142,9 @@ def _pieces(value: Any) -> Iterator[bytes]:
     elif isinstance(value, Model):
         yield from _pieces((kind.__name__, value.definition))
     elif is_dataclass(value):
-        telling = [getattr(value, each.name) for each in fields(value)]
+        # A field that came later counts only if it is used, so that stored runs still stand.
+        own = ((each, getattr(value, each.name)) for each in fields(value))
+        telling = [x for each, x in own if x is not None or "optional" not in each.metadata]
         yield from _pieces((kind.__name__, telling))
     else:
         raise _Opaque

@@ -21,11 +21,16 @@ from mdpopt.solving.run import evaluate_mixture, over_the_horizon, require_room,
 
 CRITERIA = ("Average", "Discounted", "FiniteHorizon", "Total")
 OBJECTIVES = ("variance_weight", "deterministic", "prices", "frontier by weight")
+RISKS = ("tail", "PathLimit", "uncertainty")
 ABILITIES = (
-    *CRITERIA, "start", "limits", "frontier by metric", *OBJECTIVES, "evaluate", "compare",
-    "simulate", "result.action", "plan", "year", "build_lp", "lp.solve",
+    *CRITERIA, "start", "limits", *RISKS, "frontier by metric", *OBJECTIVES, "evaluate", "compare",
+    "simulate", "distribution", "result.action", "plan", "year", "build_lp", "lp.solve",
 )  # fmt: skip
 NO_PLAN = dict.fromkeys(("plan", "year"), "It has no grades to survey. Use result.action(state).")
+NO_UNCERTAINTY = {
+    "uncertainty": "Its parts share their probabilities, so an opponent could not pick each "
+    "state's row on its own. Use sweep to solve it for other probabilities."
+}
 
 
 class Kind:
@@ -88,8 +93,12 @@ class Kind:
     ) -> Frontier:
         return exact_front(self.solve, problem, weights, settings)
 
-    def curve(self, problem: Any, metric: str, settings: Settings) -> TradeOffCurve:
-        return trade_off_curve(replace(problem, limits=with_axis(problem.limits, metric)), settings)
+    def curve(
+        self, problem: Any, metric: str, settings: Settings, tolerance: float | None
+    ) -> TradeOffCurve:
+        return trade_off_curve(
+            replace(problem, limits=with_axis(problem.limits, metric)), settings, tolerance
+        )
 
     def plan(
         self, problem: Any, survey: Any, basis: Callable[[], Any], seed: int, year: Any

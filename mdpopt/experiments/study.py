@@ -4,24 +4,28 @@ import copy
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import MISSING, dataclass, fields, is_dataclass
+from dataclasses import MISSING, dataclass, fields, is_dataclass, replace
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
 
 from mdpopt.core.axes import unwrapped
 from mdpopt.core.criteria import Criterion
-from mdpopt.core.limits import Limit, as_limits
+from mdpopt.core.limits import Limit, PathLimit, as_limits
 from mdpopt.core.settings import Keywords, Settings
+from mdpopt.core.uncertainty import Uncertainty
 from mdpopt.errors import ModelError
 from mdpopt.experiments.calls import explaining_misuse
 from mdpopt.experiments.kind import Kind
 from mdpopt.experiments.rules import Rule
 from mdpopt.experiments.simulation import Simulation
-from mdpopt.monitor import require_memory
+from mdpopt.experiments.totals import totals_of, walks_of
+from mdpopt.monitor import collect_notices, notice, require_memory
 from mdpopt.numerics.checks import whole_number
 from mdpopt.simulation.paths import sample_paths
-from mdpopt.solving.run import A, monitored
+from mdpopt.solving.policy_forms import has_sums, table_of
+from mdpopt.solving.run import A, evaluate_sums, monitored
 
 MOST_STEPS, BYTES_PER_STEP = 10**10, 250.0
 
@@ -60,7 +64,7 @@ class Study:
 
     Parameters
     ----------
-    model, criterion, limits, start, variance_weight, deterministic, prices
+    model, criterion, limits, start, variance_weight, deterministic, prices, uncertainty
         As in `mdpopt.solve`. An `Impulse` takes only `limits` and `start`, and a `Portfolio`
         only `limits` and `prices`.
     policies : mapping of names to policies, optional
@@ -85,9 +89,11 @@ class Study:
     variance_weight: float
     deterministic: bool
     prices: Mapping[str, float] | None
+    uncertainty: Uncertainty | None
     rules: Mapping[str, object]
     problem: Any
     origin: Origin
+    _told: Sequence[str] = ()
 
     @explaining_misuse
     def __init__(
@@ -101,14 +107,20 @@ class Study:
         deterministic: bool = False,
         prices: Mapping[str, float] | None = None,
         policies: Mapping[str, object] | None = None,
+        uncertainty: Uncertainty | None = None,
     ) -> None:
         start, prices = unwrapped(start, "start"), unwrapped(prices, "prices")
         kind, asked = Kind.of(model), {
             "limits": as_limits(limits), "start": start, "variance_weight": variance_weight,
             "deterministic": deterministic,
             "prices": dict(prices) if isinstance(prices, Mapping) else prices,
+            "uncertainty": uncertainty,
         }  # fmt: skip
-        given = [key for key, x in asked.items() if (x is not None if key == "start" else x)]
+        given = [
+            k for k, x in asked.items() if (x is not None if k in ("start", "uncertainty") else x)
+        ]
+        risky = (x for x in as_limits(asked["limits"]) if getattr(x, "is_of_risk", False))
+        given += ["PathLimit" if isinstance(limit, PathLimit) else "tail" for limit in risky]
         kind.require(type(criterion).__name__, *given)
         if not isinstance(criterion, Criterion | None):
             raise ModelError(
@@ -116,6 +128,9 @@ class Study:
                 f"not {criterion!r}."
             )
         problem = kind.problem(model, criterion, **asked)
+        if uncertainty is not None:
+            with collect_notices() as told:
+                vars(self)["_told"] = problem.sets and told  # a wrong set is an error at once
         if type(own := getattr(problem, "criterion", None)).__name__ not in kind.lacks:
             criterion = criterion or own
         vars(self).update(asked, model=model, criterion=criterion, problem=problem, origin=Origin())
@@ -123,7 +138,7 @@ class Study:
 
     def __repr__(self) -> str:
         keys = ("criterion", "limits", "start", "variance_weight", "deterministic", "prices")
-        given = {key: getattr(self, key) for key in (*keys, "policies")}
+        given = {key: getattr(self, key) for key in (*keys, "uncertainty", "policies")}
         shown = [f"{k}={v!r}" for k, v in given.items() if isinstance(v, np.ndarray) or v]
         return f"Study({', '.join([repr(self.model), *shown])})"
 
@@ -153,7 +168,7 @@ class Study:
         1.7744
         """
         settings = Settings(**given)
-        return self._run(settings, lambda: Kind.of(self.model).solve(self.problem, settings))
+        return self._answer(settings, lambda: Kind.of(self.model).solve(self.problem, settings))
 
     @explaining_misuse
     def evaluate(self, policy: object, **given: Unpack[Keywords]) -> Any:
@@ -181,7 +196,7 @@ class Study:
             with self.origin.naming(f"policy {policy!r}"):
                 return self._evaluate(self.rules[policy], settings)
 
-        return self._run(settings, run, **named)
+        return self._answer(settings, run, **named)
 
     def build_lp(self, *, max_memory: float | None = None) -> Any:
         """Write the study's LP as a Pyomo model; see `mdpopt.build_lp`.
@@ -201,7 +216,7 @@ class Study:
     @property
     def notices(self) -> tuple[str, ...]:
         """What there was to say about the inputs."""
-        return (*self.origin.notices, *self.problem.notices)
+        return (*self.origin.notices, *self.problem.notices, *self._told)
 
     @property
     def inputs(self) -> Mapping[str, object]:
@@ -220,9 +235,13 @@ class Study:
             followed: Any = self.rules.get(policy, policy) if isinstance(policy, str) else policy
             if policy is None:
                 followed = kind.solve(self.problem, settings)
-            elif isinstance(followed, Rule | str | os.PathLike | type):
+            elif isinstance(followed, Rule | str | os.PathLike | type) or has_sums(followed):
                 followed = self._evaluate(followed, settings)
-            paths = sample_paths(kind.walks(self.problem, followed), periods, runs, settings.seed)
+            if self.uncertainty is not None:
+                notice("The paths follow the given probabilities, and not the opponent's.")
+            paths = sample_paths(
+                walks_of(kind, self.problem, followed), periods, runs, settings.seed
+            )
             title = self.problem.model.describe()
             return Simulation(paths=paths, title=title, runs=runs, periods=periods)
 
@@ -230,6 +249,10 @@ class Study:
 
     def _run(self, settings: Settings, run: Callable[[], A], **inputs: object) -> A:
         return monitored(settings, self.notices, run, **self.inputs, **inputs)
+
+    def _answer(self, settings: Settings, run: Callable[[], Any], **inputs: object) -> Any:
+        totals = partial(totals_of, Kind.of(self.model), self.problem, settings.seed)
+        return self._run(settings, lambda: replace(run(), totals=totals), **inputs)
 
     def _evaluate(self, policy: object, settings: Settings) -> Any:
         kind = Kind.of(self.model)
@@ -247,6 +270,9 @@ class Study:
         self._require_suitable(policy)
         if isinstance(policy, Rule):
             return policy.evaluate(self.problem, settings)
+        if has_sums(policy):
+            kind.require("PathLimit")
+            return evaluate_sums(self.problem, table_of(policy))
         return kind.evaluate(self.problem, policy, settings)
 
     def _require_suitable(self, policy: object) -> None:

@@ -3,10 +3,10 @@
 import json
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mdpopt.core.model import Model
 from mdpopt.core.policy import Mixture
@@ -22,8 +22,11 @@ from mdpopt.solving.policy_forms import (
     from_table,
     policy_table,
 )
-from mdpopt.solving.run import evaluate_mixture, require_room
+from mdpopt.solving.run import evaluate_mixture, evaluate_sums, require_room
 from mdpopt.tables.decoding import FileContent, as_utf8
+
+if TYPE_CHECKING:
+    from mdpopt.tables.table import Table
 
 Read = Callable[[Model], Mixture]
 
@@ -51,9 +54,26 @@ class Stored(Rule):
 
 class StoredPolicy(Stored):
     def evaluate(self, problem: Problem, settings: Settings) -> Result:
+        if self.sums is not None:
+            return evaluate_sums(problem, self.sums)
         read, _ = self.reader()
         require_room(problem)
         return evaluate_mixture(problem, read(problem.model))
+
+    @cached_property
+    def _table(self) -> "Table":
+        return policy_table(self.file)
+
+    @cached_property
+    def sums(self) -> "Table | None":
+        """Its table, if it depends on the sum so far."""
+        if self.result is None:
+            return self._table if "so_far" in self._table.columns else None
+        if "so_far" not in (columns := self.result.get("policy_function") or ()):
+            return None
+        import pandas as pd
+
+        return replace(policy_table(pd.DataFrame(columns)), name=self.file.name)
 
     def reader(self) -> tuple[Read, bool]:
         """How to read it for a model, and whether its states may be mere grades."""
@@ -64,7 +84,7 @@ class StoredPolicy(Stored):
                 raise ModelError(f"{self.file.name} holds no policy{other}.")
             read = partial(as_mixture, policy=policy, details=stored.get("zones"))
             return read, bool(stored.get("per_grade"))
-        table = policy_table(self.file)
+        table = self._table
         are_grades = all(x.removesuffix(".0").isdigit() for x in table.coded("state")[1])
         return partial(from_table, table=table), are_grades
 

@@ -6,8 +6,9 @@ from typing import Any, ClassVar, Literal
 from pydantic import Field, create_model
 
 from mdpopt.core.criteria import Average, Criterion, Discounted, FiniteHorizon, Total
-from mdpopt.core.limits import Limit
+from mdpopt.core.limits import Limit, PathLimit
 from mdpopt.core.model import Model
+from mdpopt.core.uncertainty import Intervals, L1Ball, Uncertainty
 from mdpopt.errors import ModelError
 from mdpopt.experiments.rules import Rule
 from mdpopt.experiments.study import Study
@@ -60,6 +61,32 @@ class LimitSection(Section):
     at_most: float | None = None
     at_least: float | None = None
     total: bool = False
+    path: bool = False
+    tail: float | None = None
+    step: float | None = None
+
+    def built(self) -> Limit:
+        keys = self.model_dump(exclude={"path", "step", "total"})
+        if self.path and self.total:
+            raise ModelError("give path or total, not both: total bounds the expected sum.")
+        if self.step is not None and not self.path:
+            raise ModelError("step goes with path = true.")
+        return PathLimit(**keys, step=self.step) if self.path else Limit(**keys, total=self.total)
+
+
+class UncertaintySection(Section):
+    type: Literal["intervals", "l1"]
+    radius: float | None = None
+    lower: list[Any] | None = None
+    upper: list[Any] | None = None
+    best: bool = False
+
+    def built(self) -> Uncertainty:
+        if self.type == "intervals":
+            return Intervals(self.radius, lower=self.lower, upper=self.upper, best=self.best)
+        if self.radius is None or self.lower or self.upper:
+            raise ModelError('the type "l1" takes a radius, and no lower or upper.')
+        return L1Ball(self.radius, best=self.best)
 
 
 class PolicyEntry(Section):
@@ -109,7 +136,7 @@ def read_limits(entries: Sequence[LimitSection], model: Any, origin: FileOrigin)
     for number, limit in enumerate(entries):
         with origin.naming(f"limits.{number}"):
             model.find_metric(limit.metric)
-            limits.append(Limit(**limit.model_dump()))
+            limits.append(limit.built())
     return limits
 
 
@@ -117,6 +144,7 @@ class FiniteFile(ModelFile):
     objective: ObjectiveSection = Field(default_factory=ObjectiveSection)
     limits: list[LimitSection] = Field(default_factory=list)
     policies: list[Document] = Field(default_factory=list)
+    uncertainty: UncertaintySection | None = None
     policy_types: ClassVar[PolicyTypes] = {"table": entry_of(StoredPolicy)}
 
     def built_model(self, folder: Folder) -> Model:
@@ -135,8 +163,11 @@ class FiniteFile(ModelFile):
             for metric in objective.prices or ():
                 model.find_metric(metric)
         limits = read_limits(self.limits, model, origin)
+        with origin.naming("uncertainty"):
+            uncertainty = self.uncertainty.built() if self.uncertainty else None
         return Study(
             model, criterion, limits=limits, start=objective.start, prices=objective.prices,
             variance_weight=objective.variance_weight, deterministic=objective.deterministic,
             policies=read_policies(self.policies, self.policy_types, origin),
+            uncertainty=uncertainty,
         )  # fmt: skip

@@ -31,6 +31,14 @@ def _is_flat(P: Any) -> bool:
     return isinstance(first, str) or not (_is_2d(first) or hasattr(first, "__len__"))
 
 
+def _by_action(P: Any, name: str) -> Any:
+    if set(getattr(P, "dims", ())) == set(_DIMENSIONS):
+        P = P.transpose(*_DIMENSIONS)
+    if sparse.issparse(P) or not hasattr(P, "__len__") or not len(P) or _is_flat(P):
+        raise ModelError(f"{name} must have shape (A, S, S), or be a list of A sparse matrices.")
+    return P
+
+
 def _has_sparse_blocks(values: Any) -> bool:
     listed = isinstance(values, Sequence) or getattr(values, "dtype", None) == np.dtype(object)
     return listed and any(map(sparse.issparse, values))
@@ -43,20 +51,36 @@ def _stacked(blocks: list[Sparse]) -> Sparse:
     return compact(sparse.vstack(blocks, format="csr")[by_state])
 
 
-class _Layout:
-    """Reads a metric in any of its shapes, as a figure for each pair or for each entry of P."""
+class Layout:
+    """Reads arrays in any of their shapes, with a row for each state and action."""
 
-    def __init__(self, P: Any, labels: Labels, continuous: bool) -> None:
-        if set(getattr(P, "dims", ())) == set(_DIMENSIONS):
-            P = P.transpose(*_DIMENSIONS)
-        if sparse.issparse(P) or not hasattr(P, "__len__") or not len(P) or _is_flat(P):
-            raise ModelError("P must have shape (A, S, S), or be a list of A sparse matrices.")
-        first = next(iter(P))
-        self.n_actions, self.n_states = len(P), first.shape[0] if _is_2d(first) else len(first)
-        self.states = Axis("state", self.n_states, labels[0])
-        self.actions = Axis("action", self.n_actions, labels[1])
-        self.matrix = _moves(self.aligned(P, "P"), continuous)
+    def __init__(self, n_actions: int, n_states: int, labels: Labels) -> None:
+        self.n_actions, self.n_states, self.labels = n_actions, n_states, labels
+        self.states = Axis("state", n_states, labels[0])
+        self.actions = Axis("action", n_actions, labels[1])
         self.by_entry: set[str] = set()
+
+    @classmethod
+    def around(cls, P: Any, labels: Labels, name: str) -> "Layout":
+        first = next(iter(P := _by_action(P, name)))
+        return cls(len(P), first.shape[0] if _is_2d(first) else len(first), labels)
+
+    def stacked(self, P: Any, name: str, continuous: bool = False) -> Sparse:
+        """From a matrix for each action."""
+        given, shape = self.aligned(_by_action(P, name), name), (self.n_states, self.n_states)
+        blocks = [as_sparse(block, f"{name}[{action}]") for action, block in enumerate(given)]
+        if len(blocks) != self.n_actions:
+            raise ModelError(f"{name} needs a matrix for each of {self.n_actions:,} actions.")
+        for action, block in enumerate(blocks):
+            if block.shape != shape:
+                raise ModelError(
+                    f"{name}[{action}] has shape {block.shape}, not {shape}. "
+                    f"{name} is indexed by action, state and next state."
+                )
+            if continuous:
+                block.data[block.indices == owners(block.indptr)] = 0
+            block.eliminate_zeros()
+        return _stacked(blocks)
 
     def aligned(self, values: Any, name: str) -> Any:
         """With any labelled array, or each of a list of them, in the model's order."""
@@ -83,14 +107,15 @@ class _Layout:
             for a, x in enumerate(values)
         ]
 
-    def read(self, name: str, values: Any, masked: float) -> Vector:
+    def read(self, matrix: Sparse, name: str, values: Any, masked: float) -> Vector:
+        """A metric, as a figure for each pair or for each entry of the matrix."""
         states, actions, values = self.n_states, self.n_actions, self.aligned(values, name)
         if _has_sparse_blocks(values):
             blocks = [as_sparse(block, f"{name}[{a}]") for a, block in enumerate(values)]
             if len(blocks) != actions or any(b.shape != (states, states) for b in blocks):
                 raise ModelError(f"{name} must be {actions} matrices of shape {(states, states)}.")
             self.by_entry.add(name)
-            return _stacked(blocks)[owners(self.matrix.indptr), self.matrix.indices]
+            return _stacked(blocks)[owners(matrix.indptr), matrix.indices]
         if sparse.issparse(values) and values.shape != (states, actions):
             raise self._refusal(name, values.shape)
         array = float_array(values.toarray() if sparse.issparse(values) else values, name, masked)
@@ -107,8 +132,8 @@ class _Layout:
         if array.ndim == 1:
             return np.repeat(array, actions)
         self.by_entry.add(name)
-        state, action = np.divmod(owners(self.matrix.indptr), actions)
-        return array[action, state, self.matrix.indices]
+        state, action = np.divmod(owners(matrix.indptr), actions)
+        return array[action, state, matrix.indices]
 
     def _refusal(self, name: str, shape: tuple[int, ...]) -> ModelError:
         states, actions = self.n_states, self.n_actions
@@ -118,25 +143,10 @@ class _Layout:
             f"{(actions, states, states)}, not {shape}." + " Swap its first two axes." * swapped
         )
 
-    def pairs_with(self, name: str, flags: Mask) -> Mask:
+    def pairs_with(self, matrix: Sparse, name: str, flags: Mask) -> Mask:
         if name not in self.by_entry:
             return flags
-        return np.bincount(owners(self.matrix.indptr)[flags], minlength=self.matrix.shape[0]) > 0
-
-
-def _moves(P: Any, continuous: bool) -> Sparse:
-    blocks = [as_sparse(block, f"P[{action}]") for action, block in enumerate(P)]
-    size = blocks[0].shape[0]
-    for action, block in enumerate(blocks):
-        if block.shape != (size, size):
-            raise ModelError(
-                f"P[{action}] has shape {block.shape}, not {(size, size)}. "
-                "P is indexed by action, state and next state."
-            )
-        if continuous:
-            block.data[block.indices == owners(block.indptr)] = 0
-        block.eliminate_zeros()
-    return _stacked(blocks)
+        return np.bincount(owners(matrix.indptr)[flags], minlength=matrix.shape[0]) > 0
 
 
 def _allowed(given: Any, shape: tuple[int, int]) -> Mask:
@@ -153,10 +163,20 @@ def _allowed(given: Any, shape: tuple[int, int]) -> Mask:
 def from_arrays(
     P: Any, figures: Mapping[str, Any], labels: Labels, allowed: Any, continuous: bool
 ) -> Transitions:
-    layout, objective = _Layout(P, labels, continuous), next(iter(figures))
-    matrix, n_states, n_actions = layout.matrix, layout.n_states, layout.n_actions
-    worst = forbidding(objective)
-    values = {k: layout.read(k, x, worst if k == objective else np.nan) for k, x in figures.items()}
+    layout = Layout.around(P, labels, "P")
+    return transitions(layout, layout.stacked(P, "P", continuous), figures, allowed, continuous)
+
+
+def transitions(
+    layout: Layout, matrix: Sparse, figures: Mapping[str, Any], allowed: Any,
+    continuous: bool = False,
+) -> Transitions:  # fmt: skip
+    n_states, n_actions, labels = layout.n_states, layout.n_actions, layout.labels
+    worst = forbidding(objective := next(iter(figures)))
+    values = {
+        name: layout.read(matrix, name, given, worst if name == objective else np.nan)
+        for name, given in figures.items()
+    }
     if continuous and layout.by_entry:
         raise ModelError(
             f"In continuous time {min(layout.by_entry)} is per unit of time, so give it by state "
@@ -177,7 +197,7 @@ def from_arrays(
         aliases=(layout.states.adopted or (), layout.actions.adopted or ()),
     )
     kept = _allowed(layout.aligned(allowed, "allowed"), (n_states, n_actions))
-    kept &= ~layout.pairs_with(objective, values[objective] == worst)
+    kept &= ~layout.pairs_with(matrix, objective, values[objective] == worst)
     if not continuous and len(empty := np.flatnonzero(kept & (np.diff(matrix.indptr) == 0))):
         kept[empty] = False
         notice(

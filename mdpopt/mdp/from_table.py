@@ -7,7 +7,9 @@ import pandas as pd
 from scipy import sparse
 
 from mdpopt.core.probabilities import ROW_TOLERANCE
+from mdpopt.core.table_model import ENDS
 from mdpopt.core.transitions import Transitions
+from mdpopt.core.uncertainty import require_possible
 from mdpopt.errors import ModelError
 from mdpopt.mdp.checks import checked
 from mdpopt.monitor import notice
@@ -76,7 +78,8 @@ def read_transitions(source: Source) -> Transitions:
         return f"state {state_names[states[row]]!r}, action {action_names[actions[row]]!r}"
 
     def numbers(column: str) -> Vector:
-        return table.numbers(column, lambda row: f"{pair_of(row)}: ")
+        read = table.chances if column in ENDS else table.numbers
+        return read(column, lambda row: f"{pair_of(row)}: ")
 
     if (targets < 0).any():
         row = int(np.argmax(targets < 0))
@@ -110,6 +113,11 @@ def read_transitions(source: Source) -> Transitions:
                 )
         return f"{table.name}, {table.line(row)}: {pair_of(row)}{repeats}"
 
+    never = np.asarray(rows)[chances == 0] if set(ENDS) & set(others) else np.zeros(0, int)
+    for end in set(ENDS) & set(others):
+        require_possible(
+            end, numbers(end)[never], lambda k: f"{table.name}, {table.line(never[k])}"
+        )
     data = Transitions(
         compact(matrix),
         offsets_of(np.bincount(states[order][first], minlength=len(state_names))),

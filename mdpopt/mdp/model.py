@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mdpopt.core.problem import Problem
-from mdpopt.core.table_model import TableModel
+from mdpopt.core.table_model import ENDS, TableModel
+from mdpopt.core.transitions import Transitions
+from mdpopt.core.uncertainty import Sets, Uncertainty
 from mdpopt.display import showing_progress
 from mdpopt.errors import ModelError
 from mdpopt.mdp import graphs
@@ -19,6 +21,7 @@ from mdpopt.mdp.from_function import from_function
 from mdpopt.mdp.gym import gymnasium_table, start_notice
 from mdpopt.mdp.quantecon import beta_notice, quantecon_pairs
 from mdpopt.mdp.storm import differences_from_storm, from_storm
+from mdpopt.mdp.uncertainty import Sample, from_counts, sets_around
 from mdpopt.monitor import collect_notices
 from mdpopt.numerics.checks import number_from
 
@@ -29,8 +32,8 @@ if TYPE_CHECKING:
 class MDP(TableModel):
     """A Markov decision process with finitely many states and actions.
 
-    Build one with `from_function`, `from_arrays`, `from_pairs` or `from_table`, or from another
-    library's model. It is kept sparse, and each row of probabilities is checked.
+    Build one with `from_function`, `from_arrays`, `from_pairs`, `from_table` or `from_counts`, or
+    from another library's model. It is kept sparse, and each row of probabilities is checked.
 
     Attributes
     ----------
@@ -53,9 +56,27 @@ class MDP(TableModel):
     labels: Mapping[str, list[int]] = MappingProxyType({})
     _differences: Callable[[Problem], Iterable[str]] | None = None
     """For a converted model, where its own library would read a question otherwise."""
+    _sample: Sample | None = None
+
+    @property
+    def definition(self) -> Mapping[str, object]:
+        return {**super().definition, **({"sample": self._sample} if self._sample else {})}
 
     def notices_about(self, problem: Problem) -> Iterable[str]:
-        return self._differences(problem) if self._differences else ()
+        yield from self._differences(problem) if self._differences else ()
+        if set(ENDS) & set(self.data.figures) and not getattr(problem.uncertainty, "is_bare", 0):
+            yield (
+                "The table's intervals are not used. To use them, give uncertainty=Intervals(), or "
+                'type = "intervals" under [uncertainty] in a file.'
+            )
+
+    def sets(self, uncertainty: Uncertainty) -> Sets:
+        return sets_around(self, uncertainty, self._with, self._sample)
+
+    def _with(self, data: Transitions) -> "MDP":
+        built = type(self)(data)
+        built.labels, built.added_states = self.labels, self.added_states
+        return built
 
     def find_state(self, label: str) -> int:
         if label in self.labels:
@@ -161,6 +182,46 @@ class MDP(TableModel):
             return cls(from_arrays(P, figures, labels, allowed, continuous), notices)
 
     @classmethod
+    def from_counts(
+        cls,
+        counts: Any,
+        *,
+        cost: Any = None,
+        reward: Any = None,
+        metrics: Mapping[str, Any] | None = None,
+        support: Any = None,
+        state_labels: Sequence[object] | None = None,
+        action_labels: Sequence[object] | None = None,
+        allowed: Any = None,
+    ) -> "MDP":
+        """Build from how often each transition was seen. `Confidence` allows for their error.
+
+        The probabilities are the shares of the counts. A pair with none moves to each possible
+        successor with the same chance.
+
+        Parameters
+        ----------
+        counts : array of shape (A, S, S), or a list of A sparse matrices
+            `counts[a][s, j]` is how often action a led from state s to j.
+        cost, reward, metrics, state_labels, action_labels, allowed
+            As in `from_arrays`.
+        support : booleans in the shape of `counts`, optional
+            The transitions that are possible. By default all are, and not only those seen.
+
+        Examples
+        --------
+        >>> from mdpopt import MDP
+        >>> MDP.from_counts([[[90, 10], [0, 40]], [[30, 0], [50, 0]]], cost=[[0, 5], [2, 33]])
+        <MDP states=2, pairs=4; metrics: cost>
+        """
+        with collect_notices() as notices:
+            figures, labels = _figures(cost, reward, metrics, None), (state_labels, action_labels)
+            data, sample = from_counts(counts, figures, labels, allowed, support)
+        built = cls(data, notices)
+        built._sample = sample
+        return built
+
+    @classmethod
     def from_pairs(
         cls,
         states: Any,
@@ -210,7 +271,8 @@ class MDP(TableModel):
         ----------
         table : path or DataFrame
             A CSV, TSV or xlsx file. The columns are `state`, `action`, `next_state`, `probability`,
-            and `cost` or `reward`. Further columns of numbers are metrics, or the `duration`.
+            and `cost` or `reward`. Further columns of numbers are metrics, the `duration`, or
+            `probability_low` and `probability_high` for `Intervals`.
 
         Examples
         --------
@@ -323,10 +385,9 @@ class MDP(TableModel):
         asked = self.state_values(states[own]), self.action_values(states[own], own)
         for pair, state, action in zip(own.tolist(), *asked, strict=True):
             figure[pair] = number_from(function, (state, action), f"The metric {name!r}")
-        data = replace(self.data, figures={**self.data.figures, name: figure})
-        built = type(self)(data, (*self.notices, *self.readings))
-        built.labels, built.added_states = self.labels, self.added_states
-        built._differences = self._differences
+        built = self._with(replace(self.data, figures={**self.data.figures, name: figure}))
+        built.notices, built.readings = self.notices, self.readings
+        built._differences, built._sample = self._differences, self._sample
         return built
 
     def to_networkx(self) -> Any:

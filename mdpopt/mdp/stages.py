@@ -6,7 +6,6 @@ has one index throughout, and a method need only ask for the model `at` a period
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,8 +13,10 @@ from scipy import sparse
 
 from mdpopt.core.quantities import MetricFunction, Quantity
 from mdpopt.core.table_model import TableModel
+from mdpopt.core.uncertainty import Sets, Uncertainty
 from mdpopt.errors import ModelError
 from mdpopt.mdp.model import MDP
+from mdpopt.mdp.uncertainty import sets_around
 from mdpopt.numerics.arrays import Indices, Sparse, Vector, compact, offsets_of, owners, spans
 
 
@@ -50,6 +51,9 @@ class Period(TableModel):
             )
         )  # fmt: skip
 
+    def sets(self, uncertainty: Uncertainty) -> Sets:
+        return sets_around(self, uncertainty, MDP)
+
     def pair_index(self, states: Indices, actions: Indices) -> Indices:
         return self._originals[actions]
 
@@ -70,17 +74,9 @@ class Stages(TableModel):
         counts = [np.diff(model.data.offsets)[orders[key]] for key, (_, model) in numbered.items()]
         layout = offsets_of(np.max(counts, axis=0)), list({k: 0 for m in models for k in m.metrics})
         made = {key: Period(m, models[0], orders[key], *layout) for key, (_, m) in numbered.items()}
-        self._periods = [made[id(model)] for model in models]
-        super().__init__(self._periods[0].data, [*{text: 0 for m in models for text in m.notices}])
-        self.n_entries = max(period.n_entries for period in made.values())
-        self.added_states, self.n_stages = models[0].added_states, len(models)
-
-    def at(self, period: int) -> Any:
-        return self._periods[min(period, len(self._periods) - 1)]
-
-    @cached_property
-    def rounding(self) -> float:  # type: ignore[override]
-        return max(period.rounding for period in self._periods)
+        periods = [made[id(model)] for model in models]
+        super().__init__(periods[0].data, [*{text: 0 for m in models for text in m.notices}])
+        vars(self).update(vars(self.over(periods)), added_states=models[0].added_states)
 
     def describe(self) -> str:
         return "An MDP that changes by period"

@@ -90,7 +90,7 @@ def least_gains(bellman: TableBellman, first: Indices) -> Gains:
     # Where `first` will do, keep it; but every component starts by stopping.
     preferred = np.bincount(first, minlength=len(inside))[merged.sources] > 0
     start, order = first_of_each(outer.states, -2.0 * stops - preferred), TopologicalSolver(outer)
-    tied = stopping_at(_with_ties(own))
+    tied = stopping_at(with_ties(own))
     near = order.proven(tied.costs) if table.is_compiled else None
     best = thoroughly(tied, near.rows if near else start)
     floors = np.full(outer.size, np.inf)
@@ -119,7 +119,7 @@ def cheapest_way(bellman: TableBellman, found: Gains) -> Indices:
     return rows[best.actions] if is_tight(found.gains, best.values.worth, CLOSE) else found.actions
 
 
-def _with_ties(gains: Vector) -> Vector:
+def with_ties(gains: Vector) -> Vector:
     """Gains that differ by rounding alone become equal, so that it does not choose among them."""
     order = np.argsort(gains)
     rising = gains[order]

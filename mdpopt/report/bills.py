@@ -24,7 +24,10 @@ def _distribution(result: Result) -> tuple[Vector, Vector] | None:
         bills, masses = sample, np.ones(len(sample))
     elif mixed is not None and problem.model.has_chance_step and result.mean is not None:
         parts = [
-            (problem.model.quantity_values(problem.bill, rule.states, rule.actions), chance * mass)
+            (
+                occupation.model.quantity_values(problem.bill, rule.states, rule.actions),
+                chance * mass,
+            )
             for chance, occupation in mixed.parts
             for rule, mass in zip(occupation.schedule, occupation.masses, strict=True)
         ]

@@ -13,9 +13,11 @@ from mdpopt.report.bills import bill_figures
 from mdpopt.report.canvas import house_style, label, new_figure
 from mdpopt.report.policies import policy_figures, visits
 from mdpopt.report.summary import Grid, Summary, cut, figure, listing
+from mdpopt.report.totals import total_figures
 from mdpopt.results.base import BaseResult, require_result
 from mdpopt.results.result import Result
 from mdpopt.results.solution import LimitResult, Solution
+from mdpopt.risk.policy import SumPolicy
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -66,12 +68,18 @@ def plots(result: BaseResult) -> dict[str, "Figure"]:
 @summarise.register
 def _summarise(result: Result, most_rows: int) -> Summary:
     findings = [headline(result), *_policy_words(result)]
+    if (sets := result.problem.uncertainty) is not None:
+        findings[0] += f", in the {'best' if sets.best else 'worst'} case"
+        findings.insert(
+            1, f"On the given probabilities it is {figure(result.details['nominal_objective'], 6)}."
+        )
     if result.variance is not None and result.mean is not None:
         finite = isinstance(result.problem.criterion, FiniteHorizon)
         model = result.problem.model
         findings.append(
             f"{model.metrics[0].capitalize()} per {model.period_name}, "
-            f"{'over the horizon' if finite else 'in the long run'}: mean {figure(result.mean)}, "
+            f"{'over the horizon' if finite else 'in the long run'}"
+            f"{', on the given probabilities' * bool(sets)}: mean {figure(result.mean)}, "
             f"variance {figure(result.variance)} (standard deviation "
             f"{figure(result.variance**0.5, 4)})."
         )
@@ -144,6 +152,9 @@ def with_error(value: float, standard_error: float | None) -> str:
 def _policy_words(result: Result) -> list[str]:
     if result.mixture:
         return [f"Draw one of {len(result.mixture)} policies at the start, and keep to it."]
+    if isinstance(result.function, SumPolicy):
+        sums = listing([each.metric for each in result.function.model.sums])
+        return [f"The policy depends on the sum of {sums} so far. --out writes its table."]
     if result.policy is None:
         return []
     model, rule, words = result.policy.model, result.policy.rule, []
@@ -220,7 +231,10 @@ def check_words(result: Result) -> list[str]:
         "simulation": "Evaluated by simulation",
     }.get(result.method, f"Solved by {result.method}")
     how = result.method_summary or how
-    if certificate and certificate.reference is not None and result.method == "lp":
+    if result.problem.uncertainty and certificate:
+        how = f"Solved by robust {reference}"
+        how += f", and the opponent's model checked as an LP by {solver}" * bool(solver)
+    elif certificate and certificate.reference is not None and result.method == "lp":
         how += f" and confirmed by {reference}"
     return status_words(result, how)
 
@@ -240,6 +254,7 @@ def status_words(result: Solution, how: str) -> list[str]:
 @draw.register
 def _draw(result: Result) -> dict[str, Any]:
     figures, values = policy_figures(result) | bill_figures({"This policy": result}), result.values
+    figures |= total_figures({"This policy": result})
     if values is None or ("bills" in figures and len(values) > MOST_NAMED_STATES):
         return figures
     relative = isinstance(result.problem.criterion, Average)

@@ -137,6 +137,7 @@ def own_fields(answer: BaseResult, base: type = BaseResult) -> dict[str, Any]:
 def flattened(row: Mapping[str, Any]) -> dict[str, Any]:
     """With a cell of its own for each parameter, metric and figure of `cap_overrun`."""
     prefixes = {"parameters": "", "cap_overrun": "cap_overrun_", "metrics": "metric_"}
+    prefixes |= {"limits": "limit_"} if isinstance(row.get("limits"), Mapping) else {}
     cells = {key: value for key, value in row.items() if key not in prefixes}
     return cells | {p + k: x for key, p in prefixes.items() for k, x in row.get(key, {}).items()}
 

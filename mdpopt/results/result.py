@@ -63,10 +63,14 @@ class Parts(Protocol):
     def values_by_period(self) -> Vector | None: ...
     def occupancy(self) -> Chunks: ...
     def q_values(self) -> Chunks: ...
+    def worst_model(self) -> Any: ...
 
 
 def _no_table() -> Any:
-    raise ModelError("This result was simulated from the start, and has no figures by state.")
+    raise ModelError(
+        "This result has no figures by state: it was simulated from the start, or its policy "
+        "depends on the sum so far."
+    )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -93,7 +97,11 @@ class Result(Solution):
         occupation measure behind them, and `to_frame("q_values")` the value of every action.
     limits : tuple
         For each limit its `value`, `bound` and `shadow_price`. The shadow price is the derivative
-        of the objective by the bound.
+        of the objective by the bound, and `price_range` has the bounds between which it holds.
+    nominal_objective, worst_model
+        With `uncertainty`, the objective, values and gains are the worst case. These are the
+        policy's objective on the given model, and the opponent's choice as an `MDP`, or over a
+        horizon as a list of them. All other figures are those on the given model.
     certificate
         `lower` and `upper` bounds on the optimum, and their relative `gap`.
     violations : tuple of str
@@ -163,6 +171,10 @@ class Result(Solution):
     @cached_property
     def values_by_period(self) -> Vector | None:
         return self.parts.values_by_period() if self.parts else None
+
+    @cached_property
+    def worst_model(self) -> Any:
+        return self.parts.worst_model() if self.parts else None
 
     def __getattr__(self, name: str) -> Any:
         """A further column of the policy, such as a road's `zones`, is a key of the JSON too."""
@@ -319,10 +331,25 @@ class Result(Solution):
             figures = {key: each[some].tolist() for key, each in arrays.items() if each is not None}
             yield {"state": model.value_labels(some), **figures}
 
+    def _limit_chunks(self) -> Chunks:
+        rows = list(map(asdict, self.limits))
+        for row in rows:
+            row["price_from"], row["price_to"] = row.pop("price_range") or (None, None)
+        return one_chunk(rows)()
+
+    def _total_chunks(self) -> Chunks:
+        assert self.totals is not None
+        for metric in dict.fromkeys(limit.metric for limit in self.problem.path_limits):
+            own = self.totals(self, metric)
+            columns = {"total": own.values.tolist(), "probability": own.chances.tolist()}
+            yield {"metric": [metric] * len(own.values), **columns}
+
     def tables(self) -> dict[str, Table]:
         tables: dict[str, Table] = {}
         if self.policy is not None or self.mixture:
             tables["policy"] = self._policy_chunks
+        elif hasattr(self.function, "chunks"):
+            tables["policy"] = self.function.chunks
         elif columns := self.policy_function:
             tables["policy"] = by_columns(**columns)
         if self.values is not None:
@@ -330,7 +357,9 @@ class Result(Solution):
         if self._periods:
             tables["values_by_period"] = self._period_chunks
         if self.limits:
-            tables["limits"] = one_chunk([asdict(limit) for limit in self.limits])
+            tables["limits"] = self._limit_chunks
+        if self.problem.path_limits:
+            tables["distribution"] = self._total_chunks
         return tables or {"figures": one_chunk([scalars_of(self)])}
 
 

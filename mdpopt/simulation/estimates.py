@@ -23,7 +23,16 @@ ERRORS_OF_MARGIN = 3
 SAMPLED_BILLS = 200_000
 
 
+def require_no_risks(problem: Problem, too_large: str) -> None:
+    for limit in (each for each in problem.limits if each.is_of_risk):
+        raise TooLargeError(
+            f"{too_large} the limit {limit.label!r} needs that. Make the model smaller, or use a "
+            "Limit with a threshold."
+        )
+
+
 def require_simulable(problem: Problem) -> None:
+    require_no_risks(problem, f"{problem.model.describe()} is not solved exactly here, and")
     if isinstance(problem.criterion, Total):
         raise TooLargeError(
             f"{problem.model.sized()} is too large to solve exactly, and a total needs that. Raise "

@@ -5,7 +5,6 @@ from itertools import groupby
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from mdpopt.core.criteria import Total
 from mdpopt.core.model import Model
@@ -103,7 +102,7 @@ class _RepairSteps:
 
 
 def _steps(model: Model, rule: DecisionRule, kernel: Sparse | None) -> _TableSteps | _RepairSteps:
-    if isinstance(model, TableModel):
+    if isinstance(model, TableModel) and not model.has_chance_step:
         return _TableSteps(model, rule)
     return _RepairSteps(model, rule, kernel)
 
@@ -141,8 +140,8 @@ def _walk(
     problem: Problem, schedule: Schedule, runs: int, periods: int, rng: np.random.Generator
 ) -> Periods:
     model, done = problem.model, 0
-    small = model.has_chance_step and model.n_post_states * model.n_states <= KERNEL_ENTRIES
-    kernel = sparse.csr_array(model.kernel) if small else None
+    small = isinstance(model, TableModel) or model.n_post_states * model.n_states <= KERNEL_ENTRIES
+    kernel = model.sparse_kernel if model.has_chance_step and small else None
     until = problem.ending.mask if isinstance(problem.criterion, Total) else None
     at = rng.choice(model.n_post_states, runs, p=problem.start_distribution)
     ended, time = np.zeros((runs, 1), dtype=bool), np.zeros((runs, 1))

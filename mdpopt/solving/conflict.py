@@ -59,5 +59,7 @@ def _remedy(
                 0
             ].objective
             if least > direction * bound:
-                return f"the best that {row.name} can reach is {direction * least + 0.0:.10g}"
+                return (
+                    f"the best that {row.name} can reach is {direction * least + row.offset:.10g}"
+                )
     return f"{row.name} must be relaxed"

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from mdpopt.numerics.checks import whole_number
 from mdpopt.results.result import Result
 from mdpopt.solving.durations import in_even_steps
 from mdpopt.solving.labelling import solved_result
+from mdpopt.solving.paths import lifted, mapped_back
 from mdpopt.solving.run import make_solver, monitored
 from mdpopt.unconstrained.shortest_path import require_an_end
 
@@ -51,6 +53,18 @@ class LinearProgram:
                 "With a variance weight the problem is a search over many LPs, not one LP. "
                 "Set objective.variance_weight to 0."
             )
+        for limit in (x for x in problem.limits if x.tail or getattr(x, "step", None)):
+            raise ModelError(
+                f"The limit {limit.label!r} has a tail or a step, and so takes several LPs, not "
+                "one. Use solve, or a threshold with no step."
+            )
+        if problem.uncertainty is not None:
+            raise ModelError(
+                "With uncertainty there is no one LP. Build that of result.worst_model."
+            )
+        if problem.path_limits:
+            with allowance(max_memory=max_memory):
+                problem, labelled = lifted(problem), partial(mapped_back, problem)
         with allowance(max_memory=max_memory):
             require_lp_room(problem.model, lp_bytes(problem.model, problem.criterion.periods))
             problem.model.require_feasible(problem.start_distribution)

@@ -1,8 +1,9 @@
 """Minimise a linear cost by one method, and prove the answer against the model's own data."""
 
+import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -39,6 +40,13 @@ class Engine:
 
             assert solver is not None
             self._linear = LinearOracle(problem, solver, not route.lp_is_whole(problem))
+
+    def under(self, constraints: Constraints) -> Self:
+        """For other limits, with what dynamic programming has learnt so far."""
+        other = copy.copy(self)
+        other.constraints = constraints
+        vars(other).pop("_limited", None)
+        return other
 
     def solve(
         self, linear_cost: LinearCost, guess: Values | None = None, tolerance: Tolerance = EXACT

@@ -1,5 +1,6 @@
 """Map an answer back to the user's states, signs and units, as a Result."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,17 +17,21 @@ from mdpopt.core.problem import Problem
 from mdpopt.core.quantities import LinearCost
 from mdpopt.core.values import Values
 from mdpopt.decomposition.certified import CertifiedPolicy, broken_rows, near_zero
-from mdpopt.errors import EndlessError, ModelError, OutOfTimeError, SolverError
+from mdpopt.errors import EndlessError, ModelError, OutOfTimeError, SolverError, TooLargeError
 from mdpopt.monitor import caution, left_out, notice, out_of_time
 from mdpopt.numerics.arrays import Vector, expected
 from mdpopt.numerics.rounding import EPSILON
 from mdpopt.proof.evaluation import Occupation
 from mdpopt.proof.mixtures import MixedOccupation, mixed_in
 from mdpopt.proof.total_evaluation import TotalOccupation
+from mdpopt.results.distribution import Distribution
 from mdpopt.results.result import CapOverrun, MixtureEntry, Result
 from mdpopt.results.solution import Certificate, LimitResult
+from mdpopt.risk.tails import Tail
+from mdpopt.risk.totals import MOST_WORK, exact_totals
 from mdpopt.solving.durations import Steps, in_even_steps
 from mdpopt.solving.parts import ExactParts
+from mdpopt.solving.ranges import PriceRange
 
 
 def stepped(mixture: Mixture, even: Problem, back: bool = False) -> Mixture:
@@ -122,7 +127,7 @@ def _described(
         if isinstance(problem.criterion, FiniteHorizon):
             fields["policy_by_period"] = policies
     parts = ExactParts(problem, mixed, linear_cost, values, sign)
-    fields |= {"parts": parts, "averages": parts.metrics}
+    fields |= {"parts": parts, "averages": parts.metrics, "totals": listed_totals}
     if model.budget_cap is not None:
         overrun = _cap_overrun(mixed, model.budget_cap)
         fields |= {"cap_overrun": overrun, "notices": overrun.notices}
@@ -139,15 +144,42 @@ def _described(
 
 
 def _limit_results(
-    constraints: Constraints, mixed: MixedOccupation, extras: Vector, prices: Vector | None
-) -> tuple[LimitResult, ...]:
+    problem: Problem, constraints: Constraints, mixed: MixedOccupation, extras: Vector
+) -> list[LimitResult]:
     averages = [mixed.checked_average(row.quantity) for row in constraints.rows]
     results = []
-    for index, value in enumerate((averages + constraints.extras.matrix @ extras).tolist()):
-        row, price = constraints.rows[index], None if prices is None else float(prices[index]) + 0.0
+    for row, value in zip(
+        constraints.rows, (averages + constraints.extras.matrix @ extras).tolist(), strict=True
+    ):
         bound = row.lower if abs(row.lower - value) <= abs(row.upper - value) else row.upper
-        results.append(LimitResult(row.name, value, float(bound), price))
-    return tuple(results)
+        results.append(LimitResult(row.name, value + row.offset, float(bound + row.offset), None))
+    for index, limit in enumerate(problem.limits):
+        if limit.is_of_risk:
+            results[index] = replace(results[index], bound=limit.bound)
+    for tail in Tail.all_of(problem):
+        value = tail.limit.side * tail.best(tail.outcomes(mixed))[1] + 0.0
+        results[tail.index] = replace(results[tail.index], value=value)
+    return results
+
+
+def _priced(
+    even: Problem, constraints: Constraints, found: CertifiedPolicy, sign: float
+) -> Iterator[LimitResult]:
+    """Only an optimum that is convex and piecewise linear in a bound has a range for its price."""
+    is_linear = not (even.variance_weight or Tail.all_of(even) or constraints.extras.integer.any())
+    for index, limit in enumerate(_limit_results(even, constraints, found.mixed, found.extras)):
+        price = None if found.multipliers is None else float(sign * found.multipliers[index]) + 0.0
+        ends = PriceRange(even, constraints, found, index, limit.bound)
+        yield replace(
+            limit, shadow_price=price, price_range=ends if is_linear and price is not None else None
+        )
+
+
+def listed_totals(result: Any, metric: str | None, most_work: float = MOST_WORK) -> Distribution:
+    if not isinstance(own := result.moments, Moments):
+        raise TooLargeError("The states are too many to list.")
+    metric = own.problem.model.find_metric(metric or own.problem.model.metrics[0])
+    return exact_totals(own.problem, own.mixture, metric, most_work)
 
 
 def solved_result(
@@ -187,14 +219,13 @@ def solved_result(
             f'policy has drawn an action marked "{AND_REST.strip()}", take only those so marked.'
         )
     values = found.values or _values(even, found.mixed, found.linear_cost)
-    prices = None if found.multipliers is None else sign * found.multipliers
     return Result(
         status=certificate.status if certificate else "feasible",
         objective=objective(found.objective),
         method=method,
         solver=solver,
         certificate=certificate,
-        limits=_limit_results(constraints, found.mixed, found.extras, prices),
+        limits=tuple(_priced(even, constraints, found, sign)),
         **_described(problem, even, found.mixed, found.linear_cost, values, sign),
     )
 
@@ -226,6 +257,9 @@ def evaluated_result(problem: Problem, mixture: Mixture) -> Result:
             what = "does not surely reach until" if is_fixed else "has no finite total"
             raise EndlessError(f"The policy {what}: {each.endless_words(linear_cost)}.")
     are_broken = broken_rows(mixed, constraints, np.zeros(0))
+    limits = _limit_results(even, constraints, mixed, np.zeros(0))
+    for tail in Tail.all_of(even):
+        are_broken[tail.index] = tail.limit.is_broken_by(limits[tail.index].value)
     broken = [row.name for row in compress(constraints.rows, are_broken)]
     if count := sum(_unlisted_but_reached(occupation) for _, occupation in mixed.parts):
         caution(
@@ -240,7 +274,7 @@ def evaluated_result(problem: Problem, mixture: Mixture) -> Result:
         status="feasible",
         objective=sign * objective + 0.0,
         method="evaluation",
-        limits=_limit_results(constraints, mixed, np.zeros(0), None),
+        limits=tuple(limits),
         violations=tuple(broken),
         **_described(problem, even, mixed, linear_cost, values, sign),
     )

@@ -80,6 +80,9 @@ class ExactParts:
                 columns[name] = model.at(period).quantity_values(quantity, states, actions)
             yield from self._labelled(period, states, actions, **columns)
 
+    def worst_model(self) -> None:
+        return None
+
     def q_values(self) -> Chunks:
         model, criterion = self._steps
         ahead = [self.values.values]

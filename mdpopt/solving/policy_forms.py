@@ -20,6 +20,7 @@ from mdpopt.monitor import notice
 from mdpopt.numerics.arrays import Indices, Vector, sum_by
 from mdpopt.numerics.checks import finite_number, non_negative
 from mdpopt.results.result import MixtureEntry, Result
+from mdpopt.risk.policy import MOST_SUMS, SumPolicy, column
 from mdpopt.tables.writer import unguard_formula
 
 if TYPE_CHECKING:
@@ -154,7 +155,23 @@ def policy_table(source: Any) -> "Table":
     from mdpopt.tables.headers import Layout
     from mdpopt.tables.reader import read_table
 
-    return read_table(source, Layout(("state", "action"), (*NUMERIC, "zones"), NUMERIC))
+    metrics, *sums = (
+        [column(x, n) for n in range(MOST_SUMS)] for x in ("sum_of", "so_far", "step")
+    )
+    numeric = (*NUMERIC, *sums[0], *sums[1])
+    return read_table(source, Layout(("state", "action"), (*numeric, "zones", *metrics), numeric))
+
+
+def has_sums(policy: object) -> bool:
+    """Whether it depends on the sum so far: as a result, or as a frame of its table."""
+    if isinstance(policy, Result):
+        return isinstance(policy.function, SumPolicy)
+    return "so_far" in getattr(as_pandas(policy), "columns", ())
+
+
+def table_of(policy: Any) -> "Table":
+    frame = policy.to_frame() if isinstance(policy, Result) else as_pandas(policy)
+    return replace(policy_table(frame), name="The policy's table")
 
 
 def _state_in(model: Model, label: str) -> int:
@@ -168,6 +185,8 @@ def _state_in(model: Model, label: str) -> int:
 
 
 def from_table(model: Model, table: "Table") -> Mixture:
+    if "so_far" in table.columns:
+        raise ModelError(f"{table.name} depends on the sum so far, which this model cannot keep.")
     size = len(table)
 
     def numbers(column: str) -> Vector:

@@ -55,7 +55,11 @@ def lp_is_whole(problem: Problem) -> bool:
 
 
 def listed(problem: Problem, method: str) -> Steps:
-    """The integer program runs only if the optimum before it randomises."""
+    """The integer program runs only if the optimum before it randomises.
+
+    Before these, `run.solve_problem` puts the sums of any PathLimit into the state, or plays the
+    game against any uncertainty.
+    """
     if problem.variance_weight:
         search: Steps = ("mean-variance search",)
     elif problem.limits:
@@ -63,7 +67,8 @@ def listed(problem: Problem, method: str) -> Steps:
     else:  # dynamic programming follows an LP too, as its check
         search = ("linear program",) * (method == "lp") + unconstrained(problem, method)
     is_integer = bool(problem.deterministic and problem.limits)
-    return equal_steps(problem) + search + ("integer program",) * is_integer
+    tails = ("cut-off search",) * any(limit.tail is not None for limit in problem.limits)
+    return equal_steps(problem) + tails + search + ("integer program",) * is_integer
 
 
 def equal_steps(problem: Problem) -> Steps:

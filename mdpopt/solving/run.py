@@ -1,7 +1,9 @@
 """Solve or evaluate a problem whose states can be listed."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from mdpopt.core.criteria import FiniteHorizon, Total
@@ -11,7 +13,14 @@ from mdpopt.core.problem import Problem
 from mdpopt.core.settings import Settings
 from mdpopt.decomposition.certified import CertifiedPolicy
 from mdpopt.dp.policy_iteration import EXACT, Tolerance
-from mdpopt.errors import ModelError, OutOfTimeError, PrecisionError, SolverError, TooLargeError
+from mdpopt.errors import (
+    InfeasibleError,
+    ModelError,
+    OutOfTimeError,
+    PrecisionError,
+    SolverError,
+    TooLargeError,
+)
 from mdpopt.monitor import (
     Reading,
     allowance,
@@ -33,15 +42,21 @@ from mdpopt.numerics.blas import one_blas_thread
 from mdpopt.numerics.tolerances import ACCEPTED_GAP
 from mdpopt.results.base import BaseResult
 from mdpopt.results.result import Result
+from mdpopt.risk.policy import following
+from mdpopt.risk.tails import CutOffSearch, TailConflict
 from mdpopt.solving import route
 from mdpopt.solving.durations import in_even_steps
 from mdpopt.solving.engine import Engine
 from mdpopt.solving.labelling import evaluated_result, solved_result
+from mdpopt.solving.paths import mapped_back, solve_with_sums, with_path_values
+from mdpopt.solving.robust import solve_robustly, with_worst_case
+from mdpopt.solving.tails import Nodes, least_under_tails, opened
 from mdpopt.solving.variance import least_mean_and_variance
-from mdpopt.steps import recording, step
+from mdpopt.steps import recording, step, unrecorded
 
 if TYPE_CHECKING:
     from mdpopt.lp.solver import Solver
+    from mdpopt.tables.table import Table
 
 A = TypeVar("A", bound=BaseResult)
 FINAL = Tolerance(gap=ACCEPTED_GAP)
@@ -109,6 +124,37 @@ def fits(problem: Problem) -> bool:
 
 def solve_problem(problem: Problem, settings: Settings) -> Result:
     require_room(problem)
+    solve = partial(_solve_listed, settings=settings)
+    if problem.uncertainty is not None:
+        if settings.method == "vi":
+            notice("With uncertainty, policy iteration takes the place of value iteration.")
+        return solve_robustly(problem, route.method(problem, settings), solve)
+    try:
+        return solve_with_sums(problem, solve) if problem.path_limits else solve(problem)
+    except TailConflict as conflict:
+        raise _explained(problem, settings, conflict) from None
+
+
+def _explained(problem: Problem, settings: Settings, conflict: TailConflict) -> InfeasibleError:
+    """How far the last limit on a tail must give. If the others conflict, they say so instead."""
+    last = [limit for limit in problem.limits if limit.tail is not None][-1]
+    others = tuple(limit for limit in problem.limits if limit is not last)
+    asked = replace(problem, limits=(*others, last), variance_weight=0.0)
+    with suppress(SolverError, TooLargeError, TailConflict), unrecorded(), collect_notices():
+        wide = in_even_steps(opened(asked, partial(solve_problem, settings=settings)))
+        nodes = Nodes(Engine(wide, wide.constraints, "pi", make_solver(settings)))
+        least = last.side * CutOffSearch(wide, nodes, None).run().upper
+        if last.side * (least - last.bound) > 0:
+            best = f"the best that {last.label} can reach is {least + 0.0:.10g}"
+            best += " with this step" * bool(getattr(last, "step", None))
+            return InfeasibleError(
+                f"{conflict} {'With the others kept, t' if others else 'T'}{best[1:]}."
+            )
+    return InfeasibleError(str(conflict) + " A randomised one may." * bool(problem.deterministic))
+
+
+def _solve_listed(problem: Problem, settings: Settings) -> Result:
+    require_room(problem)
     method = route.method(problem, settings)
     writing = seconds_to_write(problem.model.n_states * problem.criterion.periods)
     with keeping_back(writing), holding(_working_bytes(problem)):
@@ -135,6 +181,13 @@ def _solve_with_fallback(method: str, problem: Problem, settings: Settings) -> R
 
 
 def _optimised(engine: Engine) -> CertifiedPolicy:
+    if "cut-off search" not in route.listed(engine.problem, engine.method):
+        return _under_rows(engine)
+    is_linear = type(engine) is Engine and not engine.problem.variance_weight
+    return least_under_tails(engine, _under_rows, is_linear)
+
+
+def _under_rows(engine: Engine) -> CertifiedPolicy:
     problem = engine.problem
     if "mean-variance search" in route.listed(problem, engine.method):
         with step("mean-variance search") as ran:
@@ -194,4 +247,14 @@ def over_the_horizon(problem: Problem, mixture: Mixture) -> Mixture:
 def evaluate_mixture(problem: Problem, mixture: Mixture) -> Result:
     progress("Evaluating the policy", f"in {problem.model.n_states:,} states", minor=True)
     with step("evaluation", "Gave the policy's figures, exactly."):
-        return evaluated_result(problem, over_the_horizon(problem, mixture))
+        result = evaluated_result(problem.plain(), over_the_horizon(problem, mixture))
+        result = with_path_values(problem, result) if problem.path_limits else result
+    return result if problem.uncertainty is None else with_worst_case(problem, result)
+
+
+def evaluate_sums(problem: Problem, table: "Table") -> Result:
+    """For a policy that depends on the sums so far."""
+    require_room(problem)
+    policy = following(problem.plain(), table)
+    asked = replace(policy.problem, limits=problem.limits, uncertainty=problem.uncertainty)
+    return mapped_back(problem, evaluate_mixture(asked, policy.mixture))

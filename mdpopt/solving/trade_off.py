@@ -29,8 +29,8 @@ from mdpopt.solving.engine import Engine
 from mdpopt.solving.run import make_solver, require_room
 from mdpopt.steps import step
 
-PROMISED, AIMED = 1e-4, 2e-5
-"""The relative error of the lines between corners."""
+PROMISED = 1e-4
+"""By default, the relative error of the lines between corners."""
 
 
 @dataclass(frozen=True, order=True)
@@ -40,9 +40,9 @@ class Corner:
 
 
 class TradeOff:
-    """Against an upper bound on what the problem's last limit measures. The others hold."""
+    """Against the bound of the problem's last limit, negated if it is a lower one. Others hold."""
 
-    def __init__(self, problem: Problem, settings: Settings) -> None:
+    def __init__(self, problem: Problem, settings: Settings, tolerance: float) -> None:
         try:
             require_room(problem)
         except TooLargeError as error:
@@ -51,9 +51,11 @@ class TradeOff:
         even, rows = in_even_steps(problem), problem.constraints.rows
         others = problem.constraints.only(range(len(rows) - 1))
         self.method = route.method_of_a_curve(bool(others), settings)
-        self.solver = make_solver(settings) if others or self.method == "lp" else None
+        has_master = others or self.method == "lp" or problem.limits[-1].tail
+        self.solver = make_solver(settings) if has_master else None
         self.engine = Engine(even, others, self.method, self.solver)
-        self.quantity, self.objective = rows[-1].quantity, even.linear_cost()
+        self.problem, self.row, self.objective = even, rows[-1], even.linear_cost()
+        self.side, self.aimed = problem.limits[-1].side, max(tolerance / 5, TIGHT)
         self.corners: list[Corner] = []
         self.error = 0.0
         """The most that the true curve is below the lines, as a share of the objective."""
@@ -65,16 +67,19 @@ class TradeOff:
     def _solved(self, linear_cost: LinearCost) -> tuple[Corner, float]:
         with watch_progress(lambda *_: None):
             found = self.engine.solve(linear_cost)
-        value = found.mixed.checked_average(self.quantity)
+        value = self.side * (found.mixed.checked_average(self.row.quantity) + self.row.offset)
         return Corner(float(value) + 0.0, float(found.mixed.value(self.objective))), found.lower
+
+    def _set_sizes(self, least: Corner, free: Corner) -> None:
+        self._floor = max(1e-3 * (least.cost - free.cost), OPTIMAL_GAP * abs(free.cost), UNDERFLOW)
+        self._same_value = TIGHT * max(abs(least.value), abs(free.value))
 
     def _trace(self) -> None:
         progress("Tracing the curve", "its two ends")
         (free, lowest), (least, _) = map(
-            self._solved, (self.objective, LinearCost.of(self.quantity))
+            self._solved, (self.objective, LinearCost.of(self.row.quantity, self.side))
         )
-        self._floor = max(1e-3 * (least.cost - free.cost), OPTIMAL_GAP * abs(free.cost), UNDERFLOW)
-        self._same_value = TIGHT * max(abs(least.value), abs(free.value))
+        self._set_sizes(least, free)
         self.error = (free.cost - lowest) / max(abs(free.cost), self._floor)
         found, waiting = [least, free], deque([(least, free)])
         with suppress(OutOfTimeError), dispensable():
@@ -102,14 +107,17 @@ class TradeOff:
         if run <= self._same_value or fall <= TIGHT * size:
             return None, True
         price = fall / run
-        corner, lower = self._solved(self.objective.plus(((self.quantity, price),)))
-        line = left.cost + price * left.value
-        depth = left.cost - corner.cost - price * (corner.value - left.value)
-        is_new = depth > TIGHT * (size + price * abs(left.value))
-        error = min(line - lower, fall) / size
-        if error <= AIMED or not is_new:
+        corner, lower = self._solved(self.objective.plus(((self.row.quantity, self.side * price),)))
+        line = left.cost + price * (left.value - self.side * self.row.offset)
+        is_new, error = self._is_new(left, corner, price, size), min(line - lower, fall) / size
+        if error <= self.aimed or not is_new:
             self.error = max(self.error, error)
-        return corner if is_new else None, error <= AIMED
+        return corner if is_new else None, error <= self.aimed
+
+    @staticmethod
+    def _is_new(left: Corner, corner: Corner, price: float, size: float) -> bool:
+        depth = left.cost - corner.cost - price * (corner.value - left.value)
+        return depth > TIGHT * (size + price * abs(left.value))
 
     def _hull(self, found: list[Corner]) -> list[Corner]:
         """Without the points that another beats, or that lie on a line between two."""

@@ -53,7 +53,7 @@ def test_the_json_keys(cli):
     assert result["certificate"]["reference"] == printed("2.30037021")
     assert list(result["policy"]) == ["1", "2", "3", "4", "5"]
     assert list(result["values"]) == ["1", "2", "3", "4"]
-    assert set(result["limits"][0]) == {"name", "value", "bound", "shadow_price"}
+    assert set(result["limits"][0]) == {"name", "value", "bound", "shadow_price", "price_range"}
 
 
 @pytest.mark.parametrize("stored", ["out/policy.csv", "out/result.json"])

@@ -21,6 +21,7 @@ from mdpopt.numerics.arrays import Vector
 from mdpopt.numerics.tolerances import FEASIBLE, NOISE
 from mdpopt.results.result import KnownMoments
 from mdpopt.results.solution import LimitResult
+from mdpopt.simulation.estimates import require_no_risks
 from mdpopt.steps import step
 
 
@@ -44,6 +45,7 @@ def evaluate(policy: CoupledPolicy, seed: int) -> CoupledResult:
 
 def require_simulable(problem: CoupledProblem) -> None:
     too_large = f"{problem.model.describe()} is too large to solve exactly, and"
+    require_no_risks(problem, too_large)
     if problem.lists_states:
         raise TooLargeError(f"{too_large} terminal values and totals need that. Use fewer parts.")
     if problem.variance_weight and not isinstance(problem.criterion, Average):

@@ -39,6 +39,12 @@ class Tabled(CoupledPolicy):
         own = self.joint.model.index_of(states[None])[0]
         return bool(np.ptp(np.searchsorted(rule.states, [own, own + 1])) > 1)
 
+    def choices(self, period: int, states: Indices) -> tuple[Indices, Vector]:
+        rule, product = self.schedule[min(period, len(self.schedule) - 1)], self.joint.model
+        own = np.flatnonzero(rule.states == product.index_of(states[None])[0])
+        actions = product.actions_of(rule.actions[own], np.tile(states, (len(own), 1)))
+        return actions, rule.chances[own]
+
     def choose(self, period: int, states: Indices, rng: Random = None) -> Indices:
         rule = self.schedule[min(period, len(self.schedule) - 1)]
         entries = self.joint.model.index_of(states)
@@ -176,7 +182,7 @@ def _for_ever(joint: JointProblem, result: Result) -> dict[str, Any]:
         return dict(zip(problem.model.metrics, (means / weights.sum()).tolist(), strict=False))
 
     ends = ends and ends.between(ends.lower - rest, ends.upper + rest, floor=rest / TIGHT)
-    return {"certificate": ends, "averages": averages}
+    return {"certificate": ends, "averages": averages, "totals": None}
 
 
 def _forecast(product: Product, mixture: Any, periods: int) -> Forecast:

@@ -1,5 +1,7 @@
 """What the parts do in any period and joint state. Periods count from 0 here."""
 
+import itertools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
@@ -16,7 +18,7 @@ from mdpopt.coupled.bounding.search import PriceSearch
 from mdpopt.coupled.parts.problem import CoupledProblem
 from mdpopt.coupled.policies import kernels
 from mdpopt.coupled.policies.choosers import Greedy, chooser_for
-from mdpopt.errors import MdpoptError, ModelError
+from mdpopt.errors import MdpoptError, ModelError, TooLargeError
 from mdpopt.monitor import checkpoint, collect_notices, keeping_back, seconds_left
 from mdpopt.numerics.arrays import Indices, Vector
 from mdpopt.numerics.checks import whole_number
@@ -105,6 +107,19 @@ class CoupledPolicy(ABC):
         actions = self.decide(period, states := names.find_states(state))
         return names.action_tuples(states[None], actions[None])[0]
 
+    def choices(self, period: int, states: Indices) -> tuple[Indices, Vector]:
+        """Where it randomises: the joint actions that it may take, by row, and their chances."""
+        raise NotImplementedError
+
+    def probabilities(self, state: object, period: int = 1) -> dict[Any, float]:
+        names, last = self.problem.names, self.problem.horizon or 10**18
+        index, states = whole_number(period, "period", 1, last) - 1, names.find_states(state)
+        if not self.randomises(index, states):
+            return {self.action(state, period): 1.0}
+        actions, chances = self.choices(index, states)
+        named = names.action_tuples(np.tile(states, (len(actions), 1)), actions)
+        return dict(zip(named, chances.tolist(), strict=True))
+
 
 def period_costs(problem: CoupledProblem) -> Vector:
     """By pair, what is minimised in one period, without the resources' own costs."""
@@ -182,6 +197,15 @@ class Independent(CoupledPolicy):
     def randomises(self, period: int, states: Indices) -> bool:
         pairs = self.problem.blocks.pairs_of(states, self.choose(period, states[None])[0])
         return bool((self.shares[min(period, len(self.shares) - 1), pairs] < 1).any())
+
+    def choices(self, period: int, states: Indices) -> tuple[Indices, Vector]:
+        blocks, shares = self.problem.blocks, self.shares[min(period, len(self.shares) - 1)]
+        own = [shares[blocks.offsets[x] : blocks.offsets[x + 1]] for x in blocks.bases + states]
+        used = list(map(np.flatnonzero, own))
+        if math.prod(map(len, used)) > 100_000:
+            raise TooLargeError("The parts draw on their own, in too many ways. See to_frame().")
+        actions = np.array(list(itertools.product(*used)))
+        return actions, np.prod([x[taken] for x, taken in zip(own, actions.T, strict=True)], axis=0)
 
     def document(self) -> dict[str, Any]:
         shares = sparse_document(self.shares)

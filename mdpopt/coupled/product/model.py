@@ -155,8 +155,8 @@ class Product(JointStates):
             return linear, lambda totals: quantity.of(self._shared_cost(metric, totals))
         if quantity.threshold is not None and self.blocks.varies(metric).any():
             raise ModelError(
-                f"A threshold on {metric!r} needs that metric to follow from each part's state "
-                "and action, and it depends on the next state too."
+                f"A threshold, a tail or an exact total needs {metric!r} to follow from each "
+                "part's state and action, and it depends on the next state too."
             )
         # Independent parts add their own variances to the square of the expectation.
         spreads = [axis.summed(axis.block.variances(metric)) for axis in self.axes]

@@ -4,14 +4,15 @@ from collections.abc import Collection
 from typing import ClassVar
 
 from mdpopt.core.problem import Problem
-from mdpopt.experiments.kind import Kind
+from mdpopt.experiments.kind import NO_UNCERTAINTY, Kind
 from mdpopt.results.result import Result
 
 
 class AssetKind(Kind):
     lacks: ClassVar = {
         "year": "It is planned for its first period only, so give no year. For a later one, use "
-        "result.action(state, period)."
+        "result.action(state, period).",
+        **NO_UNCERTAINTY,
     }
 
     def simulate_grades(

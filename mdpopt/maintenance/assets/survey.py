@@ -11,6 +11,7 @@ from mdpopt.errors import ModelError
 from mdpopt.monitor import notice
 from mdpopt.numerics.arrays import Indices, Vector
 from mdpopt.results.result import Result
+from mdpopt.risk.policy import SumPolicy
 from mdpopt.tables.headers import Layout
 from mdpopt.tables.reader import Source, read_table
 from mdpopt.tables.table import Table, some
@@ -110,9 +111,11 @@ class Draws:
         self.rng = np.random.default_rng(seed)
         self.function = result.function
         self.policy = result.policy
-        if result.mixture:
-            chances = [entry.probability for entry in result.mixture]
-            self.policy = result.mixture[self._draw(np.array(chances), 1).argmax()].policy
+        tables = [(entry.probability, entry.policy) for entry in result.mixture or ()]
+        if isinstance(self.function, SumPolicy):
+            tables = self.function.at_the_start()
+        if tables:
+            self.policy = tables[self._draw(np.array([p for p, _ in tables]), 1).argmax()][1]
 
     def _draw(self, chances: np.ndarray, count: int) -> np.ndarray:
         if len(chances) > 1:
@@ -124,6 +127,11 @@ class Draws:
         assert self.policy is not None
         rule = self.policy.rule
         span = slice(*np.searchsorted(rule.states, [state, state + 1]))
+        if span.start == span.stop:
+            raise ModelError(
+                f"The state {self.policy.model.state_labels(np.array([state]))[0]!r} cannot follow "
+                "the study's start, and under a PathLimit the policy knows only those that can."
+            )
         drawn = self._draw(rule.chances[span], count).tolist()
         return {c: n for c, n in zip(rule.actions[span].tolist(), drawn, strict=True) if n}
 

@@ -1,7 +1,7 @@
 """The kind `bridge`."""
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 from mdpopt.core.problem import Problem
 from mdpopt.experiments.planning import Plan
@@ -12,6 +12,7 @@ from mdpopt.maintenance.bridge.model import Bridge
 
 class BridgeKind(AssetKind):
     name, model_type = "bridge", Bridge
+    lacks: ClassVar = {"year": AssetKind.lacks["year"]}
     stored_policy = StoredPolicy.at
 
     def plan(

@@ -11,12 +11,16 @@ from typing import Any
 
 import numpy as np
 
+from mdpopt.core.axes import by_grade
+from mdpopt.core.uncertainty import Sets, Uncertainty, require_possible
 from mdpopt.errors import ModelError
 from mdpopt.maintenance.assets.deterioration import as_deterioration
 from mdpopt.maintenance.assets.labels import refuse_worst_grade
 from mdpopt.maintenance.assets.model import AssetModel
 from mdpopt.maintenance.assets.repairs import NO_REPAIR, Repair, checked_repairs
-from mdpopt.numerics.arrays import Indices, Vector, offsets_of
+from mdpopt.mdp.model import MDP
+from mdpopt.numerics.arrays import Indices, Vector, offsets_of, owners
+from mdpopt.numerics.checks import float_array
 from mdpopt.report.summary import listing
 
 
@@ -75,6 +79,23 @@ class Bridge(AssetModel):
         kernel[:, : self.grades] = np.triu(matrix, 1)[:-1]
         kernel[0, 0], kernel[kept, self.grades - 1 + kept] = matrix[0, 0], matrix[kept, kept]
         return kernel
+
+    def sets(self, uncertainty: Uncertainty) -> Sets:
+        rows = self.sparse_kernel
+        cells = owners(rows.indptr), self._found[rows.indices]
+
+        def place(row: int) -> str:
+            return f"grade {row + 1}"
+
+        def read(given: Any, end: str) -> Vector:
+            ends = np.array(float_array(by_grade(given, end), end))
+            if ends.shape != (shape := self.deterioration.matrix.shape):
+                raise ModelError(f"{end} must have the matrix's shape, {shape}, not {ends.shape}.")
+            own, ends[cells] = ends[cells], 0
+            require_possible(end, ends[:-1].max(axis=1), place)
+            return own
+
+        return Sets.around(rows, None, MDP).within(uncertainty, read, place)
 
     def expect(self, state_values: Vector) -> Vector:
         return self.kernel @ state_values

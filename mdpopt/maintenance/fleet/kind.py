@@ -42,6 +42,8 @@ class FleetKind(CoupledKind):
     stored_policy = StoredFleetPolicy.at
     default_policies: ClassVar = {"worst_first": WorstFirst(), "none": DoNothing()}
     lacks: ClassVar = {
+        **{name: CoupledKind.lacks[name] for name in ("PathLimit", "uncertainty")},
+        "tail": "Its budget bounds every year's bill. See result.distribution() for the total.",
         "Total": 'Its costs never end. Use FiniteHorizon(30, rate=0.04, terminal="lasting").',
         "start": "It starts from the grades in its table of assets.",
     }
@@ -135,9 +137,13 @@ class FleetKind(CoupledKind):
             raise ModelError('The LP needs an amount for the budget, in place of "least".')
         return self.weakly_coupled_lp(problem, max_memory)
 
-    def curve(self, problem: Any, metric: str, settings: Settings) -> TradeOffCurve:
+    def curve(
+        self, problem: Any, metric: str, settings: Settings, tolerance: float | None
+    ) -> TradeOffCurve:
         own = "bill" if metric == "budget" else metric
-        return replace(super().curve(self._funded(problem, settings), own, settings), metric=metric)
+        return replace(
+            super().curve(self._funded(problem, settings), own, settings, tolerance), metric=metric
+        )
 
     def plan(
         self, problem: FleetProblem, survey: Any, basis: Callable[[], Any], seed: int, year: Any

@@ -83,11 +83,13 @@ class GroupKind(AssetKind):
         group = cast(Group, problem.model)
         return simulated_group(problem, partial(by_grades, group, grades), seed)
 
-    def curve(self, problem: Problem, metric: str, settings: Settings) -> TradeOffCurve:
+    def curve(
+        self, problem: Problem, metric: str, settings: Settings, tolerance: float | None
+    ) -> TradeOffCurve:
         group = cast(Group, problem.model)
         asked = replace(problem, limits=with_axis(problem.limits, metric))
         asked = one_facility(group, asked) if separates(group, asked) else asked
-        return trade_off_curve(asked, settings, group.describe())
+        return trade_off_curve(asked, settings, tolerance, group.describe())
 
     def walks(self, problem: Problem, policy: object) -> Walks:
         group, rules = cast(Group, problem.model), list[tuple[float, RepairRule]]()

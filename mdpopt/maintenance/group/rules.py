@@ -108,7 +108,7 @@ class Units(Rule):
     def evaluate(self, problem: Problem, settings: Settings) -> Result:
         assert isinstance(problem.model, Group)
         unit = self.unit or default_unit(problem.model)
-        units = GroupInUnits(problem, unit)
+        units = GroupInUnits(problem.plain(), unit)
         coarse = solve_problem(units.coarse, settings)
         if fits(problem):
             result = evaluate_mixture(problem, lifted(units, coarse))
@@ -135,6 +135,8 @@ class StoredGroupPolicy(StoredPolicy):
             from mdpopt.maintenance.group.large.solve import evaluate_lookahead
 
             return evaluate_lookahead(problem, policy, settings.seed)
+        if self.sums is not None:
+            return super().evaluate(problem, settings)
         read, per_grade = self.reader()
         assert isinstance(problem.model, Group)
         if per_grade:

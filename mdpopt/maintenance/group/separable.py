@@ -89,11 +89,16 @@ class PerGrade(GroupPolicy):
             return super().action(state, period)
         return self.tables[(period - 1) % len(self.tables)].action(state)
 
+    def probabilities(self, state: object, period: int = 1) -> dict[Any, float]:
+        if "," in self.group.state_label(state):
+            return {super().action(state, period): 1.0}
+        return self.tables[(period - 1) % len(self.tables)].probabilities(state)
+
 
 def separates(group: Group, problem: Problem) -> bool:
     coupled = problem.variance_weight or (problem.deterministic and problem.limits)
     by_period = group.risk_limit is not None or group.budget_cap is not None
-    chances = any(limit.threshold is not None for limit in problem.limits)
+    chances = any(limit.threshold is not None or limit.is_of_risk for limit in problem.limits)
     return not (coupled or by_period or chances or problem.lists_states)
 
 
@@ -116,8 +121,8 @@ def evaluate_per_grade(group: Group, problem: Problem, read: Callable[[Model], M
     if not separates(group, problem):
         raise ModelError(
             "A policy per grade can be evaluated only without a variance weight, risk_limit, "
-            "budget_cap, threshold, terminal values or total. With those, use a policy of type "
-            '"grades".'
+            "budget_cap, threshold, tail, terminal values or total. With those, use a policy of "
+            'type "grades".'
         )
     single = one_facility(group, problem)
     return _for_group(evaluate_mixture(single, read(single.model)), group, problem, single)

@@ -11,7 +11,7 @@ from mdpopt.core.settings import Keywords, Settings
 from mdpopt.errors import ModelError
 from mdpopt.experiments.calls import explaining_misuse
 from mdpopt.experiments.curves import TradeOffCurve, trade_off_curve, with_axis
-from mdpopt.experiments.kind import CRITERIA, NO_PLAN, OBJECTIVES, Kind
+from mdpopt.experiments.kind import CRITERIA, NO_PLAN, OBJECTIVES, RISKS, Kind
 from mdpopt.experiments.study import Study
 from mdpopt.maintenance.impulse import (
     methods,
@@ -128,6 +128,10 @@ class ImpulseKind(Kind):
     lacks: ClassVar = {
         **dict.fromkeys(CRITERIA, "It has a discount_rate: write Study(model, limits=...)."),
         **dict.fromkeys(OBJECTIVES, "It minimises the expected cost alone. Use limits instead."),
+        **dict.fromkeys(
+            (*RISKS, "distribution"),
+            "It has no periods and no rows of probabilities. Use simulate.",
+        ),
         **dict.fromkeys((*NO_PLAN, "result.action"), ImpulseResult.no_action),
     }
 
@@ -156,10 +160,12 @@ class ImpulseKind(Kind):
         rule, start = (own.repair_at, own.restore_to), problem.start or own.start
         return Walks([(1.0, partial(level_walk, problem.model, rule, start))], tuple(METRICS))
 
-    def curve(self, problem: ImpulseProblem, metric: str, settings: Settings) -> TradeOffCurve:
+    def curve(
+        self, problem: ImpulseProblem, metric: str, settings: Settings, tolerance: float | None
+    ) -> TradeOffCurve:
         limits = checked_limits(with_axis(problem.limits, metric))
         on_grid = methods.wide_grid_problem(replace(problem, limits=tuple(limits)))
-        return trade_off_curve(on_grid, settings, problem.model.describe())
+        return trade_off_curve(on_grid, settings, tolerance, problem.model.describe())
 
     def build_lp(self, problem: ImpulseProblem, max_memory: float | None) -> LinearProgram:
         """The LP of the refined grid. States and actions number its levels, from the lowest."""

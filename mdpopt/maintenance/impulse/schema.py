@@ -4,7 +4,6 @@ from typing import Literal
 
 from pydantic import Field
 
-from mdpopt.core.limits import Limit
 from mdpopt.experiments.study import Study
 from mdpopt.files.documents import Document
 from mdpopt.files.origin import FileOrigin
@@ -73,6 +72,6 @@ class File(ModelFile):
             restore_to=self.restore_to,
             minimum_level=self.minimum_level,
         )
-        limits = [Limit(**limit.model_dump()) for limit in self.limits]
+        limits = [limit.built() for limit in self.limits]
         policies = read_policies(self.policies, POLICY_TYPES, origin)
         return Study(model, limits=limits, start=self.objective.start, policies=policies)

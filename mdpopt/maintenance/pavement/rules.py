@@ -89,6 +89,7 @@ class Zones(Rule):
 class StoredRoadPolicy(StoredPolicy):
     def evaluate(self, problem: Problem, settings: Settings) -> Result:
         source = self.file if self.result is None else self.result.get("policy_function")
+        source = None if self.result and self.sums is not None else source
         return evaluate_function(problem, source, settings) or super().evaluate(problem, settings)
 
 

@@ -9,7 +9,7 @@ from mdpopt.coupled.kind import CoupledKind
 from mdpopt.coupled.result import CoupledResult
 from mdpopt.errors import InfeasibleError
 from mdpopt.experiments.curves import TradeOffCurve
-from mdpopt.experiments.kind import CRITERIA
+from mdpopt.experiments.kind import CRITERIA, RISKS
 from mdpopt.maintenance.portfolio import report  # noqa: F401  (it registers the summary and plots)
 from mdpopt.maintenance.portfolio.model import Portfolio
 from mdpopt.maintenance.portfolio.problem import PortfolioProblem
@@ -23,7 +23,7 @@ class PortfolioKind(CoupledKind):
     lacks: ClassVar = {
         **dict.fromkeys(CRITERIA, "It plans over its own years: write Study(portfolio)."),
         **dict.fromkeys(
-            ("variance_weight", "deterministic", "frontier by weight"),
+            ("variance_weight", "deterministic", "frontier by weight", "distribution", *RISKS),
             "It plans expected shares of a stock. For single assets, use a fleet.",
         ),
         "start": "It starts from the stock of its components.",
@@ -55,6 +55,10 @@ class PortfolioKind(CoupledKind):
     def build_lp(self, problem: Any, max_memory: float | None) -> Any:
         return self.weakly_coupled_lp(problem, max_memory)
 
-    def curve(self, problem: Any, metric: str, settings: Settings) -> TradeOffCurve:
-        found = super().curve(problem, "cost" if metric == "budget" else metric, settings)
+    def curve(
+        self, problem: Any, metric: str, settings: Settings, tolerance: float | None
+    ) -> TradeOffCurve:
+        found = super().curve(
+            problem, "cost" if metric == "budget" else metric, settings, tolerance
+        )
         return replace(found, metric=metric)
