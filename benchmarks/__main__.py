@@ -18,6 +18,7 @@ from benchmarks import (
     fleet_cases,
     huge_cases,
     limit_cases,
+    risk_cases,
     sparse_cases,
 )
 from benchmarks import maintenance_cases as papers
@@ -49,7 +50,7 @@ def _machine() -> str:
 
 def _agreement() -> int:
     """mdpopt's answer must be proven, and some peer must reach it in each discounted case."""
-    cases = list(sparse_cases.run_cases([300, 6_000]))
+    cases = list(sparse_cases.run_cases([300, 12_000]))
     wrong = [
         case
         for case in cases
@@ -83,7 +84,8 @@ def _sparse() -> Measured:
 
 
 def _limits() -> Measured:
-    return [*limit_cases.tandem_queues(), *limit_cases.small_tables()], []
+    cases = limit_cases
+    return [*cases.tandem_queues(), *cases.small_tables(), *cases.several_gains()], []
 
 
 def _papers() -> Measured:
@@ -91,9 +93,9 @@ def _papers() -> Measured:
         scratch = Path(folder)
         rows = itertools.chain(
             papers.group(), papers.pavement(), papers.impulse(),
-            papers.portfolio(scratch), overhead.start_up(), overhead.hand_over(),
-            overhead.reading(scratch), overhead.exploring(), overhead.simulating(),
-            overhead.sweep(),
+            papers.portfolio(scratch), overhead.start_up(), overhead.first_solves(scratch),
+            overhead.hand_over(), overhead.reading(scratch), overhead.exploring(),
+            overhead.simulating(), overhead.sweep(),
         )  # fmt: skip
         return list(rows), []
 
@@ -130,6 +132,7 @@ SECTIONS = {
     "public": ("Public models", _public),
     "sparse": ("Sparse MDPs", _sparse),
     "limits": ("Limits and small tables", _limits),
+    "risk": ("Risk and uncertain probabilities", lambda: (list(risk_cases.rows()), [])),
     "papers": ("The papers' models, and overheads", _papers),
     "huge": ("Huge groups and long roads", _huge),
     "coupled": ("Coupled models", _coupled),

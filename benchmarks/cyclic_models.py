@@ -35,17 +35,17 @@ def ladder(level: int, phase: int) -> Moves:
     return [[(1, (level, 0))]] + [climb] * (phase == 2)
 
 
-def lake(x: int, y: int) -> Moves:
+def lake(x: int, y: int, last: int = 120) -> Moves:
     """A slippery square with holes."""
-    if x == y == 120 or (7 * x * x + 13 * y + x * y) % 23 == 5:
-        return [[(1, GOAL if x == y == 120 else LOST)]]
-    to = [(min(x + 1, 120), y), (x, min(y + 1, 120)), (max(x - 1, 0), y), (x, max(y - 1, 0))]
+    if x == y == last or (7 * x * x + 13 * y + x * y) % 23 == 5:
+        return [[(1, GOAL if x == y == last else LOST)]]
+    to = [(min(x + 1, last), y), (x, min(y + 1, last)), (max(x - 1, 0), y), (x, max(y - 1, 0))]
     return [[(0.8, to[k - 1]), (0.1, to[k - 2]), (0.1, to[k])] for k in range(4)]
 
 
-def _queries(moves_of: Any) -> Iterator[Query]:
+def queries_of(moves_of: Any, *size: int) -> Iterator[Query]:
     def moves(state: Any) -> Moves:
-        return [[(1, state)]] if isinstance(state, str) else moves_of(*state)
+        return [[(1, state)]] if isinstance(state, str) else moves_of(*state, *size)
 
     model = mdpopt.MDP.from_function(
         [(0, 0)],
@@ -64,4 +64,4 @@ def _queries(moves_of: Any) -> Iterator[Query]:
 
 
 def cyclic_queries() -> list[Query]:
-    return [query for each in (rooms, ladder, lake) for query in _queries(each)]
+    return [query for each in (rooms, ladder, lake) for query in queries_of(each)]

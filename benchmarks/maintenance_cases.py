@@ -51,9 +51,9 @@ def group() -> Rows:
     measured = f"{ratio:.1f} times: {shown(ours)} against {shown(peer)}"
     yield Row(
         "Group of 20 by `pi`, from the file",
-        "20 times faster than QuantEcon on the flat model",
+        "50 times faster than QuantEcon on the flat model",
         measured,
-        verdict(ratio >= 20, ours),
+        verdict(ratio >= 50, ours),
     )
 
     def by_pyomo(model: Any) -> float:
@@ -71,6 +71,15 @@ def group() -> Rows:
         "A third of the full LP's time, and more accurate",
         measured,
         verdict(met, lp),
+    )
+    limited = {"facilities": 50, "budget_cap": 7_000, "risk_limit": 0.07}
+    mdpopt.load(MODELS / "group.toml", limited).solve(solver="highs")
+    plain, named = _solved("group", limited), _solved("group", limited, solver="highs")
+    yield Row(
+        'Group of 50 with a cap of 7,000 and E* = 0.07, with `solver="highs"`',
+        "At most 3 times the time with no solver named",
+        f"{named.total / plain.total:.1f} times: {shown(named)}",
+        verdict(named.total <= 3 * plain.total, named, plain),
     )
     for facilities, weight in ((20, 1), (50, 1), (100, 0.001), (100, 1)):
         keys = (f"--set=facilities={facilities}", f"--set=objective.variance_weight={weight}")

@@ -11,8 +11,8 @@ import numpy as np
 from quantecon.markov import DiscreteDP
 
 import mdpopt
-from benchmarks.cyclic_models import cyclic_queries
-from benchmarks.measuring import Run, measure
+from benchmarks.cyclic_models import cyclic_queries, lake, queries_of
+from benchmarks.measuring import Run, best_of_three, measure
 from benchmarks.public_models import Query, queries
 from benchmarks.reporting import Row, Rows, seconds, table, verdict
 
@@ -98,6 +98,21 @@ def headline(cases: Sequence[Case]) -> Rows:
     yield from _public([case for case in cases if case.query.is_public])
     own = [x for x in cases if not (x.query.is_public or "QuantEcon" in x.peers)]
     yield _worst(f"The worst of {len(own)} on generated models with end components", own)
+    yield from _grid([case for case in own if case.query.name.startswith("lake")])
+
+
+def _grid(cases: Sequence[Case]) -> Rows:
+    larger = {(query.name, query.criterion.name): query for query in queries_of(lake, 382)}
+    for case in (each for each in cases if each.criterion == "average"):
+        query, slower = larger[case.query.name, "average"], 1 / case.ratio("Storm")
+        _ours(query, query.ours())
+        growth = (run := best_of_three(query.ours, partial(_ours, query))).solve / case.ours.solve
+        yield Row(
+            f"The {query.name}, on average",
+            "A third of Storm's speed; ten times the states in 25 times the time",
+            f"{1 / slower:.2g} of its speed; ten times the states take {growth:.0f} times as long",
+            verdict(slower <= 3 and growth <= 25, case.ours, run),
+        )
 
 
 def _worst(name: str, cases: Sequence[Case]) -> Row:
@@ -115,16 +130,16 @@ def _public(cases: Sequence[Case]) -> Rows:
     large = geometric_mean(x.ratio("Storm") for x in plain if "haddad" not in x.query.name)
     yield Row(
         f"{len(plain)} undiscounted queries",
-        "As fast as Storm in the geometric mean",
+        "Twice as fast as Storm in the geometric mean, without those chains",
         f"{mean:.2g} times its speed; {large:.2g} without the chains made to defeat it",
-        verdict(mean >= 1, *ours),
+        verdict(large >= 2, *ours),
     )
     yield _worst("The worst of those", plain)
-    for peer in ("Storm", "QuantEcon"):
+    for peer, lead in (("Storm", 1.5), ("QuantEcon", 1)):
         mean = geometric_mean(x.ratio(peer) for x in discounted)
-        target = f"Ahead of {peer} in the geometric mean"
+        target = f"Ahead of {peer} in the geometric mean, {lead} times"
         name = f"{len(discounted)} discounted queries"
-        yield Row(name, target, f"{mean:.2g} times its speed", verdict(mean > 1))
+        yield Row(name, target, f"{mean:.2g} times its speed", verdict(mean > lead))
 
 
 def plot(cases: Sequence[Case], path: Path) -> None:

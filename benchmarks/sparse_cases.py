@@ -27,6 +27,8 @@ class Case:
     factor: float
     ours: Run
     theirs: dict[str, Run]
+    copy: float = 0.0
+    """The megabytes of the model's own arrays."""
 
     @property
     def best(self) -> tuple[str, Run]:
@@ -79,15 +81,17 @@ def _case(family: str, arrays: Arrays, factor: float, earlier: Case | None) -> C
             accurate = close or _is_proven(arrays, factor, run.answer)
             run = replace(run, outcome="ok" if accurate else "inaccurate", answer=None)
         theirs[name] = run
-    return Case(family, states, factor, replace(ours, answer=None), theirs)
+    pairs = peers.ours(arrays, factor)[1]().pairs
+    own = [getattr(pairs.successors, part) for part in ("data", "indices", "indptr")]
+    copy = sum(each.nbytes for each in [*own, pairs.states, pairs.actions, arrays.rewards]) / 1e6
+    return Case(family, states, factor, replace(ours, answer=None), theirs, copy)
 
 
 def run_cases(sizes: Sequence[int]) -> Iterator[Case]:
     for family, make in FAMILIES.items():
         for factor in FACTORS:  # compile and import before any process is forked
-            small = make(6_000)
             for _, build, solve in [
-                peers.ours(small, factor),
+                *(peers.ours(make(states), factor) for states in (1_000, 12_000)),
                 *peers.quantecon(make(50), factor, 1.0),
             ]:
                 solve(build())
@@ -128,6 +132,7 @@ def headline(cases: Sequence[Case]) -> Rows:
     """Cases that no peer finished are left out, though they are wins."""
     counted = [case for case in cases if case.best[1].outcome == "ok"]
     small = [case.ratio for case in counted if case.states <= 1_000]
+    discounted = _mean([x.ratio for x in counted if x.states <= 1_000 and x.factor < 1])
     counted = [case for case in counted if case.states >= 1_000]
     ours = [case.ours for case in cases]
     large = [case.ratio for case in counted if case.states >= 10_000]
@@ -146,9 +151,10 @@ def headline(cases: Sequence[Case]) -> Rows:
     )
     yield Row(
         f"Sparse MDPs of 100 to 1,000 states, {len(small)} cases",
-        "Level with the best peer",
-        f"{_mean(small):.2g} times its speed in the geometric mean; at worst {min(small):.2g}",
-        verdict(_mean(small) >= 1),
+        "None under half the best peer's speed, and 1.5 times in the discounted cases",
+        f"{_mean(small):.2g} times its speed in the geometric mean, and {discounted:.2g} in the "
+        f"discounted cases; at worst {min(small):.2g}",
+        verdict(min(small) >= 0.5 and discounted >= 1.5),
     )
     memory = [
         case.ours.megabytes / case.best[1].megabytes
@@ -161,6 +167,15 @@ def headline(cases: Sequence[Case]) -> Rows:
         f"{_mean(memory):.1f} times in the geometric mean; at worst {max(memory):.1f}",
         verdict(max(memory) <= 2),
     )
+    for name, is_average in (("discounted", False), ("on average", True)):
+        own = [x for x in cases if x.states >= 1_000_000 and (x.factor == 1) == is_average]
+        beyond = [x.ours.megabytes / x.copy - 1 for x in own]
+        yield Row(
+            f"The peak beyond the model's own copy, at a million states, {name}",
+            "At most that copy again",
+            f"{min(beyond):.1f} to {max(beyond):.1f} times",
+            verdict(max(beyond) <= 1),
+        )
 
 
 def _mean(ratios: list[float]) -> float:

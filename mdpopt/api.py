@@ -93,7 +93,8 @@ def solve(
         row of probabilities from its set.
     method : {"auto", "lp", "pi", "vi", "decomposition"}
         The linear program, policy iteration, value iteration, or Dantzig-Wolfe decomposition.
-        "auto" takes the LP where it is quick or a solver is named.
+        "auto" takes the LP where it is quick. A solver that is named gets it unless it is slow,
+        and then gets the master LP of the decomposition.
     solver : str, optional
         Any LP solver that Pyomo finds; see `solvers`. The default is HiGHS.
     solver_options : mapping, optional

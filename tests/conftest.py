@@ -22,6 +22,12 @@ def always_compiled(monkeypatch):
 
 
 @pytest.fixture
+def soon_compiled(monkeypatch):
+    """Let some hundreds of states stand for a large table."""
+    monkeypatch.setattr("mdpopt.numerics.arrays.COMPILED_STATES", 401)
+
+
+@pytest.fixture
 def take_steps(monkeypatch):
     """Let one of the functions of `route` give these steps, whatever the problem."""
     return lambda part, *steps: monkeypatch.setattr(route, part, lambda *_: steps)

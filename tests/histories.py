@@ -111,7 +111,9 @@ def followed(model, result, horizon, metric, start=0, step=None):
         for action, share in result.action_probabilities(state, period, so_far=kept).items():
             for p, target, figures in model[state][action]:
                 x = figures[metric]
-                rounded = np.ceil(x / step - 1e-12) * step if step else x
+                rounded = (
+                    np.ceil(x / step - 1e-12) * step if step else x
+                )  # a negative step rounds down
                 go(target, period + 1, true + x, kept + rounded, chance * share * p)
 
     go(start, 1, 0.0, 0.0, 1.0)

@@ -10,6 +10,9 @@ from scipy import sparse
 
 from mdpopt.chains import iterative, rational
 from mdpopt.chains.equations import Equations, beyond_precision
+from mdpopt.chains.factors.anchored import traps_of
+from mdpopt.chains.factors.elimination import band_of
+from mdpopt.chains.factors.general import fills_much
 from mdpopt.chains.long_run import LongRun
 from mdpopt.core.criteria import Average, Discounted
 from mdpopt.core.dynamics import Dynamics
@@ -66,6 +69,8 @@ class TableChain:
         self, costs: Vector, guess: Vector | None = None, largest_residual: float = 0.0
     ) -> Values:
         """With no `largest_residual`, each residual is brought down to its own rounding."""
+        if not self.exits and costs[0] == costs[-1] and not np.ptp(costs):
+            return Values(np.zeros(len(costs)), costs.copy())
         if largest_residual and (rough := self._iteratively(costs, guess, largest_residual)):
             return rough
         if self.exits:
@@ -88,17 +93,20 @@ class TableChain:
         moves, exit_prob = equations.moves, equations.exit_prob
         if equations.is_dense or isinstance(exit_prob, np.ndarray):
             return None
-        from mdpopt.chains import compiled
-        from mdpopt.chains.factors.components import fills_much
-
         first = np.zeros(len(costs)) if guess is None else guess
-        task = costs, exit_prob, first, largest_residual
-        most, found = min(MOST_SWEEPS, equations.band.cost_in_sweeps), None
+        task, found = (costs, exit_prob, first, largest_residual), None
+        if equations.is_compiled:
+            from mdpopt.chains.compiled import sweep
+
+            most, is_narrow = equations.band.cost_in_sweeps, equations.band.is_narrow
+        else:
+            sweep, is_narrow = iterative.sweep, band_of(moves) is not None
+            most = 0 if is_narrow else np.inf
         if most > FEWEST_SWEEPS and not known.sweeps_fail:
-            sweep = partial(compiled.sweep, moves, costs, equations.discount)
-            found = iterative.by_sweeps(sweep, *task, most)
+            one = partial(sweep, moves, costs, equations.discount)
+            found = iterative.by_sweeps(one, *task, min(MOST_SWEEPS, most))
             known.sweeps_fail = found is None
-        if found is None and known.krylov_suits is None and not equations.band.is_narrow:
+        if found is None and known.krylov_suits is None and not is_narrow:
             known.krylov_suits = fills_much(moves)
         if found is None and known.krylov_suits:
             found = iterative.by_krylov(moves.dot, *task, PATIENCE)
@@ -108,8 +116,6 @@ class TableChain:
     @cached_property
     def _has_several_traps(self) -> bool:
         """A small residual says nothing about the bias between parts that are seldom linked."""
-        from mdpopt.chains.factors.anchored import traps_of
-
         moves = self.equations.moves
         return moves.data.min() < RARE and traps_of(moves, np.zeros(moves.shape[0])).max() > 0
 

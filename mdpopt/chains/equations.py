@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from mdpopt.chains.factors.elimination import Solve, banded, dense
+from mdpopt.chains.factors.elimination import DENSE, Solve, banded, dense
+from mdpopt.chains.factors.general import Ordering, by_superlu
 from mdpopt.chains.table import Costs, Table
 from mdpopt.core.values import Values
 from mdpopt.errors import PrecisionError
@@ -43,6 +44,7 @@ class Equations:
     rounding: float
     discount: float = 1.0
     exit_prob: float | Vector = 0.0
+    ordering: Ordering | None = None
 
     @property
     def size(self) -> int:
@@ -50,7 +52,11 @@ class Equations:
 
     @property
     def is_dense(self) -> bool:
-        return not worth_compiling(self.size) or not sparse.issparse(self.moves)
+        return not sparse.issparse(self.moves) or (self.size <= DENSE and not self.is_compiled)
+
+    @property
+    def is_compiled(self) -> bool:
+        return worth_compiling(self.size) and sparse.issparse(self.moves)
 
     @cached_property
     def table(self) -> Table:
@@ -65,12 +71,14 @@ class Equations:
 
     @cached_property
     def solve(self) -> Solve:
-        if self.is_dense:
+        if not self.is_compiled:
             moves, exit_prob = self._live_moves, np.full(self.size, self.exit_prob)
             if not sparse.issparse(moves):
                 return dense(self.discount * moves, exit_prob)
             if solve := banded(moves, self.discount, exit_prob):
                 return solve
+            if not self.is_dense:
+                return by_superlu(self.discount * moves, exit_prob)
             square = moves.toarray()
             square *= self.discount
             return dense(square, exit_prob)
@@ -78,7 +86,8 @@ class Equations:
             return self.band.factorise(self.moves, self.discount, self.exit_prob, ends=True)
         from mdpopt.chains.factors.components import by_components
 
-        return by_components(self.discount * self._live_moves, np.full(self.size, self.exit_prob))
+        exit_prob = np.full(self.size, self.exit_prob)
+        return by_components(self.discount * self._live_moves, exit_prob, self.ordering)
 
     @cached_property
     def longest_stay(self) -> float:
@@ -110,7 +119,7 @@ class Equations:
         exit_prob = np.zeros(self.size)
         exit_prob[anchors] = 1
         ending = replace(self, exit_prob=exit_prob)
-        if not self.is_dense:
+        if self.is_compiled:
             vars(ending)["band"] = self.band
         return ending
 

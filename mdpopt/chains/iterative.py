@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, bicgstab, gmres
 
 from mdpopt.core.values import Values
 from mdpopt.monitor import checkpoint
-from mdpopt.numerics.arrays import Vector
+from mdpopt.numerics.arrays import Sparse, Vector
 from mdpopt.numerics.rounding import EPSILON
 from mdpopt.numerics.tolerances import CLOSE, UNDERFLOW
 
@@ -35,6 +35,14 @@ def _centred(
 def _floor(values: Vector, costs: Vector) -> float:
     largest = max(values.max(), -values.min()) + max(costs.max(), -costs.min())
     return float(4 * EPSILON * largest)
+
+
+def sweep(
+    moves: Sparse, costs: Vector, discount: float, values: Vector, following: Vector
+) -> tuple[float, float]:
+    np.add(costs, discount * (moves @ values), out=following)
+    change = following - values
+    return change.min(), change.max()
 
 
 def by_sweeps(

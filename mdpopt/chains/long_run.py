@@ -29,7 +29,7 @@ class LongRun:
     ) -> None:
         """`anchor` suited a similar chain, and `has_several` tells of that one's classes."""
         self.chain = chain
-        if not (has_several or chain.is_dense) and chain.band.is_narrow:
+        if chain.is_compiled and not has_several and chain.band.is_narrow:
             # A band is factorised sooner than its classes are found, and shows if it has several.
             with suppress(PrecisionError):
                 self._anchor(np.zeros(chain.size, dtype=np.int64), self._common(anchor or 0, 0))
@@ -42,7 +42,7 @@ class LongRun:
             for _ in range(GUESSING_STEPS):
                 mass += forward @ mass
             anchors = first_of_each(classes, -mass)
-        if len(anchors) == 1 and not chain.is_dense:
+        if len(anchors) == 1 and chain.is_compiled:
             anchors = self._common(int(anchors[0]), chain.size)
         self._anchor(classes, anchors)
 

@@ -15,6 +15,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from mdpopt.chains.factors.general import Ordering
 from mdpopt.core.values import Values
 from mdpopt.numerics.arrays import (
     Indices,
@@ -30,7 +31,7 @@ from mdpopt.numerics.arrays import (
 from mdpopt.numerics.rounding import EPSILON
 from mdpopt.numerics.tolerances import NOISE, UNDERFLOW
 
-PLAIN_SWEEPS, ENTRIES_AT_ONCE = 8, 200_000_000
+ENTRIES_AT_ONCE = 200_000_000
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,10 @@ class Table:
     exit_prob: float | Vector = 0.0
     """The chance that the sum ends: one less the discount, or one for each row."""
 
+    @cached_property
+    def ordering(self) -> Ordering:
+        return Ordering(self.offsets, self.moves)
+
     @property
     def size(self) -> int:
         return len(self.offsets) - 1
@@ -114,6 +119,24 @@ class Table:
         sources, targets = self._ends
         return self._by_row(self.moves.data * (sources != targets))
 
+    @cached_property
+    def _going(self) -> Vector:
+        return self._by_row(self.moves.data)
+
+    @cached_property
+    def _columns(self) -> Indices | None:
+        """A column of rows for each state, padded with its last, if that adds few."""
+        most = int(np.diff(self.offsets).max())
+        if most * self.size > 2 * self.offsets[-1]:
+            return None
+        return np.minimum(self.offsets[:-1] + np.arange(most)[:, None], self.offsets[1:] - 1)
+
+    def _least(self, by_row: Vector) -> Vector:
+        """By state. `reduceat` is several times slower on many short segments."""
+        if self._columns is None:
+            return np.minimum.reduceat(by_row, self.offsets[:-1])
+        return np.minimum.reduce(by_row.take(self._columns))
+
     def _by_row(self, entries: Vector) -> Vector:
         return self.discount * np.add.reduceat(entries, self.moves.indptr[:-1])
 
@@ -128,7 +151,9 @@ class Table:
             parts = chances[entries], targets[entries], ends.astype(starts.dtype)
             moves = sparse.csr_array(parts, (len(rows), self.size))
         exit_prob = self._exit_prob_of(rows)
-        return Table(offsets, moves, self.rounding, self.discount, exit_prob)
+        some = Table(offsets, moves, self.rounding, self.discount, exit_prob)
+        vars(some)["ordering"] = self.ordering
+        return some
 
     def _exit_prob_of(self, rows: Indices) -> float | Vector:
         return self.exit_prob[rows] if isinstance(self.exit_prob, np.ndarray) else self.exit_prob
@@ -165,17 +190,17 @@ class Table:
             *self._components, self.offsets, *csr_parts(self.moves), *terms, policy, most
         )
 
-    def iterated(self, costs: Costs, at: Values, policy: Indices) -> Indices:
+    def iterated(self, costs: Costs, at: Values, policy: Indices, sweeps: int) -> Indices:
         """The same without compiled code: the policy after some steps of value iteration."""
         base = costs.values - (0.0 if at.gains is None else at.gains[self.states])
-        moves, values, firsts = self.moves, at.values, self.offsets[:-1]
+        moves, values = self.moves, at.values
         exits_by_row = isinstance(self.exit_prob, np.ndarray)
-        staying = 1 - self.exit_prob - self._by_row(moves.data) if exits_by_row else 0.0
-        for _ in range(PLAIN_SWEEPS):
+        staying = 1 - self.exit_prob - self._going if exits_by_row else 0.0
+        for _ in range(sweeps):
             found = base + moves @ (self.discount * values)
             if exits_by_row:
                 found += staying * values[self.states]
-            values = np.minimum.reduceat(found, firsts)
+            values = self._least(found)
         best, rows = segment_argmin(found, self.offsets)
         noise = NOISE * (np.abs(values).max() + np.abs(base[policy]))
         return np.where(best < found[policy] - noise, rows, policy)
@@ -186,21 +211,22 @@ class Table:
             from mdpopt.chains.compiled import residuals
 
             return residuals(self.offsets, self.moves, self._terms(costs, at))
-        if at.fine is None and at.gains is None and not at.values.any():
-            return costs.values.copy(), self.rounding * costs.sizes
-        (sources, targets), own = self._ends, at.values[self.states]
-        rises = at.values[targets] - at.values[sources]
-        if at.fine is not None:
-            rises += at.fine[targets] - at.fine[sources]
-        rises *= self.moves.data
+        own, moves = at.values[self.states], self.moves
         gains = 0.0 if at.gains is None else at.gains[self.states]
-        found = costs.values - gains - self.exit_prob * own + self._by_row(rises)
-        terms = costs.sizes + np.abs(gains) + self._by_row(np.abs(rises))
-        # Values differ by their own rounding too, which a second part makes that much finer.
-        terms += (self.exit_prob + (1.0 if at.fine is None else EPSILON * self.leaving)) * np.abs(
-            own
-        )
-        return found, self.rounding * terms
+        if at.fine is None:  # the values' own rounding then outweighs what differences would keep
+            ahead = self.discount * (moves @ at.values)
+            rises, sizes = ahead - self._going * own, self.discount * (moves @ np.abs(at.values))
+            sizes += np.abs(own)
+        else:
+            sources, targets = self._ends
+            steps = at.values[targets] - at.values[sources]
+            steps += at.fine[targets] - at.fine[sources]
+            steps *= moves.data
+            rises = self._by_row(steps)
+            sizes = self._by_row(np.abs(steps)) + EPSILON * self.leaving * np.abs(own)
+        exiting = self.exit_prob * own
+        sizes += costs.sizes + np.abs(gains) + np.abs(exiting)
+        return costs.values - gains - exiting + rises, self.rounding * sizes
 
     def step(self, costs: Costs, at: Values, policy: Indices | None) -> Step:
         """Actions are rows. One gives way only to a row that is surely better."""

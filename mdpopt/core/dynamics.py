@@ -32,7 +32,15 @@ from mdpopt.core.quantities import (
     magnitude,
 )
 from mdpopt.core.transitions import Transitions
-from mdpopt.numerics.arrays import Indices, Sparse, Vector, first_integers, owners, segment_argmin
+from mdpopt.numerics.arrays import (
+    Indices,
+    Sparse,
+    Vector,
+    first_integers,
+    owners,
+    segment_argmin,
+    worth_compiling,
+)
 
 
 @dataclass(frozen=True)
@@ -187,9 +195,6 @@ class Dynamics(ABC):
         return ListedChooser(self, stage)
 
 
-COMPILED_PAIRS = 20_000
-
-
 class ListedChooser:
     """Chooses by looking at every pair."""
 
@@ -205,13 +210,13 @@ class ListedChooser:
         self, values: Vector, discount: float, gains: Vector | None = None, slack: float = 0.0
     ) -> tuple[Vector, Indices]:
         pairs = self.pairs
-        if gains is None and len(self.pair_costs) > COMPILED_PAIRS:
+        if gains is None and worth_compiling(self.model.n_states):
             from mdpopt.numerics.choosing import best_rows
 
             least, where = best_rows(
                 pairs.offsets, pairs.successors, self.pair_costs, discount * values
             )
-            return least, pairs.actions.take(where)
+            return least, pairs.actions.take(where) if self.model.has_chance_step else where
         ahead = pairs.successors @ (discount * values)
         ahead += self.pair_costs
         if gains is not None:

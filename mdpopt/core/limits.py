@@ -103,7 +103,11 @@ class Limit:
         what = "total " * isinstance(self, PathLimit) + self.metric
         if self.tail is not None:
             return f"{what} in the worst {100 * self.tail:g}% of {self.counts}"
-        return what if self.threshold is None else f"{what} over {self.threshold:g}"
+        return (
+            what
+            if self.threshold is None
+            else f"{what} over {self.threshold:.{10 if self.is_of_risk else 6}g}"
+        )
 
     def at(self, bound: float) -> Self:
         """The same limit with another bound."""

@@ -12,7 +12,9 @@ from mdpopt.errors import ModelError
 from mdpopt.monitor import caution, notice
 from mdpopt.numerics.arrays import Indices, Sparse, Vector, owners
 from mdpopt.numerics.checks import finite_number, non_negative
-from mdpopt.numerics.tolerances import CLOSE
+
+SINGLE = 1e-6
+"""Ends that were kept in single precision may miss by this much."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -210,17 +212,17 @@ class Sets:
             raise _empty(place(rows[entry]), f"one runs from {lower[entry]:g} to {upper[entry]:g}")
         if lower.min() < 0:  # as in P - 0.05
             return self.between(lower.clip(0), upper, place)
-        for row in np.flatnonzero(least > 1 + CLOSE)[:1]:
+        for row in np.flatnonzero(least > 1 + SINGLE)[:1]:
             raise _empty(place(row), f"their lower ends sum to {least[row]:.10g}")
-        for row in np.flatnonzero(most < 1 - CLOSE)[:1]:
+        for row in np.flatnonzero(most < 1 - SINGLE)[:1]:
             raise _empty(place(row), f"their upper ends sum to only {most[row]:.10g}")
-        outside = rows[(centre.data < lower - CLOSE) | (centre.data > upper + CLOSE)]
+        outside = rows[(centre.data < lower * (1 - SINGLE)) | (centre.data > upper * (1 + SINGLE))]
         if len(outside):
             caution(
                 f"The model's own probabilities lie outside the intervals (first: "
                 f"{place(outside[0])}), so the nominal case is not among those that are covered."
             )
-            shares = ((1 - least) / np.maximum(most - least, CLOSE)).clip(0, 1)
+            shares = ((1 - least) / np.maximum(most - least, SINGLE)).clip(0, 1)
             inside = lower + shares[rows] * (upper - lower)
             centre.data = np.where(np.isin(rows, outside), inside, centre.data)
         ends = np.minimum(lower, centre.data), np.maximum(upper, centre.data)

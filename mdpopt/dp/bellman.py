@@ -26,7 +26,7 @@ from mdpopt.numerics.arrays import Indices, Vector, first_integers
 from mdpopt.numerics.rounding import EPSILON
 from mdpopt.numerics.tolerances import NOISE, UNDERFLOW
 
-MOST_SWEEPS, FEWEST_SWEPT = 24, 50
+MOST_SWEEPS, PLAIN_SWEEPS, FEWEST_SWEPT = 16, 8, 50
 
 
 @dataclass
@@ -154,8 +154,12 @@ class TableBellman(Bellman):
         if number and step.first_best is None:  # the step joined classes, whose values differ
             return step.actions
         if not table.is_compiled:
-            pays = table.size >= FEWEST_SWEPT
-            return table.iterated(self.costs, at, step.actions) if pays else step.actions
+            if table.size < FEWEST_SWEPT:
+                return step.actions
+            # A sweep carries news one move on, so the longer the search lasts, the more are due.
+            more = min(max(number - 3, 0) ** 2, 100) * table.size // 1_000
+            sweeps = PLAIN_SWEEPS + more * at.exact
+            return table.iterated(self.costs, at, step.actions, sweeps)
         if not (number and at.exact):
             return step.actions
         assert isinstance(chain, TableChain)
@@ -169,7 +173,8 @@ class TableBellman(Bellman):
     def _chain(self, actions: Indices) -> Chain:
         own = self.table.only(actions, first_integers(self.size + 1))
         return TableChain(
-            Equations(own.moves, own.rounding, own.discount, own.exit_prob), self.memory.experience
+            Equations(own.moves, own.rounding, own.discount, own.exit_prob, own.ordering),
+            self.memory.experience,
         )
 
     def post_state_costs(self, actions: Indices) -> Vector:
@@ -183,9 +188,9 @@ class TableBellman(Bellman):
         return replace(self, costs=self.costs.less(times * allowance))
 
     def discounted(self, exit_prob: float) -> "TableBellman":
-        return TableBellman(
-            replace(self.table, discount=1 - exit_prob, exit_prob=exit_prob), self.costs
-        )
+        table = replace(self.table, discount=1 - exit_prob, exit_prob=exit_prob)
+        vars(table)["ordering"] = self.table.ordering
+        return TableBellman(table, self.costs)
 
     def floor(self, at: Values) -> Vector:
         """A residual counts only against the states that can reach it."""

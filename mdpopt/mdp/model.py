@@ -67,7 +67,7 @@ class MDP(TableModel):
         if set(ENDS) & set(self.data.figures) and not getattr(problem.uncertainty, "is_bare", 0):
             yield (
                 "The table's intervals are not used. To use them, give uncertainty=Intervals(), or "
-                'type = "intervals" under [uncertainty] in a file.'
+                'under [uncertainty] in a file type = "intervals", with no radius.'
             )
 
     def sets(self, uncertainty: Uncertainty) -> Sets:

@@ -109,11 +109,22 @@ def _by_entry(model: TableModel, given: Any, end: str) -> Vector:
     is_flat = len(getattr(given, "shape", ())) == 2 or (
         isinstance(given, Sequence) and len(given) > 0 and np.ndim(given[0]) == 1
     )
+    n_actions = len(data.action_names)
+    shapes = data.matrix.shape, (n_actions, model.n_states, model.n_states)
+    if (
+        (shape := getattr(given, "shape", () if np.isscalar(given) else None))
+        not in (None, *shapes)
+        and not hasattr(given, "dims")
+        and len(shape) != 1
+    ):
+        raise ModelError(
+            f"{end} must have the shape {shapes[1]} (action, state, next state), or {shapes[0]} "
+            f"with a row for each state and action, not {shape}."
+        )
     if is_flat:
-        if (ends := as_sparse(given, end)).shape != data.matrix.shape:
+        if (ends := as_sparse(given, end)).shape != shapes[0]:
             raise ModelError(
-                f"{end} must have the shape of P, or {data.matrix.shape} with a row for each "
-                f"state and action, not {ends.shape}."
+                f"{end} has the shape {ends.shape}, and a row for each pair needs {shapes[0]}."
             )
     else:
         states = data.state_values or data.state_names or data.aliases[0] or None

@@ -12,12 +12,12 @@ Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 Sparse = Any
 """A `scipy.sparse` array."""
-COMPILED_STATES = 400
-"""Up to here, loading the compiler would cost more than it saves."""
+COMPILED_STATES = 10_000
+"""A smaller model never waits for the compiler, which takes seconds on first use."""
 
 
 def worth_compiling(n_states: int) -> bool:
-    return n_states > COMPILED_STATES
+    return n_states >= COMPILED_STATES
 
 
 @lru_cache(maxsize=2)

@@ -16,14 +16,17 @@ from typing import Any
 import numba
 from numba.core import caching, event, serialize
 
-from mdpopt.monitor import compiling, interruptibly
+from mdpopt.monitor import compiling, interruptibly, progress
 
 THREADED_ENTRIES = 300_000
 """On a smaller table a kernel is too quick to be worth a thread."""
 
 
 class _StopsTheClock(event.Listener):
-    def on_start(self, _: Any) -> None:
+    def on_start(self, started: Any) -> None:
+        if not compiling.depth:
+            name = started.data["dispatcher"].__name__.strip("_").replace("_", " ")
+            progress("Compiling, on first use only", name)
         compiling.begin()
 
     def on_end(self, _: Any) -> None:

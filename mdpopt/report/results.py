@@ -233,7 +233,7 @@ def check_words(result: Result) -> list[str]:
     how = result.method_summary or how
     if result.problem.uncertainty and certificate:
         how = f"Solved by robust {reference}"
-        how += f", and the opponent's model checked as an LP by {solver}" * bool(solver)
+        how += f", and the opponent's model checked as an LP by {solver}" * (result.method == "lp")
     elif certificate and certificate.reference is not None and result.method == "lp":
         how += f" and confirmed by {reference}"
     return status_words(result, how)

@@ -9,8 +9,7 @@ import numpy as np
 from mdpopt.core.limits import PathLimit
 from mdpopt.errors import ModelError
 from mdpopt.monitor import collect_notices
-from mdpopt.report.canvas import COLOURS, label, log_scale, new_figure, short_numbers
-from mdpopt.report.summary import figure
+from mdpopt.report.canvas import COLOURS, label, log_scale, new_figure, short_number, short_numbers
 from mdpopt.results.distribution import Distribution
 from mdpopt.results.result import Result
 from mdpopt.solving.labelling import listed_totals
@@ -55,6 +54,10 @@ def total_figures(results: Mapping[str, Result]) -> dict[str, "Figure"]:
     return {"distribution": chart}
 
 
+def _short(value: float) -> str:
+    return short_number(float(f"{value:.4g}"))
+
+
 def _panel(axes: Any, shapes: Mapping[str, Any], limits: list[PathLimit], side: float) -> None:
     """The worst totals are the smallest if `side` is -1, and their chance is then the one shown."""
     shares = [x.tail or x.bound for x in limits]
@@ -67,17 +70,17 @@ def _panel(axes: Any, shapes: Mapping[str, Any], limits: list[PathLimit], side: 
             side * own.values[:last].repeat(2),
             100 * beyond[: last + 1].clip(floor / 2).repeat(2)[1:-1],
         )
-        words = f"{label(name, 28)}: mean {figure(float(shape.values @ shape.chances), 4)}"
+        words = f"{label(name, 28)}: mean {_short(shape.values @ shape.chances)}"
         for limit in (x for x in limits if x.tail):
             axes.plot(
                 value := shape.measure(limit), 100 * (limit.tail or 1), "D", color=colour, zorder=4
             )
-            words += f", worst {100 * (limit.tail or 1):g}% (◆) {figure(value, 4)}"
+            words += f", worst {100 * (limit.tail or 1):g}% (◆) {_short(value)}"
         axes.plot(xs, ys, color=colour, label=words + " (simulated)" * bool(shape.runs))
     for limit, share in zip(limits, shares, strict=True):
         place = limit.bound if limit.threshold is None else limit.threshold
         words = f"Limit: {label(limit.label, 48)}, at {'most' if limit.side > 0 else 'least'} "
-        words += f"{limit.bound:g}" if limit.tail else f"{100 * share:g}%"
+        words += short_number(limit.bound) if limit.tail else f"{100 * share:g}%"
         axes.axvline(place, color="black", linestyle="--", linewidth=1, label=words)
         axes.plot(place, 100 * max(share, floor), "_", color="black", markersize=22)
     log_scale(axes, "y")

@@ -207,7 +207,7 @@ class Result(Solution):
     def _table_in(self, period: int) -> PolicyTable:
         if self.policy is None:
             what = "a mixture; see `mixture`" if self.mixture else "a function; see `action`"
-            raise ModelError(f"This result has no table of actions. Its answer is {what}.")
+            raise ModelError(f"This result has no table of actions by state. Its answer is {what}.")
         return (self.policy_by_period or (self.policy,))[self._period_index(period)]
 
     def _period_index(self, period: int) -> int:

@@ -21,7 +21,7 @@ from mdpopt.core.quantities import Increment, LinearCost, TailTerm
 from mdpopt.decomposition.certified import CertifiedPolicy
 from mdpopt.errors import InfeasibleError, OutOfTimeError
 from mdpopt.monitor import checkpoint, dispensable, out_of_time, progress, within
-from mdpopt.numerics.tolerances import ACCEPTED_GAP, NOISE
+from mdpopt.numerics.tolerances import ACCEPTED_GAP, FEASIBLE, NOISE
 from mdpopt.proof.mixtures import MixedOccupation
 from mdpopt.results.distribution import Distribution
 
@@ -115,7 +115,9 @@ class CutOffSearch:
         self.best: CertifiedPolicy | None = None
         self.constraints = problem.constraints
         """With the rows of the best cut-offs."""
+        self.cut_offs: tuple[float, ...] = ()
         self._tried: set[tuple[float, ...]] = set()
+        self._target: float | None = None
 
     def _solved(self, box: Sequence[Interval]) -> tuple[CertifiedPolicy | None, Constraints]:
         rows, cost, offset = list(self.rows), self.linear_cost, 0.0
@@ -128,14 +130,28 @@ class CutOffSearch:
             found = replace(found, objective=found.objective + offset, lower=found.lower + offset)
         return found, constraints
 
-    def _try(self, cut_offs: tuple[float, ...]) -> None:
+    def try_at(self, cut_offs: tuple[float, ...]) -> None:
         if cut_offs not in self._tried:
             self._tried.add(cut_offs)
             found, constraints = self._solved([(z, z) for z in cut_offs])
             if found and found.objective < self.upper:
                 self.best, self.upper, self.constraints = found, found.objective, constraints
+                self.cut_offs = cut_offs
+
+    def meeting(self) -> tuple[float, ...]:
+        """Cut-offs at which the limits can be met. This search has no cost, and so is quick."""
+        bound = self.tails[-1].whole[1]
+        self._target = bound + 100 * FEASIBLE * abs(bound)
+        if self.run().lower > self._target:
+            raise self._conflict()
+        return self.cut_offs
+
+    def _conflict(self) -> TailConflict:
+        return TailConflict(f"No policy meets these limits: {'; '.join(map(str, self.rows))}.")
 
     def _is_closed(self, lower: float) -> bool:
+        if self.best and self._target is not None and not lower <= self._target < self.upper:
+            return True
         return self.best is not None and lower >= self.upper - ACCEPTED_GAP * abs(self.upper)
 
     def _branches(self, box: tuple[Interval, ...]) -> tuple[float, list[tuple[Interval, ...]]]:
@@ -145,7 +161,7 @@ class CutOffSearch:
             return found.lower, []
         shapes = [tail.outcomes(found.mixed) for tail in self.tails]
         bests = [tail.best(shape) for tail, shape in zip(self.tails, shapes, strict=True)]
-        self._try(
+        self.try_at(
             tuple(min(z, tail.whole[1]) for tail, (z, _) in zip(self.tails, bests, strict=True))
         )
         misses = [
@@ -175,6 +191,6 @@ class CutOffSearch:
             for box in boxes:
                 heapq.heappush(waiting, (lower, box))
         if self.best is None:
-            raise TailConflict(f"No policy meets these limits: {'; '.join(map(str, self.rows))}.")
+            raise self._conflict()
         self.lower = min(closed, self.upper, *(lower for lower, _ in waiting[:1]))
         return self

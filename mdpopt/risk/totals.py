@@ -104,8 +104,8 @@ class Paths:
         mass, totals = sparse.csr_array(self.problem.start_distribution[:, None]), np.zeros(1)
         ended = list[tuple[Vector, Vector]]()
 
-        def allow(cells: float) -> None:
-            if work + cells > most_work or not fits_memory(BYTES_PER_CELL * cells):
+        def allow(cells: float, times: int = 1) -> None:
+            if work + times * cells > most_work or not fits_memory(BYTES_PER_CELL * cells):
                 raise TooLargeError(f"The sum of {self.metric!r} takes too many values to list.")
 
         for period in range(periods):
@@ -125,7 +125,8 @@ class Paths:
                 self.metric, rule.states[used], rule.actions[used]
             )
             own = used[owners(moves.indptr)]
-            allow(cells := float(np.diff(mass.indptr)[rule.states[own]].sum()))
+            cells = float(np.diff(mass.indptr)[rule.states[own]].sum())
+            allow(cells, min(periods - period, 20))  # the totals seldom get fewer
             rows, work = mass[rule.states[own]], work + cells + WORK_PER_PERIOD
             entries = owners(rows.indptr)
             totals, columns = _merged(totals[rows.indices], rounded(steps)[entries])

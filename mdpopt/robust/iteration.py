@@ -14,6 +14,7 @@ import numpy as np
 
 from mdpopt.chains.chain import Experience, TableChain
 from mdpopt.chains.equations import Equations
+from mdpopt.chains.factors.elimination import DENSE
 from mdpopt.core.criteria import Average, Discounted
 from mdpopt.core.policy import DecisionRule, Schedule
 from mdpopt.core.problem import Problem
@@ -21,7 +22,7 @@ from mdpopt.core.values import Values, describe_bounds
 from mdpopt.errors import OutOfTimeError, PrecisionError
 from mdpopt.graphs.reachability import reachable
 from mdpopt.monitor import checkpoint, dispensable, out_of_time, progress, within
-from mdpopt.numerics.arrays import Mask, Vector, worth_compiling
+from mdpopt.numerics.arrays import Mask, Vector
 from mdpopt.numerics.rounding import EPSILON, weighted_bounds
 from mdpopt.numerics.tolerances import ACCEPTED_GAP, CLOSE, OPTIMAL_GAP
 from mdpopt.proof.multichain import with_ties
@@ -138,7 +139,7 @@ class Turns:
     def _settled(
         self, criterion: Average | Discounted, rule: DecisionRule, at: Values | None
     ) -> Equilibrium:
-        horizon, is_large = float(criterion.weights[0]), worth_compiling(len(self.start))
+        horizon, is_large = float(criterion.weights[0]), len(self.start) > DENSE
         nearly, left = math.inf if is_large else 0.0, 0.0
         for number in range(MOST_ROUNDS):
             checkpoint()

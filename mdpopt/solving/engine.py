@@ -17,7 +17,7 @@ from mdpopt.dp.policy_iteration import EXACT, Tolerance
 from mdpopt.monitor import overtime
 from mdpopt.numerics.arrays import expected
 from mdpopt.numerics.tolerances import ACCEPTED_GAP, OPTIMAL_GAP
-from mdpopt.proof.mixtures import mixed_in
+from mdpopt.proof.mixtures import mixed_in, occupation_at
 from mdpopt.solving import route
 from mdpopt.steps import step
 from mdpopt.unconstrained.optimiser import Optimiser
@@ -59,6 +59,13 @@ class Engine:
                 claimed = self._linear(linear_cost)
             return self._checked(linear_cost, claimed)
         best = self.dynamic(linear_cost, guess, tolerance)
+        if self.method == "decomposition" and self.solver and tolerance.cutoff == np.inf:
+            with step(
+                "column generation", "Gave the master LP its best policy, and found no better."
+            ):
+                columns = self._limited.columns
+                columns.occupations[:] = [occupation_at(self.problem, best)]
+                columns.optimise(linear_cost, self.constraints, np.zeros(0))
         return self._certified(linear_cost, best)
 
     def _certified(self, linear_cost: LinearCost, best: PolicyValue) -> CertifiedPolicy:

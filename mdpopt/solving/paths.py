@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,15 +10,15 @@ import numpy as np
 
 from mdpopt.core.limits import PathLimit
 from mdpopt.core.problem import Problem
-from mdpopt.errors import InfeasibleError, ModelError, SolverError, TooLargeError
-from mdpopt.monitor import caution, collect_notices, keeping_back, notice, seconds_left
+from mdpopt.errors import InfeasibleError, ModelError, OutOfTimeError, SolverError, TooLargeError
+from mdpopt.monitor import caution, collect_notices, dispensable, keeping_back, notice, seconds_left
 from mdpopt.results.base import Chunks
 from mdpopt.results.result import Result
 from mdpopt.results.solution import Certificate, LimitResult
 from mdpopt.risk.exploring import Exploration, Landscape
 from mdpopt.risk.policy import SumPolicy
 from mdpopt.risk.sums import Sum, as_fraction, common_step, is_whole
-from mdpopt.risk.totals import exact_totals
+from mdpopt.risk.totals import MOST_WORK, exact_totals
 from mdpopt.risk.with_sums import sums_of, with_sums
 from mdpopt.solving import route
 from mdpopt.solving.durations import in_even_steps
@@ -40,9 +41,6 @@ def lifted(problem: Problem, safely: bool = True) -> Problem:
         sums = sums if safely else [replace(each, side=-each.side) for each in sums]
         found = with_sums(Exploration(landscape, sums))
         ran["outcome"] = f"Gave a model of {found.model.n_states:,} states with their sums."
-    for each in sums if safely else ():
-        if each.side:
-            notice(_rounding_words(each) + " The policy's so_far is the sum of those.")
     return found
 
 
@@ -64,6 +62,15 @@ def _sum_for(landscape: Landscape, metric: str, limits: Sequence[PathLimit]) -> 
                 "step, and must all be at_most or all be at_least."
             )
         own = Sum(metric, as_fraction(size), limits[0].side)
+    if (
+        not own.side
+        and own.step.denominator > 10**6
+        and (values == values.astype(np.float32)).all()
+    ):
+        caution(
+            f"The figures of {metric!r} seem to be in single precision, in which five times 0.4 "
+            "exceeds 2. They are summed as they are. Round them to float64 decimals first."
+        )
     ranges = [_range_of(landscape, metric, limit, own) for limit in limits]
     return replace(
         own, low=min(0.0, *(x for x, _ in ranges)), high=max(0.0, *(x for _, x in ranges))
@@ -97,13 +104,19 @@ def solve_with_sums(problem: Problem, solve: Callable[[Problem], Result]) -> Res
         return mapped_back(problem, solve(safe))
     with collect_notices(), keeping_back(seconds_left() / 2):
         loose = solve(lifted(problem, safely=False))
+    if met := _if_truly_met(problem, loose):
+        return met
     try:
         found = solve(safe)
-    except InfeasibleError:
+    except InfeasibleError as error:
+        steps = " and ".join(f"{float(each.step):g}" for each in sums_of(safe) if each.side)
         raise SolverError(
-            "With this step the limits can be neither met nor refuted: some policy meets them if "
-            "the figures are rounded one way, and none if the other. Give a smaller step."
+            f"With step={steps} the limits can be neither met nor refuted. Rounded to the unsafe "
+            f"side they can be met, and to the safe side they cannot. {error} Give a smaller step, "
+            "or a bound that is looser than that."
         ) from None
+    for each in (x for x in sums_of(safe) if x.side):
+        notice(_rounding_words(each) + " The policy's so_far is the sum of those.")
     bounds = None
     if found.certificate and loose.certificate:
         ends = (loose.certificate.lower, found.certificate.upper)
@@ -116,6 +129,24 @@ def solve_with_sums(problem: Problem, solve: Callable[[Problem], Result]) -> Res
             "The rounding leaves a gap: this policy is not proven optimal. A smaller step helps."
         )
     return mapped_back(problem, replace(found, certificate=bounds, status=status))
+
+
+def _if_truly_met(problem: Problem, loose: Result) -> Result | None:
+    """The optimum of the looser rounding is the true one, if its exact sums meet the limits."""
+    limits = list(loose.limits)
+    with suppress(TooLargeError, OutOfTimeError), dispensable():
+        for index, limit in enumerate(problem.limits):
+            if isinstance(limit, PathLimit):
+                value = path_value(loose, replace(limit, step=None), MOST_WORK / 5)
+                if limit.is_broken_by(value):
+                    return None
+                limits[index] = replace(limits[index], value=value, price_range=None)
+        notice(
+            "The policy's so_far adds figures that are rounded as its column step says, "
+            "but the limits' values are exact."
+        )
+        return mapped_back(problem, replace(loose, limits=tuple(limits)))
+    return None
 
 
 @dataclass(frozen=True)
@@ -144,7 +175,7 @@ def mapped_back(problem: Problem, result: Result) -> Result:
     )  # fmt: skip
 
 
-def path_value(result: Result, limit: PathLimit) -> float:
+def path_value(result: Result, limit: PathLimit, most_work: float = MOST_WORK) -> float:
     """For any policy whose states are listed."""
     own = result.moments
     assert isinstance(own, Moments)
@@ -158,7 +189,7 @@ def path_value(result: Result, limit: PathLimit) -> float:
             return grid.amounts(grid.levels(values))
 
     try:
-        return exact_totals(own.problem, own.mixture, metric, rounded=rounded).measure(limit)
+        return exact_totals(own.problem, own.mixture, metric, most_work, rounded).measure(limit)
     except TooLargeError as error:
         raise TooLargeError(f"{error} Give the limit {limit.label!r} a larger step.") from None
 

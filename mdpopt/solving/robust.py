@@ -123,8 +123,8 @@ def with_worst_case(problem: Problem, nominal: Result) -> Result:
     return _labelled(problem, nominal, cases)
 
 
-def solve_robustly(problem: Problem, method: str, solve: Callable[[Problem], Result]) -> Result:
-    """`solve` finds the optimum of the worst model, as a check and as one half of the proof."""
+def solve_robustly(problem: Problem, checks: bool, solve: Callable[[Problem], Result]) -> Result:
+    """`solve` finds the worst model's optimum, if the user `checks` by an LP or a half is open."""
     assert problem.uncertainty is not None
     model, is_best = problem.model, problem.uncertainty.best
     if not any(sets.can_move for sets in problem.sets):
@@ -139,7 +139,7 @@ def solve_robustly(problem: Problem, method: str, solve: Callable[[Problem], Res
             problem, evaluated_result(problem.plain(), ((1.0, tuple(rules)),)), [(1.0, found)]
         )
     lower, upper, check = found.lower, found.upper, None
-    if method == "lp" or (found.gap > OPTIMAL_GAP and not (is_best or out_of_time())):
+    if checks or (found.gap > OPTIMAL_GAP and not (is_best or out_of_time())):
         with collect_notices():
             check = solve(_in_worst_model(problem, found))
         value = model.sign * check.objective
@@ -163,7 +163,7 @@ def solve_robustly(problem: Problem, method: str, solve: Callable[[Problem], Res
     solver = check.solver if check else None
     return replace(
         result, status=bounds.status, certificate=bounds, violations=None, solver=solver,
-        method="lp" if solver else "pi",
+        method=check.method if check else "pi",
     )  # fmt: skip
 
 

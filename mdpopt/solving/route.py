@@ -15,10 +15,12 @@ Steps = tuple[str, ...]
 
 
 def method(problem: Problem, settings: Settings) -> str:
-    """The method that was asked for. `auto` takes the LP if a solver is named, or it is quick."""
+    """The method that was asked for. A solver that is named gets the whole LP, or else a master."""
     if settings.method != "auto":
         return settings.method
-    return "lp" if settings.names_a_solver or lp_is_quick(problem) else without_lp(problem)
+    if settings.names_a_solver:
+        return "decomposition" if lp_is_slow(problem) else "lp"
+    return "lp" if lp_is_quick(problem) else without_lp(problem)
 
 
 def without_lp(problem: Problem) -> str:
@@ -26,11 +28,20 @@ def without_lp(problem: Problem) -> str:
     return "decomposition" if problem.limits else "pi"
 
 
-def method_of_a_curve(has_other_limits: bool, settings: Settings) -> str:
+def method_of_a_curve(problem: Problem, settings: Settings) -> str:
     """A curve takes many solves, so here `auto` takes the LP only if a solver is named."""
     if settings.method == "lp" or (settings.method == "auto" and settings.names_a_solver):
-        return "lp"
-    return "decomposition" if has_other_limits else settings.method.replace("auto", "pi")
+        return method(problem, settings)
+    return "decomposition" if len(problem.limits) > 1 else settings.method.replace("auto", "pi")
+
+
+def needs_a_solver(method: str, has_limits: bool, settings: Settings) -> bool:
+    return method == "lp" or has_limits or (method == "decomposition" and settings.names_a_solver)
+
+
+def lp_is_slow(problem: Problem) -> bool:
+    """From here it takes several seconds, and soon minutes. A chance step makes it dense."""
+    return problem.model.n_post_states > (750 if problem.model.has_chance_step else 2_000)
 
 
 def lp_is_quick(problem: Problem) -> bool:
@@ -97,7 +108,7 @@ def unconstrained(problem: Problem, method: str) -> Steps:
     if model.has_chance_step:  # only a total lists the chance step, as rows of a table
         is_large = is_total and worth_compiling(model.n_states + model.n_post_states)
     else:
-        is_large = worth_compiling(model.n_states)  # over 400
+        is_large = worth_compiling(model.n_states)
     first = ("value iteration",) if method == "vi" else ("topological order",) * is_large
     # A total's policy iteration has the bounds by state built in.
     return (*first, "policy iteration", *("bounds by state",) * (not is_total), "exact arithmetic")

@@ -38,8 +38,9 @@ from mdpopt.monitor import (
     warn_of_cautions,
     without_readings,
 )
+from mdpopt.numerics.arrays import worth_compiling
 from mdpopt.numerics.blas import one_blas_thread
-from mdpopt.numerics.tolerances import ACCEPTED_GAP
+from mdpopt.numerics.tolerances import ACCEPTED_GAP, OPTIMAL_GAP
 from mdpopt.results.base import BaseResult
 from mdpopt.results.result import Result
 from mdpopt.risk.policy import following
@@ -61,7 +62,7 @@ if TYPE_CHECKING:
 A = TypeVar("A", bound=BaseResult)
 FINAL = Tolerance(gap=ACCEPTED_GAP)
 """For a large table, whose every further digit costs sweeps."""
-LARGE_TABLE = 5_000
+EXPLAINING_SECONDS = 10.0
 
 
 def monitored(
@@ -128,7 +129,9 @@ def solve_problem(problem: Problem, settings: Settings) -> Result:
     if problem.uncertainty is not None:
         if settings.method == "vi":
             notice("With uncertainty, policy iteration takes the place of value iteration.")
-        return solve_robustly(problem, route.method(problem, settings), solve)
+        return solve_robustly(
+            problem, settings.names_a_solver or route.method(problem, settings) == "lp", solve
+        )
     try:
         return solve_with_sums(problem, solve) if problem.path_limits else solve(problem)
     except TailConflict as conflict:
@@ -143,13 +146,16 @@ def _explained(problem: Problem, settings: Settings, conflict: TailConflict) -> 
     with suppress(SolverError, TooLargeError, TailConflict), unrecorded(), collect_notices():
         wide = in_even_steps(opened(asked, partial(solve_problem, settings=settings)))
         nodes = Nodes(Engine(wide, wide.constraints, "pi", make_solver(settings)))
-        least = last.side * CutOffSearch(wide, nodes, None).run().upper
-        if last.side * (least - last.bound) > 0:
-            best = f"the best that {last.label} can reach is {least + 0.0:.10g}"
-            best += " with this step" * bool(getattr(last, "step", None))
-            return InfeasibleError(
-                f"{conflict} {'With the others kept, t' if others else 'T'}{best[1:]}."
+        with allowance(EXPLAINING_SECONDS):
+            search = CutOffSearch(wide, nodes, None).run()
+        if search.upper > last.side * last.bound:
+            is_least = search.upper - search.lower <= OPTIMAL_GAP * abs(search.upper)
+            best = f"the best that {last.label} " + (
+                "can reach" if is_least else "was seen to reach"
             )
+            best += f" is {last.side * search.upper + 0.0:.10g}"
+            kept = "With the others kept, t" if others else "T"
+            return InfeasibleError(f"{conflict} {kept}{best[1:]}.")
     return InfeasibleError(str(conflict) + " A randomised one may." * bool(problem.deterministic))
 
 
@@ -193,7 +199,7 @@ def _under_rows(engine: Engine) -> CertifiedPolicy:
         with step("mean-variance search") as ran:
             ran["outcome"] = (found := least_mean_and_variance(engine, problem)).outcome
         return found
-    large = problem.model.n_states >= LARGE_TABLE and not problem.model.has_chance_step
+    large = worth_compiling(problem.model.n_states) and not problem.model.has_chance_step
     return engine.solve(problem.linear_cost(), None, FINAL if large else EXACT)
 
 
@@ -201,7 +207,20 @@ def _solve_by(method: str, problem: Problem, settings: Settings) -> Result:
     how = "as an LP" if method == "lp" else "by dynamic programming"
     progress("Solving", f"{problem.model.n_states:,} states {how}", minor=True)
     even, constraints = in_even_steps(problem), problem.constraints
-    solver = make_solver(settings) if method == "lp" or constraints else None
+    solver = (
+        make_solver(settings) if route.needs_a_solver(method, bool(constraints), settings) else None
+    )
+    if (
+        solver
+        and method == "decomposition"
+        and settings.method == "auto"
+        and settings.names_a_solver
+    ):
+        idle = " With no limits, that only confirms the choice among them." * (not constraints)
+        notice(
+            f"The whole LP would be slow, so policy iteration proposes policies, and {solver.name} "
+            f'solves the master LP that mixes them.{idle} For the whole LP, use the method "lp".'
+        )
     engine = Engine(even, constraints, method, solver)
     problem.model.require_feasible(problem.start_distribution)
     found = _optimised(engine)

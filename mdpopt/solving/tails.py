@@ -78,7 +78,10 @@ def least_under_tails(
     if isinstance(problem.criterion, Total):
         require_finite_totals(problem, cost, problem.constraints)
     with step("cut-off search", "Gave the best cut-offs, and a bound for all others."):
-        search = CutOffSearch(problem, Nodes(engine, None if is_linear else solve), cost).run()
+        nodes = Nodes(engine)
+        search = CutOffSearch(problem, nodes if is_linear else Nodes(engine, solve), cost)
+        search.try_at(CutOffSearch(problem, nodes, None).meeting())
+        search.run()
     with overtime():
         found = solve(engine.under(search.constraints))
     return replace(found, lower=min(found.lower, search.lower))

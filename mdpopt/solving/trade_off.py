@@ -50,8 +50,10 @@ class TradeOff:
         problem.model.require_feasible(problem.start_distribution)
         even, rows = in_even_steps(problem), problem.constraints.rows
         others = problem.constraints.only(range(len(rows) - 1))
-        self.method = route.method_of_a_curve(bool(others), settings)
-        has_master = others or self.method == "lp" or problem.limits[-1].tail
+        self.method = route.method_of_a_curve(problem, settings)
+        has_master = route.needs_a_solver(
+            self.method, bool(others or problem.limits[-1].tail), settings
+        )
         self.solver = make_solver(settings) if has_master else None
         self.engine = Engine(even, others, self.method, self.solver)
         self.problem, self.row, self.objective = even, rows[-1], even.linear_cost()

@@ -5,9 +5,15 @@ import oracle
 import pytest
 from scipy import sparse
 
-from mdpopt.chains.factors import components, elimination, fronts
+from mdpopt.chains.factors import components, elimination, fronts, general
 from mdpopt.chains.factors.anchored import anchored
 from mdpopt.chains.factors.band import Band
+
+
+def by_fronts(moves, exit_prob):
+    """In the order of a graph with more moves, as that of all of a model's actions has."""
+    more = moves + sparse.eye_array(len(exit_prob), k=1)
+    return fronts.Fronts(sparse.csr_array(more)).factorise(moves, exit_prob)
 
 
 def by_small_components(moves, exit_prob):
@@ -27,7 +33,8 @@ WAYS = {
     "dense": lambda moves, exit_prob: elimination.dense(moves.toarray(), exit_prob),
     "band": lambda moves, exit_prob: Band(moves).factorise(moves, 1.0, exit_prob),
     "rounds": by_sparse_rounds,
-    "fronts": fronts.by_fronts,
+    "fronts": by_fronts,
+    "superlu": general.by_superlu,
     "components": components.by_components,
     "mixed components": by_small_components,
     "anchored": anchored,
@@ -72,7 +79,7 @@ def test_fronts_agree_with_dense_elimination(seed, monkeypatch):
             10 ** rng.uniform(-15, 0, size),
         )
         rhs = rng.random(size) * rng.choice([0, 1, 1e12], size)
-        found = fronts.by_fronts(sparse.csr_array(moves), exit_prob)(rhs, transposed)
+        found = by_fronts(sparse.csr_array(moves), exit_prob)(rhs, transposed)
         assert found == pytest.approx(
             elimination.dense(moves, exit_prob)(rhs, transposed), rel=1e-9
         )

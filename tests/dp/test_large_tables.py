@@ -12,8 +12,9 @@ from mdpopt.chains import compiled
 
 @pytest.mark.parametrize("family", sparse_models.FAMILIES)
 @pytest.mark.parametrize("factor", [0.9, 0.999, 1])
-def test_the_values_satisfy_the_optimality_equations(family, factor):
-    arrays = sparse_models.FAMILIES[family](12_000)
+@pytest.mark.parametrize("states", [2_000, 12_000], ids=["plain", "compiled"])
+def test_the_values_satisfy_the_optimality_equations(family, factor, states):
+    arrays = sparse_models.FAMILIES[family](states)
     mdp = MDP.from_pairs(*arrays.pairs, arrays.moves, reward=arrays.rewards.ravel())
     result = solve(mdp, Average() if factor == 1 else Discounted(factor=factor))
     ahead = arrays.rewards + factor * (arrays.moves @ result.values).reshape(arrays.rewards.shape)

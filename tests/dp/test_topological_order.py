@@ -12,7 +12,7 @@ from mdpopt import MDP, Average, Discounted, ModelError, Total, evaluate, solve,
 
 
 @pytest.fixture
-def answers(monkeypatch):
+def answers(monkeypatch, soon_compiled):
     """Grows by one whenever the topological order gives the answer."""
     found, note = [], steps._note
 
@@ -26,7 +26,8 @@ def answers(monkeypatch):
 
 
 @pytest.fixture
-def for_any_table(always_compiled, monkeypatch):
+def for_any_table(answers, monkeypatch):
+    monkeypatch.setattr("mdpopt.numerics.arrays.COMPILED_STATES", 0)
     monkeypatch.setattr("mdpopt.dp.topological.THIN_ROW", 100)
 
 

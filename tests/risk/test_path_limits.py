@@ -237,8 +237,9 @@ def test_a_step_is_safe_and_its_bounds_hold(block):
             assert "smaller step" in str(error)
         else:
             assert result.certificate.lower - 1e-7 <= truth <= result.objective + 1e-7
-            assert any("rounded up" in text for text in result.notices)
-            walked = followed(model, result, 3, "x", step=0.25)
+            assert any("rounded" in text for text in result.notices)
+            step = result.to_frame()["step"][0]
+            walked = followed(model, result, 3, "x", step=step)
             assert chances_of(result, "x") == approx(walked)
             exact = evaluate(as_mdp(model), FiniteHorizon(3), result, limits=[limit], start=0)
             assert not exact.violations and exact.objective == approx(result.objective)
@@ -372,6 +373,21 @@ def test_a_policy_that_never_randomises():
 def test_wrong_limits(keys, words):
     with pytest.raises(ModelError, match=words):
         solve(MACHINE, TEN, limits=[PathLimit("cost", **keys)])
+
+
+def test_a_step_costs_nothing_where_the_exact_sums_meet_the_limit():
+    model = MDP.from_arrays([RUN, [RUN[0]] * 3], cost=[[0, 4.01], [0.01, 4.01], [10.01, 10.01]])
+    result = solve(model, TEN, start=0, limits=[PathLimit("cost", tail=0.1, at_most=28, step=2)])
+    assert result.status == "optimal" and result.objective == approx(
+        solve(model, TEN, start=0).objective
+    )
+    assert result.limits[0].value == approx(tail_mean(chances_of(result), 0.1))
+
+
+def test_single_precision_is_pointed_out():
+    model = MDP.from_arrays([RUN], cost=np.float32([0, 0.4, 1]))
+    with pytest.warns(mdpopt.MdpoptWarning, match="single precision"):
+        solve(model, TEN, limits=[PathLimit("cost", threshold=2, at_most=1)])
 
 
 def test_wrong_criteria():

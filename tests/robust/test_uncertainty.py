@@ -265,6 +265,7 @@ def test_every_form_of_intervals(tmp_path):
     for lower, upper in [
         (low, high),
         (None, high),
+        (low.astype(np.float32), high.astype(np.float32)),
         ([*map(sparse.csr_array, low)], high.tolist()),
         flat,
     ]:

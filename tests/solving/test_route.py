@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse
 from support import MODELS, ROOT, example
 
-from mdpopt import MDP, Average, Discounted, FiniteHorizon, Limit, Study, Total, simulate
+from mdpopt import MDP, Discounted, FiniteHorizon, Limit, Study, Total, simulate
 from mdpopt.maintenance import Grades, Preventive, Units
 
 NINETY, LP, PI = Discounted(factor=0.9), "linear program", "policy iteration"
@@ -39,8 +39,12 @@ CASES = [
     (lambda: Study(line(60), NINETY), {}, [PI]),
     (lambda: Study(line(60), NINETY), {"method": "vi"}, ["value iteration", PI]),
     (lambda: Study(line(60), FiniteHorizon(3)), {}, ["backward induction"]),
-    (lambda: Study(line(500), Total()), {}, ["topological order"]),
-    (lambda: Study(line(500), Average()), {"solver": "highs"}, [LP, "topological order"]),
+    (lambda: Study(line(9_999), Total()), {}, [PI]),
+    (lambda: Study(line(10_000), Total()), {}, ["topological order"]),
+    (lambda: Study(line(500), NINETY), {"solver": "highs"}, [LP, PI]),
+    (lambda: Study(line(3_000), NINETY), {"solver": "highs"}, [PI, "column generation"]),
+    (lambda: Study(line(3_000), NINETY), {"solver": "highs", "method": "lp"}, [LP, PI]),
+    (lambda: few_jumps(3_000), {"solver": "highs"}, ["column generation"]),
     (lambda: Study(MDP.from_arrays([np.eye(60)], cost=range(60))), {}, [PI, "bounds by state"]),
     (lambda: Study(rates()), {"method": "pi"}, ["uniformisation", PI]),
     (lambda: few_jumps(20), {}, [LP]),
@@ -66,13 +70,22 @@ def test_the_steps_that_ran(study, settings, steps):
     assert [ran.step for ran in study().solve(**settings).route] == steps
 
 
-def test_a_step_that_is_left_says_why():
+def test_a_step_that_is_left_says_why(soon_compiled):
     rng = np.random.default_rng(0)
     P = rng.random((2, 450, 450)) * (rng.random((2, 450, 450)) < 0.05) + np.eye(450)
     model = MDP.from_arrays(P / P.sum(axis=2, keepdims=True), cost=rng.random((450, 2)))
     left, last = Study(model, NINETY).solve().route
     assert (left["step"], last["step"]) == ("topological order", PI)
     assert left["outcome"].startswith("Left: a component") and last["outcome"].startswith("Gave")
+
+
+def test_a_named_solver_gets_the_master_where_the_whole_lp_is_slow():
+    study = few_jumps(3_000)
+    master, whole = study.solve(solver="highs"), study.solve(solver="highs", method="lp")
+    assert (master.method, whole.method) == ("decomposition", "lp")
+    assert master.solver == whole.solver == "highs" and master.status == "optimal"
+    assert master.objective == pytest.approx(whole.objective, rel=1e-8)
+    assert any("master LP" in each for each in master.notices) and not whole.notices
 
 
 def test_a_step_can_be_asked_for(take_steps):

@@ -4,27 +4,23 @@ A cost then touches only the states that can reach it, an acyclic chain takes on
 each large component gets the method that suits it.
 """
 
-from contextlib import suppress
-from functools import cache
-
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from mdpopt.chains.compiled import components
 from mdpopt.chains.factors import kernels
-from mdpopt.chains.factors.anchored import NotConverged, anchored
 from mdpopt.chains.factors.band import Band
 from mdpopt.chains.factors.elimination import (
+    DENSE,
     LOST,
     Solve,
-    by_rounds,
     dense,
     require_room,
     without_loops,
 )
-from mdpopt.chains.factors.fronts import by_fronts
-from mdpopt.monitor import checkpoint, fits_memory
+from mdpopt.chains.factors.fronts import Fronts
+from mdpopt.chains.factors.general import Ordering, by_iteration, is_thin
+from mdpopt.monitor import checkpoint
 from mdpopt.numerics.arrays import (
     Indices,
     Mask,
@@ -39,19 +35,24 @@ from mdpopt.numerics.compiling import watched
 
 SMALL = 100
 """Components up to this size are eliminated as dense squares, all in one compiled pass."""
-DENSE = 400
-WORK_PER_ENTRY = 2_000
 BYTES_PER_ENTRY, BYTES_PER_STATE = 60, 60
 """The measured peak of sorting a chain by its components."""
 
 
-def by_components(moves: Sparse, exit_prob: Vector) -> Solve:
+def by_components(moves: Sparse, exit_prob: Vector, ordering: Ordering | None = None) -> Solve:
+    """A chain that is much like one grid is factorised whole, in the order that policies share."""
     checkpoint()
     require_room(copies := BYTES_PER_ENTRY * moves.nnz + BYTES_PER_STATE * len(exit_prob))
     moves = without_loops(moves)
-    labels = _labels(moves)
+    if ordering and ordering.fronts:
+        return ordering.fronts.factorise(moves, exit_prob)
+    sizes = np.bincount(labels := _labels(moves))
     checkpoint()
-    order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels)
+    is_grid = sizes.max() > max(DENSE, len(labels) // 10)
+    if ordering and is_grid and (graph := ordering.take()) is not None:
+        ordering.fronts = Fronts(graph)
+        return ordering.fronts.factorise(moves, exit_prob)
+    order = np.argsort(labels, kind="stable")
     moves, labels, bounds = moves[order][:, order], labels[order], offsets_of(sizes)
     inside = labels[moves.indices] == labels[owners(moves.indptr)]
     within, between = _some(moves, inside), _some(moves, ~inside)
@@ -102,39 +103,14 @@ def _some(moves: Sparse, kept: Mask) -> Sparse:
     return sparse.csr_array((moves.data[kept], moves.indices[kept], starts), moves.shape)
 
 
-def fills_much(moves: Sparse) -> bool:
-    """Whether some component would be slow to factorise."""
-    labels = _labels(moves)
-    largest = np.flatnonzero(labels == np.bincount(labels).argmax())
-    return len(largest) > DENSE and not _is_thin(moves[largest][:, largest])
-
-
-def _is_thin(moves: Sparse) -> bool:
-    """The widest level of a search parts the component, and ends as a dense square."""
-    steps = csgraph.dijkstra(moves, indices=0, unweighted=True)
-    width = float(np.bincount(steps[np.isfinite(steps)].astype(int)).max())
-    room = 16 * moves.shape[0] * min(width, 200) + 24 * width**2
-    return width**3 <= WORK_PER_ENTRY * moves.nnz and fits_memory(room)
-
-
 def _one_component(moves: Sparse, exit_prob: Vector) -> Solve:
     checkpoint()
     if len(exit_prob) <= DENSE:
         return dense(moves.toarray(), exit_prob)
     if (band := Band(moves)).is_narrow:
         return band.factorise(moves, 1.0, exit_prob)
-    if _is_thin(moves):
-        return by_fronts(moves, exit_prob)
-    eliminated = cache(lambda: by_rounds(moves, exit_prob))
-    try:
-        quick = anchored(moves, exit_prob)
-    except NotConverged:
-        return eliminated()
-
-    def solve(rhs: Vector, transposed: bool) -> Vector:
-        if not eliminated.cache_info().currsize:
-            with suppress(NotConverged):
-                return quick(rhs, transposed)
-        return eliminated()(rhs, transposed)
-
-    return solve
+    return (
+        Fronts(moves).factorise(moves, exit_prob)
+        if is_thin(moves)
+        else by_iteration(moves, exit_prob)
+    )

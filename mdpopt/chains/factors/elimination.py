@@ -21,6 +21,8 @@ Solve = Callable[[Vector, bool], Vector]
 LOST = 1e-200
 """Added to each exit probability, so that no pivot is zero. It shows only in stays that long."""
 UNBLOCKED = 24
+DENSE = 400
+"""Up to this many states, a square matrix is factorised sooner than a sparse one."""
 DENSE_FROM = 0.08
 
 
@@ -49,15 +51,19 @@ def dense(moves: Vector, exit_prob: Vector) -> Solve:
     return lambda rhs, transposed: lapack.dgetrs(net, order, rhs, trans=int(transposed))[0]
 
 
+def band_of(moves: Sparse) -> tuple[int, int] | None:
+    """How far the moves go down and up, if they stay near the diagonal."""
+    steps = moves.indices - owners(moves.indptr)
+    down, up = max(-int(steps.min()), 0), max(int(steps.max()), 0)
+    return (down, up) if 3 * (down + 2 * up + 1) <= min(moves.shape[0], DENSE) else None
+
+
 def banded(moves: Sparse, discount: float, exit_prob: Vector) -> Solve | None:
     """By LAPACK, if the moves stay near the diagonal and it is seen to have lost nothing."""
-    if (size := len(exit_prob)) <= UNBLOCKED:
+    if (size := len(exit_prob)) <= UNBLOCKED or (band := band_of(moves)) is None:
         return None
-    sources = owners(moves.indptr)
-    steps = moves.indices - sources
-    down, up = max(-int(steps.min()), 0), max(int(steps.max()), 0)
-    if 3 * (width := down + 2 * up + 1) > size:
-        return None
+    (down, up), sources = band, owners(moves.indptr)
+    steps, width = moves.indices - sources, down + 2 * up + 1
     middle = down + up
     net = sum_by(sources * width + middle + steps, -discount * moves.data, size * width)
     net = net.reshape(size, width)

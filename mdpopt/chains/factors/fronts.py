@@ -1,11 +1,10 @@
 """A large component with little fill, such as a grid, by Duff and Reid's multifrontal method.
 
-The order and the fronts depend only on where the moves are, which a model's policies often share.
+The order and the fronts depend only on where the moves are. Those of all of a model's actions
+therefore serve each of its policies.
 """
 
-from functools import lru_cache
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -24,20 +23,9 @@ SECONDS_TO_ORDER_A_STATE = 2e-6
 """SuperLU holds the interpreter while it orders, so that part cannot be cut short."""
 
 
-def by_fronts(moves: Sparse, exit_prob: Vector) -> Solve:
-    """Factorise a chain by fronts. No state may move to itself."""
-    pattern = (each.astype(np.int32).tobytes() for each in (moves.indptr, moves.indices))
-    return _analysed(*pattern).factorise(moves.data, exit_prob)
-
-
-@lru_cache(maxsize=3)
-def _analysed(starts: bytes, targets: bytes) -> "Fronts":
-    return Fronts(np.frombuffer(starts, np.int32), np.frombuffer(targets, np.int32))
-
-
 class Fronts:
-    def __init__(self, starts: Any, targets: Any) -> None:
-        size, sources = len(starts) - 1, owners(starts)
+    def __init__(self, graph: Sparse) -> None:
+        size, sources, targets = graph.shape[0], owners(graph.indptr), graph.indices
         require_room(BYTES_PER_ENTRY * len(targets) + BYTES_PER_STATE * size)
         checkpoint(SECONDS_TO_ORDER_A_STATE * size)
         places = interruptibly(_by_least_degree, _links(sources, targets, size))
@@ -51,10 +39,6 @@ class Fronts:
         checkpoint()
         pivots, widths = np.diff(firsts), np.diff(spans)
         self.layout = firsts, spans, members, offsets_of(pivots * (2 * widths - pivots))
-        earlier = np.minimum(sources, targets)
-        self.entries = entries = np.argsort(earlier, kind="stable")
-        groups = offsets_of(np.bincount(earlier, minlength=size))
-        self.moves = groups, sources[entries], targets[entries]
         # A front's rest waits until the front that holds its first member.
         rests, passed = (widths - pivots) ** 2, members[spans[:-2] + pivots[:-1]]
         freed = np.bincount(owners(firsts)[passed], rests[:-1], len(rests))
@@ -62,12 +46,22 @@ class Fronts:
         work = np.cumsum(pivots * widths**2.0) // WORK_BETWEEN_CHECKS
         self.batches = [*np.flatnonzero(np.diff(work, prepend=-1)).tolist(), len(work)]
 
-    def factorise(self, chances: Vector, exit_prob: Vector) -> Solve:
-        layout, order, places = self.layout, self.order, self.places
+    def factorise(self, moves: Sparse, exit_prob: Vector) -> Solve:
+        """The moves are among those of the graph, and no state moves to itself."""
+        layout, order, places, chances = self.layout, self.order, self.places, moves.data
+        sources, targets = places[owners(moves.indptr)], places[moves.indices]
+        # SciPy sorts the entries by the earlier of their two ends, in linear time.
+        ends = np.minimum(sources, targets), np.arange(len(chances))
+        grouped = sparse.csr_array((chances, ends), (len(places), len(chances)))
+        entries, groups = grouped.indices, grouped.indptr.astype(np.int64)
         sizes = int(layout[3][-1]), self.widest**2, self.stack
         require_room(8.0 * sum(sizes))
         store, front, stack = map(np.empty, sizes)
-        given = self.children, (*self.moves, chances[self.entries]), exit_prob[order] + LOST
+        given = (
+            self.children,
+            (groups, sources[entries], targets[entries], grouped.data),
+            exit_prob[order] + LOST,
+        )
         room, height = (front, np.empty_like(places), stack, np.empty_like(places)), (0, 0)
         for begin, end in pairwise(self.batches):
             checkpoint()
