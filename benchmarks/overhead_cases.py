@@ -35,9 +35,9 @@ def start_up() -> Rows:
 
 GRID = """
 import mdpopt
-from benchmarks.cyclic_models import lake, queries_of
-for query in queries_of(lake, {side} - 1):
-    assert mdpopt.solve(query.ours(), query.criterion, start=0).status == "optimal"
+from benchmarks.tandem_model import tandem
+for criterion in (mdpopt.Average(), mdpopt.Discounted(factor=0.99)):
+    assert mdpopt.solve(tandem({side}), criterion).status == "optimal"
 """
 
 
@@ -47,9 +47,9 @@ def first_solves(scratch: Path) -> Rows:
         cache = scratch / f"cache of {side}"
         command = "env", f"NUMBA_CACHE_DIR={cache}", sys.executable, "-c", GRID.format(side=side)
         first, again = measure_command(*command), measure_command(*command, repeats=2)
-        compiled = len(list(cache.rglob("*.nbi")))
+        compiled = len(list(cache.rglob("*.nbc")))
         yield Row(
-            f"The first four solves after installing, on a lake of {side} by {side}",
+            f"The first two solves after installing, on queues in tandem, {side} by {side}",
             "Under 10,000 states nothing is compiled, so it is as quick as a second time",
             f"{first.total:.1f} s, then {again.total:.1f} s; {compiled} kernels are compiled",
             verdict(side**2 >= 10_000 or not compiled, first, again),

@@ -19,6 +19,7 @@ MODELS = Path(__file__).parent.parent / "models"
 COMMANDS = "solve evaluate compare frontier simulate plan sweep fit export examples solvers"
 SETTINGS = ("method", "solver", "solver_options", "time_limit", "max_memory", "seed")
 SMALL_GROUP = ["group.toml", "--set=facilities=3"]
+STORED = "../tests/files/format_1"
 RUNS = [
     ["solve", "bridge.toml"],
     ["solve", "machine.toml", "--set=objective.deterministic=true"],
@@ -36,6 +37,10 @@ RUNS = [
     ["plan", "bridge.toml", "--survey=1,3"],
     ["sweep", "machine.toml", "--vary=method=lp,pi"],
     ["fit", "inspections.csv"],
+    *(["solve", f"{STORED}/{name}.toml"] for name in ("path-limit", "tail-limit", "robust")),
+    *(["solve", f"{STORED}/{name}.toml"] for name in ("coupled", "large-coupled", "programme")),
+    ["compare", f"{STORED}/robust.toml"],
+    ["frontier", "machine.toml", "--metric=breakdown"],
 ]
 BY_LABEL = ("policy", "policy_by_period", "values", "gains", "zones")
 
@@ -58,11 +63,14 @@ def calls():
         name: getattr(module, name) for module in (mdpopt, maintenance) for name in module.__all__
     }
     methods = {
-        "MDP": (mdpopt.MDP, "from_arrays from_pairs from_table from_quantecon from_gymnasium"),
+        "MDP": (mdpopt.MDP, " ".join(name for name in dir(mdpopt.MDP) if name.startswith("from_"))),
         "study": (bridge, "solve evaluate build_lp"),
         "impulse": (impulse.model, "solve evaluate"),
         "lp": (bridge.build_lp(), "metric occupancy solve write"),
-        "result": (bridge.solve(), "to_dict to_frame"),
+        "result": (
+            bridge.solve(),
+            "action action_probabilities value distribution to_dict to_frame",
+        ),
     }
     for owner, (holder, names) in methods.items():
         found |= {f"{owner}.{name}": getattr(holder, name) for name in names.split()}

@@ -1,10 +1,14 @@
 """The cache of compiled code never stops a run, and never serves old code."""
 
 import importlib
+import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from support import ROOT
+
+from mdpopt.monitor import watch_progress
 
 FILES = {
     "cached_kernel": """
@@ -74,6 +78,30 @@ def test_a_damaged_file_is_replaced(run, tmp_path, damage):
     (file,) = tmp_path.glob("__pycache__/*")
     file.write_bytes(damage(file.read_bytes()))
     assert [run(), run()] == [(106, False), (106, True)]
+
+
+def test_only_compiling_shows_progress(run):
+    told = []
+    with watch_progress(lambda task, detail, *_: told.append((task, detail))):
+        run(), run()
+    assert told == [("Compiling, on first use only", "outer")]
+
+
+def test_no_table_under_10_000_states_loads_the_compiler():
+    script = """
+import sys
+from benchmarks.tandem_model import tandem
+from mdpopt import MDP, Average, Discounted, FiniteHorizon, Limit, Total, solve
+for side in (21, 99):
+    for criterion in (Average(), Discounted(factor=0.99), FiniteHorizon(3)):
+        assert solve(tandem(side), criterion).status == "optimal"
+assert solve(tandem(25), limits=[Limit("fast", at_most=1.2)]).status == "optimal"
+ahead = lambda state, step: [(0.5, to, min(state, 1)) for to in (state, max(state - step, 0))]
+walk = MDP.from_function([2_000], lambda state: (1, 2), ahead)
+assert abs(solve(walk, Total()).objective - 2_000) < 1e-6
+sys.exit("numba" in sys.modules)
+"""
+    assert subprocess.run([sys.executable, "-c", script], cwd=ROOT).returncode == 0
 
 
 def refuse(*_, **__):
