@@ -8,7 +8,7 @@ import numpy as np
 from mdpopt.coupled.result import CoupledResult
 from mdpopt.report.canvas import COLOURS, label, new_figure
 from mdpopt.report.results import draw, solver_name, status_words, summarise
-from mdpopt.report.summary import Grid, Summary, figure, spread
+from mdpopt.report.summary import Grid, Summary, figure, significant, spread
 from mdpopt.results.result import Result
 
 MOST_PANELS = 6
@@ -47,14 +47,10 @@ def _summarise(result: CoupledResult, most_rows: int) -> Summary:
             )
         keys = [key for key, each in use.items() if any(x is not None for x in each)]
         periods, note = spread(range(len(use["mean"])), max(most_rows // 2, 2))
-        rows = [[t + 1, *(_short(use[key][t]) for key in keys)] for t in periods]
+        rows = [[t + 1, *(significant(use[key][t]) for key in keys)] for t in periods]
         header = [word, *(key.replace("_", " ") for key in keys)]
         grids.append(Grid(f"Use of {metric}", header, rows, note))
     return replace(own, findings=findings, grids=[*grids, *own.grids], checks=checks)
-
-
-def _short(number: float | None) -> float | None:
-    return number and float(f"{number:.4g}")
 
 
 @draw.register

@@ -168,7 +168,14 @@ class Study:
         1.7744
         """
         settings = Settings(**given)
-        return self._answer(settings, lambda: Kind.of(self.model).solve(self.problem, settings))
+
+        def run() -> Any:
+            result = Kind.of(self.model).solve(self.problem, settings)
+            if settings.names_a_solver and result.solver is None:
+                notice(f"This policy is from the method {result.method}, without the solver.")
+            return result
+
+        return self._answer(settings, run)
 
     @explaining_misuse
     def evaluate(self, policy: object, **given: Unpack[Keywords]) -> Any:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 
@@ -31,6 +31,11 @@ class Summary:
     findings: Sequence[str]
     grids: Sequence[Grid] = ()
     checks: Sequence[str] = field(default_factory=tuple)
+
+
+def significant(number: Any, digits: int = 4) -> Any:
+    """Rounded to so many digits. None stays None."""
+    return number and float(f"{number:.{digits}g}")
 
 
 def figure(value: object, digits: int = 7) -> str:

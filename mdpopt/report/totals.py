@@ -10,6 +10,7 @@ from mdpopt.core.limits import PathLimit
 from mdpopt.errors import ModelError
 from mdpopt.monitor import collect_notices
 from mdpopt.report.canvas import COLOURS, label, log_scale, new_figure, short_number, short_numbers
+from mdpopt.report.summary import significant
 from mdpopt.results.distribution import Distribution
 from mdpopt.results.result import Result
 from mdpopt.solving.labelling import listed_totals
@@ -55,7 +56,7 @@ def total_figures(results: Mapping[str, Result]) -> dict[str, "Figure"]:
 
 
 def _short(value: float) -> str:
-    return short_number(float(f"{value:.4g}"))
+    return short_number(significant(value))
 
 
 def _panel(axes: Any, shapes: Mapping[str, Any], limits: list[PathLimit], side: float) -> None:

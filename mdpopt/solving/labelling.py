@@ -208,10 +208,10 @@ def solved_result(
                 floor = near_zero(found.mixed, found.linear_cost)
                 certificate = Certificate.between(*ends, reference, floor)
     if len(found.mixed.parts) > 1:
-        lack = "was found in time with" if out_of_time() else "has"
+        found_by = "was found" + " in time" * out_of_time()
         notice(
-            f"No stationary policy {lack} the optimal frequencies. The answer is a mixture: "
-            "draw one of its policies at the start, and keep to it."
+            f"No stationary policy {found_by} with the optimal frequencies. The answer is a "
+            "mixture: draw one of its policies at the start, and keep to it."
         )
     if _rests(found.mixed.mixture):
         notice(

@@ -39,7 +39,7 @@ from mdpopt.decomposition.stationary import (
     measures_of,
     with_transients,
 )
-from mdpopt.errors import OutOfTimeError, PrecisionError, SolverError, TooLargeError
+from mdpopt.errors import PrecisionError, SolverError, TooLargeError
 from mdpopt.lp.memory import lp_bytes, require_lp_room
 from mdpopt.lp.occupation import OccupationLP
 from mdpopt.lp.solver import ModelSolution, Solver
@@ -207,7 +207,7 @@ class LimitedSolver:
             likeliest = max(policies, key=lambda part: part[0])[1]
             priced = tuple(rule.likeliest() for rule in likeliest.schedule)
         single = adjacent = None
-        with suppress(OutOfTimeError), dispensable():
+        with suppress(SolverError), dispensable():
             if adjacent := adjacent_pair(found, self.constraints):
                 single = self._as_one_policy(found, measures_of(adjacent), priced, False)
         with suppress(SolverError, TooLargeError), overtime():

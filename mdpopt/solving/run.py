@@ -161,10 +161,20 @@ def _explained(problem: Problem, settings: Settings, conflict: TailConflict) -> 
 
 def _solve_listed(problem: Problem, settings: Settings) -> Result:
     require_room(problem)
-    method = route.method(problem, settings)
+    tell_of_any_master(method := route.method(problem, settings), settings)
     writing = seconds_to_write(problem.model.n_states * problem.criterion.periods)
     with keeping_back(writing), holding(_working_bytes(problem)):
         return _solve_with_fallback(method, problem, settings)
+
+
+def tell_of_any_master(method: str, settings: Settings) -> None:
+    """Whoever names a solver may expect it to get the whole LP."""
+    if method == "decomposition" and settings.method == "auto" and settings.names_a_solver:
+        notice(
+            "The whole LP would be slow, so policy iteration proposes policies, and the solver "
+            "gets the master LP that mixes them. With no limit to keep, that LP only picks the "
+            'best one. For the whole LP, use the method "lp".'
+        )
 
 
 def _solve_with_fallback(method: str, problem: Problem, settings: Settings) -> Result:
@@ -210,17 +220,6 @@ def _solve_by(method: str, problem: Problem, settings: Settings) -> Result:
     solver = (
         make_solver(settings) if route.needs_a_solver(method, bool(constraints), settings) else None
     )
-    if (
-        solver
-        and method == "decomposition"
-        and settings.method == "auto"
-        and settings.names_a_solver
-    ):
-        idle = " With no limits, that only confirms the choice among them." * (not constraints)
-        notice(
-            f"The whole LP would be slow, so policy iteration proposes policies, and {solver.name} "
-            f'solves the master LP that mixes them.{idle} For the whole LP, use the method "lp".'
-        )
     engine = Engine(even, constraints, method, solver)
     problem.model.require_feasible(problem.start_distribution)
     found = _optimised(engine)

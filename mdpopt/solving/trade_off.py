@@ -26,7 +26,7 @@ from mdpopt.numerics.tolerances import OPTIMAL_GAP, TIGHT, UNDERFLOW
 from mdpopt.solving import route
 from mdpopt.solving.durations import in_even_steps
 from mdpopt.solving.engine import Engine
-from mdpopt.solving.run import make_solver, require_room
+from mdpopt.solving.run import make_solver, require_room, tell_of_any_master
 from mdpopt.steps import step
 
 PROMISED = 1e-4
@@ -51,6 +51,7 @@ class TradeOff:
         even, rows = in_even_steps(problem), problem.constraints.rows
         others = problem.constraints.only(range(len(rows) - 1))
         self.method = route.method_of_a_curve(problem, settings)
+        tell_of_any_master(self.method, settings)
         has_master = route.needs_a_solver(
             self.method, bool(others or problem.limits[-1].tail), settings
         )

@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse
 from support import MODELS, ROOT, example
 
-from mdpopt import MDP, Discounted, FiniteHorizon, Limit, Study, Total, simulate
+from mdpopt import MDP, Discounted, FiniteHorizon, Limit, Study, Total, frontier, simulate
 from mdpopt.maintenance import Grades, Preventive, Units
 
 NINETY, LP, PI = Discounted(factor=0.9), "linear program", "policy iteration"
@@ -86,6 +86,17 @@ def test_a_named_solver_gets_the_master_where_the_whole_lp_is_slow():
     assert master.solver == whole.solver == "highs" and master.status == "optimal"
     assert master.objective == pytest.approx(whole.objective, rel=1e-8)
     assert any("master LP" in each for each in master.notices) and not whole.notices
+
+
+def test_a_curve_tells_of_its_master():
+    curve = frontier(few_jumps(2_001), metric="jumps", solver="highs")
+    assert curve.method == "decomposition" and any("master LP" in x for x in curve.notices)
+
+
+@pytest.mark.parametrize("method", ["pi", "vi", "lp"])
+def test_a_solver_that_is_not_used_is_told_of(method):
+    notices = Study(line(5), NINETY).solve(method=method, solver="highs").notices
+    assert any("without the solver" in each for each in notices) == (method != "lp")
 
 
 def test_a_step_can_be_asked_for(take_steps):

@@ -9,15 +9,11 @@ from mdpopt.maintenance.fitting.covariates import Covariate, Term
 from mdpopt.maintenance.fitting.fit import Fit
 from mdpopt.maintenance.fitting.hazards import RUN_OFF, WIDTH
 from mdpopt.report.results import summarise
-from mdpopt.report.summary import Grid, Summary, cut, figure
+from mdpopt.report.summary import Grid, Summary, cut, figure, significant
 
 LEVEL = 0.05
 CLEAR_MISS = 2.6
 """In standard deviations. Of six counts, one is this far off about one time in twenty."""
-
-
-def _short(value: float | None, digits: int = 4) -> float | None:
-    return None if value is None else float(f"{value:.{digits}g}")
 
 
 def _effect(covariate: Covariate, term: Term, row: Mapping[str, Any]) -> str:
@@ -30,7 +26,7 @@ def _effect(covariate: Covariate, term: Term, row: Mapping[str, Any]) -> str:
         change = f"for {covariate.levels[int(term.level)]} in place of {row['against']}"
     else:
         ends = [
-            f"{_short(x, 3):,.12g}"
+            f"{significant(x, 3):,.12g}"
             for x in (np.exp(term.ends) if covariate.form == "log" else term.ends)
         ]
         change = f"as {covariate.column} rises from {ends[0]} to {ends[1]}"
@@ -101,7 +97,7 @@ def _further_grids(fit: Fit, most_rows: int) -> list[Grid]:
             name = x["covariate"] + f" against {x['against']}" * bool(x["against"])
             # The ratio for one more vehicle differs from 1 only in its later digits.
             digits = int(np.clip(3 - np.log10(x["standard_error"] or 1), 4, 12))
-            figures = (_short(x[key], digits if key in keys[2:] else 4) for key in keys)
+            figures = (significant(x[key], digits if key in keys[2:] else 4) for key in keys)
             rows.append((name, x["grade"] or "all", *figures))
         header = ("covariate", "grade", *(key.replace("_", " ") for key in keys))
         grids.append(
@@ -132,15 +128,15 @@ def _summarise(fit: Fit, most_rows: int) -> Summary:
     columns: dict[str, Any] = {
         "grade": grades,
         "rate": [*fit.rates, None],
-        "standard error": map(_short, [*fit.standard_errors, None]),
-        "expected years": map(_short, [*fit.expected_years, None]),
+        "standard error": map(significant, [*fit.standard_errors, None]),
+        "expected years": map(significant, [*fit.expected_years, None]),
         "assets now": fit.stock,
     }
     if fit.stock_quantity and fit.quantity_name:
         columns[fit.quantity_name] = fit.stock_quantity
     header = ["from", *(f"to {grade}" for grade in grades)]
     unknown: Any = [None] * len(grades)
-    matrix = [[g, *map(_short, row or unknown)] for g, row in enumerate(fit.matrix, 1)]
+    matrix = [[g, *map(significant, row or unknown)] for g, row in enumerate(fit.matrix, 1)]
     counts = [
         [
             i + 1,
@@ -163,6 +159,6 @@ def _summarise(fit: Fit, most_rows: int) -> Summary:
     ]
     if fit.classes:
         header = ["class", "pairs", *(f"grade {g}" for g in grades[:-1])]
-        rows = [(name, x.pairs_used, *map(_short, x.rates)) for name, x in fit.classes.items()]
+        rows = [(name, x.pairs_used, *map(significant, x.rates)) for name, x in fit.classes.items()]
         grids.append(cut("Rates by class", header, rows, most_rows))
     return Summary(f"Deterioration through {len(grades)} grades", findings, grids)

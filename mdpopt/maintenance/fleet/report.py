@@ -22,16 +22,13 @@ from mdpopt.report.summary import (
     figure,
     known_digits,
     listing,
+    significant,
     spread,
     to_digits,
 )
 from mdpopt.simulation.estimates import ERRORS_OF_MARGIN
 
 MOST_CURVES = 6
-
-
-def _short(number: float, digits: int) -> float:
-    return float(f"{number:.{digits}g}")
 
 
 def project_words(fleet: Fleet, projects: Rows, year: int, budget: float, tie: Any) -> list[str]:
@@ -52,7 +49,9 @@ def work_grid(title: str, fleet: Fleet, work: Rows, most_rows: int) -> list[Grid
         if key == "cost":
             return fleet.money(value)
         return (
-            _short(value, 4 if key == "priority" else 2) if key in ("priority", "chance") else value
+            significant(value, 4 if key == "priority" else 2)
+            if key in ("priority", "chance")
+            else value
         )
 
     keys = [key for key in (work or [{}])[0] if key != "class" or len(fleet.classes) > 1]
@@ -103,11 +102,11 @@ def _cost_words(result: FleetResult) -> list[str]:
     span += {ONGOING: " and after", LASTING: ", as the budget lasts"}.get(
         str(problem.terminal_word), ""
     )
-    how = "" if error is None else f" (simulated, standard error {money(_short(error, 2))})"
+    how = "" if error is None else f" (simulated, standard error {money(significant(error, 2))})"
     cost = known_digits(result.objective, (error or 0) / 10, 17)
     words = [f"{what} {span}: {money(cost)}{how}", *gap_words(result)]
     if result.mean is not None and result.variance is not None:
-        deviation = money(_short(result.variance**0.5, 4))
+        deviation = money(significant(result.variance**0.5, 4))
         words.append(
             f"A year costs {money(result.mean)}, with a standard deviation of {deviation}."
         )
@@ -123,7 +122,7 @@ def _cost_words(result: FleetResult) -> list[str]:
 
 def _more(result: FleetResult, loss: float, error: float | None = None) -> str:
     money, known = result.problem.model.money, known_digits(abs(loss), error or 0, 6)
-    noise = f", with a standard error of {money(_short(error, 2))}" if error else ""
+    noise = f", with a standard error of {money(significant(error, 2))}" if error else ""
     if not known or abs(loss) <= CLOSE * abs(result.objective):
         return f"no more{noise}"
     share = f" ({100 * abs(loss) / result.objective:.2g}%)" if result.objective else ""
@@ -157,7 +156,8 @@ def _findings(result: FleetResult) -> list[str]:
     words += _programme_words(result)
     if costs := result.costs_of_terms:
         own = [
-            f"{'the ' * (' ' not in x)}{x} cost {_more(result, _short(costs[x], 3))}" for x in costs
+            f"{'the ' * (' ' not in x)}{x} cost {_more(result, significant(costs[x], 3))}"
+            for x in costs
         ]
         how = "" if result.standard_error is None else "by the LP's estimate, "
         words.append(f"Against the free plan, {how}{listing(own)}.")
@@ -206,7 +206,7 @@ def _forecast_grids(result: FleetResult, most_rows: int) -> list[Grid]:
         money[name] = known(each.metric, forecast.mean(each.metric).tolist(), 1, 5)
     prices = [result.yearly_prices[t] for t in periods]
     table = columns | {key: list(map(fleet.money, each)) for key, each in money.items()}
-    table["shadow price"] = [price and _short(price, 3) for price in prices]
+    table["shadow price"] = [significant(price, 3) for price in prices]
     grids = [Grid(f"Spending{how}", list(table), list(zip(*table.values(), strict=True)), note)]
     for name, classes in fleet.catalogue.groups().items():
         sizes, table = np.array(result.condition_by_class[name]), dict(columns)
@@ -234,7 +234,7 @@ def _summarise(result: FleetResult, most_rows: int) -> Summary:
     own = result.limits[: len(result.problem.limits) + len(result.problem.added)]
     priced = [each for each in result.limits[len(own) :] if each.shadow_price]
     rounded = [
-        replace(x, value=round(x.value, 4), shadow_price=_short(x.shadow_price or 0, 3))
+        replace(x, value=round(x.value, 4), shadow_price=significant(x.shadow_price or 0, 3))
         for x in priced
     ]
     grids += limit_grids([*own, *rounded], most_rows // 2) + _forecast_grids(result, most_rows)
