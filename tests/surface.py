@@ -38,7 +38,7 @@ RUNS = [
     ["sweep", "machine.toml", "--vary=method=lp,pi"],
     ["fit", "inspections.csv"],
     *(["solve", f"{STORED}/{name}.toml"] for name in ("path-limit", "tail-limit", "robust")),
-    *(["solve", f"{STORED}/{name}.toml"] for name in ("coupled", "large-coupled", "programme")),
+    *(["solve", f"{STORED}/{name}.toml"] for name in ("coupled", "programme")),
     ["compare", f"{STORED}/robust.toml"],
     ["frontier", "machine.toml", "--metric=breakdown"],
 ]
