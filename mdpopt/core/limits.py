@@ -97,6 +97,11 @@ class Limit:
         return self.tail is not None or isinstance(self, PathLimit)
 
     @property
+    def is_of_a_mean(self) -> bool:
+        """Only then is it a sum over independent parts."""
+        return self.threshold is None and self.tail is None
+
+    @property
     def label(self) -> str:
         if self.name:
             return self.name

@@ -141,6 +141,11 @@ class Problem:
     def path_limits(self) -> tuple[PathLimit, ...]:
         return tuple(limit for limit in self.limits if isinstance(limit, PathLimit))
 
+    def without_risks(self) -> Self:
+        """Without the limits on tails and paths, and the uncertainty, for an approximation."""
+        limits = tuple(limit for limit in self.limits if not limit.is_of_risk)
+        return replace(self, limits=limits, uncertainty=None)
+
     def plain(self) -> Self:
         """Without the limits on paths and the uncertainty, which are measured apart."""
         if not self.path_limits and self.uncertainty is None:

@@ -57,11 +57,9 @@ class Aggregated(Rule):
 
     def evaluate(self, problem: Problem, settings: Settings) -> Result:
         require_room(problem)
-        means = tuple(limit for limit in problem.limits if not limit.is_of_risk)
-        if len(means) < len(problem.limits) or problem.uncertainty:
+        if problem.uncertainty or any(limit.is_of_risk for limit in problem.limits):
             notice("The aggregated model knows nothing of tails, paths or uncertainty.")
-        even = in_even_steps(replace(problem, limits=means, uncertainty=None))
-        merged = ByKey(even, self.by)
+        merged = ByKey(even := in_even_steps(problem.without_risks()), self.by)
         try:
             with collect_notices() as told:
                 coarse = solve_problem(merged.coarse, settings)
@@ -122,10 +120,8 @@ class ApproximateLP(Rule):
         result = evaluate_mixture(problem, ((1.0, (DecisionRule.pure(found.actions),)),))
         bound = result.sense * found.lower
         sizes = {"features": found.n_features, "rows": found.n_rows}
-        side, nominal = (
-            "least" if result.sense > 0 else "most",
-            "nominal " * bool(problem.uncertainty),
-        )
+        side = "least" if result.sense > 0 else "most"
+        nominal = "nominal " * bool(problem.uncertainty)
         remark = (
             f"The approximate LP proves the {nominal}optimum to be at {side} {figure(bound, 10)}."
         )

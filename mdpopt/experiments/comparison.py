@@ -15,7 +15,7 @@ from mdpopt.numerics.tolerances import TIGHT
 from mdpopt.report.bills import bill_figures
 from mdpopt.report.canvas import COLOURS, label, new_figure
 from mdpopt.report.results import draw, parameter_text, summarise
-from mdpopt.report.summary import Grid, Summary, figure
+from mdpopt.report.summary import Grid, Summary, figure, significant
 from mdpopt.report.totals import total_figures
 from mdpopt.results.base import BaseResult, document_of, one_chunk
 from mdpopt.results.result import Result
@@ -124,7 +124,7 @@ def _row(entry: dict[str, Any], objective: str, long_run: bool) -> dict[str, Any
         objective: entry["objective"],
         **{f"limit: {name}": value for name, value in entry.get("limits", {}).items()},
         "standard error": entry.get("standard_error"),
-        "gap %": None if entry["gap"] is None else float(f"{100 * entry['gap']:.4g}"),
+        "gap %": None if entry["gap"] is None else significant(100 * entry["gap"]),
         "bound": entry.get("bound"),
         "seconds": round(entry["seconds"], 2),
         "long-run mean" if long_run else "mean": entry["mean"],

@@ -179,11 +179,8 @@ class Turns:
         best: Backup,
     ) -> Equilibrium:
         """`own` follows the rule, and `best` took the best action where there was a choice."""
-        game, horizon, (low, high) = (
-            self.game,
-            criterion.weights[0],
-            weighted_bounds(self.start, at.worth),
-        )
+        game, horizon = self.game, criterion.weights[0]
+        low, high = weighted_bounds(self.start, at.worth)
         base = at.values if at.gains is None else at.values + at.gains
         slips = 4 * EPSILON * np.abs(base) + (0 if at.gains is None else 10 * at.gain_slack)
         objective = float(self.start @ at.worth)

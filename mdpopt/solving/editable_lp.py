@@ -62,10 +62,9 @@ class LinearProgram:
             raise ModelError(
                 "With uncertainty there is no one LP. Build that of result.worst_model."
             )
-        if problem.path_limits:
-            with allowance(max_memory=max_memory):
-                problem, labelled = lifted(problem), partial(mapped_back, problem)
         with allowance(max_memory=max_memory):
+            if problem.path_limits:
+                problem, labelled = lifted(problem), partial(mapped_back, problem)
             require_lp_room(problem.model, lp_bytes(problem.model, problem.criterion.periods))
             problem.model.require_feasible(problem.start_distribution)
             even = in_even_steps(problem)

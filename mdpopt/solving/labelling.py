@@ -175,6 +175,13 @@ def _priced(
         )
 
 
+def tell_of_any_gap(result: Result) -> Result:
+    if result.status != "optimal" and result.certificate:
+        cause = "The time limit ran out" if out_of_time() else "The search ended"
+        caution(f"{cause} before the bounds met: this policy is not proven optimal.")
+    return result
+
+
 def listed_totals(result: Any, metric: str | None, most_work: float = MOST_WORK) -> Distribution:
     if not isinstance(own := result.moments, Moments):
         raise TooLargeError("The states are too many to list.")

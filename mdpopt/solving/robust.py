@@ -23,7 +23,7 @@ from mdpopt.results.result import Result
 from mdpopt.results.solution import Certificate
 from mdpopt.robust.iteration import Equilibrium, Turns, backwards, games_of
 from mdpopt.solving import route
-from mdpopt.solving.labelling import evaluated_result
+from mdpopt.solving.labelling import evaluated_result, tell_of_any_gap
 from mdpopt.steps import step, unrecorded
 from mdpopt.unconstrained.optimiser import Optimiser
 
@@ -157,14 +157,11 @@ def solve_robustly(problem: Problem, checks: bool, solve: Callable[[Problem], Re
     bounds = Certificate.between(
         model.sign * lower, model.sign * upper, check.objective if check else None, found.floor
     )
-    if bounds.status != "optimal":
-        cause = "The time limit ran out" if out_of_time() else "The search ended"
-        caution(f"{cause} before the bounds met: this policy is not proven optimal.")
-    solver = check.solver if check else None
-    return replace(
-        result, status=bounds.status, certificate=bounds, violations=None, solver=solver,
-        method=check.method if check else "pi",
+    result = replace(
+        result, status=bounds.status, certificate=bounds, violations=None,
+        solver=check.solver if check else None, method=check.method if check else "pi",
     )  # fmt: skip
+    return tell_of_any_gap(result)
 
 
 def _in_worst_model(problem: Problem, found: Equilibrium) -> Problem:

@@ -24,13 +24,11 @@ from mdpopt.errors import (
 from mdpopt.monitor import (
     Reading,
     allowance,
-    caution,
     collect_notices,
     holding,
     keeping_back,
     notice,
     now,
-    out_of_time,
     progress,
     reading,
     require_memory,
@@ -48,7 +46,7 @@ from mdpopt.risk.tails import CutOffSearch, TailConflict
 from mdpopt.solving import route
 from mdpopt.solving.durations import in_even_steps
 from mdpopt.solving.engine import Engine
-from mdpopt.solving.labelling import evaluated_result, solved_result
+from mdpopt.solving.labelling import evaluated_result, solved_result, tell_of_any_gap
 from mdpopt.solving.paths import mapped_back, solve_with_sums, with_path_values
 from mdpopt.solving.robust import solve_robustly, with_worst_case
 from mdpopt.solving.tails import Nodes, least_under_tails, opened
@@ -150,12 +148,12 @@ def _explained(problem: Problem, settings: Settings, conflict: TailConflict) -> 
             search = CutOffSearch(wide, nodes, None).run()
         if search.upper > last.side * last.bound:
             is_least = search.upper - search.lower <= OPTIMAL_GAP * abs(search.upper)
-            best = f"the best that {last.label} " + (
-                "can reach" if is_least else "was seen to reach"
+            lead = "With the others kept, the" if others else "The"
+            reach = "can reach" if is_least else "was seen to reach"
+            best = last.side * search.upper + 0.0
+            return InfeasibleError(
+                f"{conflict} {lead} best that {last.label} {reach} is {best:.10g}."
             )
-            best += f" is {last.side * search.upper + 0.0:.10g}"
-            kept = "With the others kept, t" if others else "T"
-            return InfeasibleError(f"{conflict} {kept}{best[1:]}.")
     return InfeasibleError(str(conflict) + " A randomised one may." * bool(problem.deterministic))
 
 
@@ -246,10 +244,7 @@ def _solve_by(method: str, problem: Problem, settings: Settings) -> Result:
         loss = max(found.objective - randomised, 0.0)
         details = {"randomised_objective": sign * randomised, "cost_of_determinism": loss}
         result = replace(result, details=details)
-    if result.status != "optimal" and result.certificate:
-        cause = "The time limit ran out" if out_of_time() else "The search ended"
-        caution(f"{cause} before the bounds met: this policy is not proven optimal.")
-    return result
+    return tell_of_any_gap(result)
 
 
 def over_the_horizon(problem: Problem, mixture: Mixture) -> Mixture:

@@ -183,11 +183,7 @@ class CoupledProblem(Problem):
         """Whether it bounds nothing but expectations, so that the weakly coupled LP is exact."""
         needs_more = self.hard or self.variance_weight or self.lists_states
         is_integer = self.deterministic and (self.limits or self.expected)
-        return not (
-            needs_more
-            or is_integer
-            or any(x.threshold is not None or x.is_of_risk for x in self.limits)
-        )
+        return not (needs_more or is_integer) and all(x.is_of_a_mean for x in self.limits)
 
     @cached_property
     def charges(self) -> dict[str, float]:

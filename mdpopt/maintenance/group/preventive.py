@@ -168,8 +168,7 @@ class _Search:
         notice(
             "The rule's parameters were screened by simulation, so the best may have been missed."
         )
-        means = tuple(limit for limit in self.problem.limits if not limit.is_of_risk)
-        problem, repeats = replace(self.problem, limits=means), 1
+        problem, repeats = self.problem.without_risks(), 1
         if isinstance(problem.criterion, FiniteHorizon):
             repeats = max(1, SCREENING_LENGTH // problem.criterion.horizon // 4)
             plain = FiniteHorizon(problem.criterion.horizon, factor=problem.criterion.factor)

@@ -98,7 +98,7 @@ class PerGrade(GroupPolicy):
 def separates(group: Group, problem: Problem) -> bool:
     coupled = problem.variance_weight or (problem.deterministic and problem.limits)
     by_period = group.risk_limit is not None or group.budget_cap is not None
-    chances = any(limit.threshold is not None or limit.is_of_risk for limit in problem.limits)
+    chances = not all(limit.is_of_a_mean for limit in problem.limits)
     return not (coupled or by_period or chances or problem.lists_states)
 
 
